@@ -1,0 +1,51 @@
+"""The exceptions and warnings that users can catch by name."""
+
+import os
+import sys
+import warnings
+from typing import Any
+
+
+class PositivityWarning(UserWarning):
+    """The rate operator had a negative eigenvalue, so trajectories carry signed weights."""
+
+
+class SampleSizeWarning(UserWarning):
+    """Signed weights have cut the effective number of trajectories to under a tenth."""
+
+
+class PositivityError(ValueError):
+    """The rate operator had a negative eigenvalue under ``on_negative="raise"``.
+
+    Attributes
+    ----------
+    t : float
+        When it happened.
+    state : qutip.Qobj
+        The ket at which it happened.
+    eigenvalue : float
+        The least eigenvalue of the rate operator there.
+    partial_result : PSDEResult or None
+        The trajectories that had finished.
+    """
+
+    def __init__(self, t: float, state: Any, eigenvalue: float) -> None:
+        super().__init__(t, state, eigenvalue)
+        self.t, self.state, self.eigenvalue = t, state, eigenvalue
+        self.partial_result = None
+
+    def __str__(self) -> str:
+        return (
+            f"The rate operator has the eigenvalue {self.eigenvalue:.4g} at t = {self.t:.6g}, so "
+            "the equation is not P-divisible. The state is in this error's `state`. Use "
+            "options={'on_negative': 'weight'} to solve the equation with signed weights."
+        )
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's line, however deep in the package the cause lies."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

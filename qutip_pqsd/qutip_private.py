@@ -1,0 +1,39 @@
+"""Every use of QuTiP's underscore names."""
+
+from typing import Any
+
+import qutip
+from qutip.solver._feedback import _Feedback
+from qutip.solver.parallel import _maps
+
+MAPS: dict[str, Any] = _maps
+
+
+def is_feedback(value: Any) -> bool:
+    """Whether an argument, or one held by a QobjEvo, depends on the running state."""
+    if isinstance(value, qutip.QobjEvo):
+        return bool(value._feedback_functions or value._solver_only_feedback)
+    return isinstance(value, _Feedback)
+
+
+def _space_of(obj: Any) -> Any:
+    """The Hilbert space under a ket, operator or superoperator.
+
+    Unlike ``dims``, this tells a space restricted in its excitations from the full one.
+    """
+    space = obj._dims[0]
+    return space.oper[0] if space.issuper else space
+
+
+def describe_space(obj: Any) -> tuple[list[int], int | None]:
+    """Its space as plain data: the dims, and the greatest excitation number if restricted."""
+    space = _space_of(obj)
+    return space.as_list(), getattr(space, "n_excitations", None)
+
+
+def restricted_space(dims: list[int], excitations: int) -> Any:
+    return _space_of(qutip.enr_identity(dims, excitations))
+
+
+def set_final_state(result: qutip.Result, state: qutip.Qobj | None) -> None:
+    result._final_state = state
