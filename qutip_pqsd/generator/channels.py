@@ -1,0 +1,125 @@
+"""The entries of ``sc_ops``: what is a rate, what is an amplitude, and what is a mistake."""
+
+import numbers
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import qutip
+
+from .space import Space
+from .spectra import ENVIRONMENTS, parameters
+from .terms import Context, Function, Scalar, Varying, read_operator, read_scalar
+
+_FREQUENCIES = {"w", "omega", "ω", "freq", "frequency", "nu", "energy"}
+
+
+class Channel(NamedTuple):
+    name: str
+    op: Varying
+    rate: float | Scalar
+
+
+def _is_coefficient(value: Any, context: Context) -> bool:
+    """Whether this follows an operator as its coefficient, rather than being another operator."""
+    if isinstance(value, qutip.Qobj | qutip.QobjEvo | list | tuple):
+        return False
+    if not callable(value) or isinstance(value, qutip.Coefficient):
+        return True
+    try:
+        qutip.coefficient(value, args=context.args)
+    except Exception:
+        return False
+    return True
+
+
+def _entries(value: Any, context: Context) -> list[Any]:
+    if value is None:
+        return []
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return list(value)
+    if isinstance(value, qutip.Qobj | np.ndarray | str) or not hasattr(value, "__iter__"):
+        return [value]
+    items = list(value)
+    lone = len(items) == 2 and isinstance(items[0], qutip.Qobj | qutip.QobjEvo)
+    return [value] if lone and _is_coefficient(items[1], context) else items
+
+
+def _refuse_spectrum(value: Any, name: str, context: Context) -> None:
+    """brmesolve takes a_ops in the place where psdesolve takes sc_ops."""
+    if isinstance(value, str):
+        suspect = "w" not in context.args and bool(re.search(r"\bw\b", value))
+    else:
+        names = parameters(value)
+        suspect = bool(_FREQUENCIES & set(names[:1]))
+        suspect |= names[1:] == ["w"] and "w" not in context.args and not getattr(value, "__defaults__", ())
+    if suspect or isinstance(value, ENVIRONMENTS):
+        raise ValueError(
+            f"{name} holds what looks like a spectrum, which would be read as a function of time. "
+            "Pass Redfield couplings by keyword, as a_ops=[(op, spectrum)]. If it is a function of "
+            "time, name its first parameter `t` and put its other parameters in `args`."
+        )
+
+
+def _check_amplitudes(entry: list[Any], name: str, context: Context) -> None:
+    pairs = [entry, *(item for item in entry if isinstance(item, list))]
+    for pair in pairs:
+        if len(pair) == 2 and not isinstance(pair[1], qutip.Qobj | qutip.QobjEvo | list):
+            _refuse_spectrum(pair[1], name, context)
+    alone = entry[0] if len(entry) == 1 and isinstance(entry[0], list) else entry
+    if len(alone) == 2 and isinstance(alone[1], numbers.Complex):
+        op, number = alone
+        if number.imag == 0 and number.real < 0 and not getattr(op, "issuper", False):
+            raise ValueError(
+                f"{name} is the list [op, {number}], an amplitude: it would be read as the rate "
+                f"+{abs(number) ** 2:g}. For a negative rate write the tuple (op, {number})."
+            )
+
+
+def real_rate(values: Any, name: str, times: np.ndarray | None = None) -> Any:
+    """The real part of a rate, which must be all of it."""
+    excess = np.abs(np.imag(values))
+    if excess.max() > 1e-12 * np.abs(values).max():
+        when = "" if times is None else f" at t = {times[excess.argmax()]:.6g}"
+        raise ValueError(
+            f"{name} is complex{when}: {np.ravel(values)[excess.argmax()]:.6g}. Rates are real. "
+            "Move the imaginary part, a Lamb shift, into H."
+        )
+    return np.real(values)
+
+
+def read_channels(
+    value: Any, argument: str, context: Context, space: Space
+) -> tuple[list[Channel], list[Varying]]:
+    """The channels of one argument, and the superoperators among them."""
+    channels, superoperators = [], []
+    for k, entry in enumerate(_entries(value, context)):
+        name = f"{argument}[{k}]"
+        rate: Any = 1.0
+        if isinstance(entry, tuple) or argument == "ops_and_rates":
+            if not isinstance(entry, list | tuple) or len(entry) != 2:
+                raise TypeError(f"{name} must be a pair (operator, rate).")
+            entry, rate = entry
+            _refuse_spectrum(rate, name, context)
+            rate = read_scalar(rate, f"The rate of {name}", context)
+            if not isinstance(rate, Scalar):
+                rate = float(real_rate(rate, f"The rate of {name}"))
+        elif isinstance(entry, list):
+            _check_amplitudes(entry, name, context)
+        op, _, is_super = read_operator(entry, name, context, space)
+        if is_super:
+            superoperators.append(_scaled(op, rate, name))
+        else:
+            channels.append(Channel(name, op, rate))
+    return channels, superoperators
+
+
+def _scaled(op: Varying, rate: float | Scalar, name: str) -> Varying:
+    if rate == 1.0:
+        return op
+    if not op.varies:
+        if isinstance(rate, Scalar):
+            return Varying(0 * op.constant, [(op.constant, rate)])
+        return Varying(rate * op.constant)
+    factor = rate.function if isinstance(rate, Scalar) else lambda t: rate
+    return Varying(0 * op.constant, functions=[Function(name, lambda t: op(t) * factor(t))])

@@ -1,0 +1,123 @@
+"""Between a superoperator and its H and canonical channels, through the Choi matrix.
+
+QuTiP stacks columns, so <i|G[|k><l|]|j> is entry (j n + i, l n + k) of a superoperator. It is
+entry (i n + k, j n + l) of the Choi matrix, in which L rho L+ is the outer product of L's rows.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from .. import memory
+from .matrices import (
+    dag,
+    from_keys,
+    hermitian_part,
+    identity,
+    largest,
+    product,
+    stack,
+    traceless,
+    zero,
+)
+from .model import Snapshot
+
+NO_SUPEROPERATOR = (
+    "Give the channels as (operator, rate) pairs, or for a Redfield equation use sec_cutoff=-1: "
+    "neither builds a superoperator."
+)
+
+
+def _choi(superoperator: sp.csr_array) -> sp.csr_array:
+    n, entries = math.isqrt(superoperator.shape[0]), superoperator.tocoo()
+    (j, i), (l, k) = np.divmod(entries.row, n), np.divmod(entries.col, n)
+    return sp.csr_array((entries.data, (i * n + k, j * n + l)), shape=superoperator.shape)
+
+
+def rounding(superoperator: sp.csr_array) -> float:
+    """The error that rounding may leave in its rates. Large energies count too."""
+    return 2e-15 * math.isqrt(superoperator.shape[0]) * largest(superoperator)
+
+
+def require_generator(superoperator: sp.csr_array, name: str, scale: float = 0.0) -> None:
+    """Refuse a superoperator that changes the trace or breaks Hermiticity."""
+    n, choi = math.isqrt(superoperator.shape[0]), _choi(superoperator)
+    defects = {
+        "Hermiticity": largest(choi - dag(choi)),
+        "the trace": np.abs(identity(n).toarray().ravel() @ superoperator).max(),
+    }
+    scale = max(scale, largest(superoperator))
+    for what, defect in defects.items():
+        if defect > 1e-12 * n * scale:
+            raise ValueError(
+                f"{name} does not preserve {what}: the defect is {defect:.3g}, beside entries of "
+                f"up to {scale:.3g}. It must generate a master equation, as sums of "
+                "qutip.liouvillian and qutip.lindblad_dissipator with real coefficients do."
+            )
+
+
+def _eigh(block: sp.csr_array, negligible: float) -> tuple[np.ndarray, np.ndarray]:
+    """Diagonalise. A large block usually has low rank, so first try within a sketch of its range."""
+    size, rank, rng = block.shape[0], 16, np.random.default_rng(0)
+    while 8 * rank < size:
+        basis = np.linalg.qr(block @ rng.standard_normal((size, rank)))[0]
+        test = block @ rng.standard_normal((size, 4))
+        if np.linalg.norm(test - basis @ (basis.conj().T @ test)) < negligible:
+            values, vectors = np.linalg.eigh(basis.conj().T @ (block @ basis))
+            return values, basis @ vectors
+        rank *= 4
+    memory.require(80.0 * size**2, "Diagonalising this superoperator", NO_SUPEROPERATOR)
+    return np.linalg.eigh(block.toarray())
+
+
+def split(superoperator: sp.csr_array) -> Snapshot:
+    """H and the canonical channels. This is linear: what no generator could hold is projected out."""
+    n, negligible = math.isqrt(superoperator.shape[0]), rounding(superoperator)
+    memory.require(200.0 * superoperator.nnz, "Converting this superoperator", NO_SUPEROPERATOR)
+    choi = hermitian_part(_choi(superoperator))
+    one = identity(n).toarray().ravel()
+    left = choi @ one / n
+    left -= one * (one @ left) / (2 * n)  # K, of the part K rho + rho K+
+    cross = sp.csr_array(left[:, None]) @ sp.csr_array(one[None])
+    rest = choi - cross - dag(cross)
+    rest.data[np.abs(rest.data) < negligible / (4 * n)] = 0
+    rest.eliminate_zeros()
+
+    ops, rates = [], []
+    used = np.flatnonzero(np.diff(rest.indptr))
+    rest = rest[used][:, used]
+    count, labels = connected_components(abs(rest), directed=False)
+    for label in range(count):
+        members = np.flatnonzero(labels == label)
+        values, vectors = _eigh(rest[members][:, members], 10 * negligible)
+        for k in np.flatnonzero(np.abs(values) > negligible + 1e-14 * np.abs(values).max()):
+            ops.append(from_keys(used[members], vectors[:, k], n))
+            rates.append(values[k])
+    H = traceless(hermitian_part(sp.csr_array(1j * left.reshape(n, n))))
+    return Snapshot(H, ops, np.array(rates))
+
+
+def entries_needed(snapshot: Snapshot) -> float:
+    """About how many non-zeros its superoperator has."""
+    n = snapshot.H.shape[0]
+    jumps = sum(float(op.nnz) ** 2 for op in snapshot.ops)
+    one_sided = snapshot.H.nnz + sum(float(op.nnz) ** 2 / n for op in snapshot.ops)
+    return min(float(n) ** 4, jumps + 2 * n * min(one_sided, n * n))
+
+
+def join(snapshot: Snapshot) -> sp.csr_array:
+    """The superoperator."""
+    H, ops, rates = snapshot
+    n = H.shape[0]
+    left, jumps = -1j * H, zero(n * n)
+    if ops:
+        weighted = [rate * op for op, rate in zip(ops, rates)]
+        left = left - 0.5 * product(dag(sp.vstack(ops, "csr")), sp.vstack(weighted, "csr"))
+        keys, rows = stack(ops)
+        choi = product(stack(weighted)[1].T.tocsr(), rows.conj()).tocoo()
+        (i, k), (j, l) = np.divmod(keys[choi.row], n), np.divmod(keys[choi.col], n)
+        jumps = sp.csr_array((choi.data, (j * n + i, l * n + k)), shape=jumps.shape)
+    one = identity(n)
+    return sp.csr_array(jumps + sp.kron(one, left, "csr") + sp.kron(left.conj(), one, "csr"))

@@ -1,0 +1,149 @@
+"""Functions of time as piecewise polynomials.
+
+The user's functions are called only to make these. Everything later reads the polynomials, so it
+is vectorised, can be pickled, and is not changed by a global variable that is reassigned.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+
+ORDER = 12  # nodes in a piece
+# Just inside both ends: no jump hides beyond the outer nodes, and one at a break costs nothing.
+_NODES = -np.cos(np.linspace(0, np.pi, ORDER)) * (1 - 2e-11)
+_FIT = np.linalg.inv(chebvander(_NODES, ORDER - 1))
+_MOST_PIECES = 500_000
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Complex functions on one grid. Column 0 is the constant 1."""
+
+    breaks: np.ndarray
+    series: np.ndarray  # (pieces, ORDER, columns) Chebyshev coefficients
+    ranges: np.ndarray  # (2, columns): the least and greatest real part at any node
+
+    @classmethod
+    def through(cls, breaks: np.ndarray, values: np.ndarray) -> "Curves":
+        """Fit values of shape (nodes, columns), taken at `nodes(breaks)`."""
+        series = _FIT @ values.reshape(-1, ORDER, values.shape[1])
+        series[:, :, 0] = np.arange(ORDER) == 0
+        # A polynomial would overshoot in the sliver that holds a jump.
+        slivers = (_tail(series) > 1e-6 * np.abs(values).max(axis=0)).any(axis=1)
+        slivers &= np.diff(breaks) < 1e-5 * (breaks[-1] - breaks[0])
+        series[slivers] = 0
+        series[slivers, 0] = values[ORDER // 2 :: ORDER][slivers]
+        return cls(breaks, series, np.array([values.real.min(axis=0), values.real.max(axis=0)]))
+
+    @property
+    def constant(self) -> bool:
+        return self.series.shape[2] == 1
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        """The values, of shape (times, columns). A function of one sign keeps it exactly."""
+        if self.constant:
+            return np.ones((len(times), 1), complex)
+        pieces = np.searchsorted(self.breaks[1:-1], times, "right")
+        values = _evaluate(self.series, pieces, self.breaks[:-1], self.breaks[1:], times)
+        low, high = self.ranges
+        values.real = np.clip(values.real, np.where(low < 0, -np.inf, 0), np.where(high > 0, np.inf, 0))
+        return values
+
+    def jumps(self) -> np.ndarray:
+        """The breaks at which some function is discontinuous."""
+        ends = chebvander([-1.0, 1.0], ORDER - 1) @ self.series
+        reach = np.abs(ends - ends[0, 0]).max(axis=(0, 1)) + 1e-6 * np.abs(ends[0, 0])
+        return self.breaks[1:-1][(np.abs(ends[1:, 0] - ends[:-1, 1]) > 1e-4 * reach).any(axis=1)]
+
+
+def _evaluate(
+    series: np.ndarray, pieces: np.ndarray, starts: np.ndarray, ends: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    x = np.clip(2 * (times - starts[pieces]) / (ends - starts)[pieces] - 1, -1, 1)[:, None]
+    newer, older = series[pieces, -1], np.zeros(1)
+    for k in range(ORDER - 2, 0, -1):  # Clenshaw's recurrence
+        newer, older = series[pieces, k] + 2 * x * newer - older, newer
+    return series[pieces, 0] + x * newer - older
+
+
+def _tail(series: np.ndarray) -> np.ndarray:
+    return np.abs(series[:, -2:]).max(axis=1)
+
+
+def _nodes(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    times = starts[:, None] + np.outer(ends - starts, (_NODES + 1) / 2)
+    return np.minimum(times, ends[:, None]).ravel()
+
+
+def nodes(breaks: np.ndarray) -> np.ndarray:
+    return _nodes(breaks[:-1], breaks[1:])
+
+
+def uneven(count: int) -> np.ndarray:
+    """One point in each of `count` equal parts of (0, 1), placed so that no period hides."""
+    k = np.arange(count)
+    return (k + 0.25 + 0.5 * (k * k * 0.6180339887498949 % 1)) / count
+
+
+class Signal(NamedTuple):
+    """Something for the pieces to resolve."""
+
+    name: str
+    evaluate: Callable[[np.ndarray], np.ndarray]  # times -> (times, columns)
+    probes: int  # how many times to look at for narrow features
+
+
+def _probe(signal: Signal, tlist: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    times = tlist
+    if signal.probes:
+        inside = tlist[:-1, None] + np.outer(np.diff(tlist), [1e-9, 0.47, 1 - 1e-9])
+        spread = tlist[0] + (tlist[-1] - tlist[0]) * uneven(signal.probes)
+        times = np.unique(np.concatenate([tlist, inside.ravel(), spread]))
+    return times, signal.evaluate(times)
+
+
+def choose_breaks(signals: Sequence[Signal], tlist: np.ndarray) -> np.ndarray:
+    """Split the run until each piece's error, times its width, is 1e-11 of the signal's integral."""
+    tlist = np.unique(tlist)
+    if not signals or len(tlist) == 1:
+        return tlist[[0, -1]]
+    span = tlist[-1] - tlist[0]
+    probes = [_probe(signal, tlist if signal.probes else tlist[[0, -1]]) for signal in signals]
+    integrals = [np.abs(values).mean(axis=0) * span for _, values in probes]
+    narrowest = max(1e-13 * span, 16 * np.spacing(np.abs(tlist).max()))
+    starts, ends, breaks = tlist[:1], tlist[-1:], [tlist[[0, -1]]]
+    while len(starts):
+        widths = ends - starts
+        bad = np.zeros(len(starts), bool)
+        for k, (signal, (times, seen)) in enumerate(zip(signals, probes)):
+            values = signal.evaluate(_nodes(starts, ends)).reshape(len(starts), ORDER, -1)
+            series = _FIT @ values
+            errors = _tail(series)
+            pieces = np.searchsorted(starts, times) - 1
+            inside = (pieces >= 0) & (times < ends[pieces])
+            misses = _evaluate(series, pieces[inside], starts, ends, times[inside]) - seen[inside]
+            np.maximum.at(errors, pieces[inside], np.abs(misses))
+            integrals[k] = np.maximum(integrals[k], widths @ np.abs(values).mean(axis=1))
+            unresolved = (errors * widths[:, None] > 1e-11 * integrals[k]).any(axis=1)
+            bad |= unresolved & (widths > narrowest)
+            if bad.sum() > (_MOST_PIECES if signal.probes else _MOST_PIECES // 100):
+                raise ValueError(
+                    f"{signal.name} is too rough or too fast to follow, from t = "
+                    f"{starts[bad][0]:.6g} on. It must give the same value whenever it is called "
+                    "at the same time: draw any noise beforehand, and pass it as an array. For a "
+                    "fast carrier, use a rotating frame or a shorter tlist."
+                )
+        starts, ends = starts[bad], ends[bad]
+        cuts = _cuts(starts, ends, tlist)
+        breaks.append(cuts)
+        starts, ends = np.c_[starts, cuts].ravel(), np.c_[cuts, ends].ravel()
+    return np.unique(np.concatenate(breaks))
+
+
+def _cuts(starts: np.ndarray, ends: np.ndarray, tlist: np.ndarray) -> np.ndarray:
+    """Cut at an output time if there is one: arrays have their knots there, and users jumps."""
+    first, last = np.searchsorted(tlist, starts, "right"), np.searchsorted(tlist, ends)
+    return np.where(last > first, tlist[(first + last - 1) // 2], (starts + ends) / 2)

@@ -1,0 +1,79 @@
+"""Sparse-matrix helpers that stay fast when the matrices are in fact dense."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+
+def zero(n: int) -> sp.csr_array:
+    return sp.csr_array((n, n), dtype=complex)
+
+
+def identity(n: int) -> sp.csr_array:
+    return sp.csr_array(sp.identity(n, dtype=complex, format="csr"))
+
+
+def dag(matrix: sp.csr_array) -> sp.csr_array:
+    return matrix.conj().T.tocsr()
+
+
+def largest(matrix: sp.csr_array) -> float:
+    return float(np.abs(matrix.data).max(initial=0.0))
+
+
+def norm_bound(matrix: sp.csr_array) -> float:
+    """An upper bound on the spectral norm."""
+    moduli = abs(matrix)
+    return float(np.sqrt(moduli.sum(axis=0).max()) * np.sqrt(moduli.sum(axis=1).max()))
+
+
+def traceless(matrix: sp.csr_array) -> sp.csr_array:
+    mean = matrix.trace() / matrix.shape[0]
+    return matrix - mean * identity(matrix.shape[0]) if mean else matrix
+
+
+def hermitian_part(matrix: sp.csr_array) -> sp.csr_array:
+    return 0.5 * (matrix + dag(matrix))
+
+
+def is_hermitian(matrices: Sequence[sp.csr_array]) -> np.ndarray:
+    """For each matrix, whether it is Hermitian to the rounding of the largest."""
+    allowed = max(1e-10 * largest(traceless(m)) + 1e-14 * largest(m) for m in matrices)
+    return np.array([largest(m - dag(m)) <= allowed for m in matrices])
+
+
+def is_dense(matrix: sp.csr_array) -> bool:
+    return 8 * matrix.nnz > matrix.shape[0] * matrix.shape[1]
+
+
+def product(a: sp.csr_array, b: sp.csr_array) -> sp.csr_array:
+    if is_dense(a) and is_dense(b):
+        return sp.csr_array(a.toarray() @ b.toarray())
+    return sp.csr_array(a @ b)
+
+
+def keys_of(matrix: sp.csr_array) -> np.ndarray:
+    """Where the stored entries lie, as row * n + column."""
+    n = matrix.shape[0]
+    return np.repeat(np.arange(n, dtype=np.int64) * n, np.diff(matrix.indptr)) + matrix.indices
+
+
+def from_keys(keys: np.ndarray, values: np.ndarray, n: int) -> sp.csr_array:
+    """The matrix with these values at these sorted keys. Zeros stay stored."""
+    indptr = np.searchsorted(keys, np.arange(n + 1, dtype=np.int64) * n)
+    return sp.csr_array((values, keys % n, indptr), shape=(n, n), dtype=complex)
+
+
+def stack(matrices: Sequence[sp.csr_array]) -> tuple[np.ndarray, sp.csr_array]:
+    """The sorted keys that any of the matrices uses, and each matrix as a row over those."""
+    keys, places = np.unique(np.concatenate([keys_of(m) for m in matrices]), return_inverse=True)
+    indptr = np.cumsum([0, *(m.nnz for m in matrices)])
+    data = np.concatenate([m.data for m in matrices])
+    return keys, sp.csr_array((data, places, indptr), shape=(len(matrices), len(keys)))
+
+
+def unstack(keys: np.ndarray, rows: sp.csr_array, n: int) -> list[sp.csr_array]:
+    rows.sort_indices()
+    bounds = zip(rows.indptr[:-1], rows.indptr[1:])
+    return [from_keys(keys[rows.indices[a:b]], rows.data[a:b], n) for a, b in bounds]

@@ -1,0 +1,68 @@
+"""Stretches of time over which a generator changes almost linearly."""
+
+import numpy as np
+
+from .curves import nodes, uneven
+from .model import Generator
+
+
+def _sizes(generator: Generator, with_hamiltonian: bool) -> np.ndarray:
+    """For each curve, the rate or frequency that a change of 1 in it stands for."""
+    peak = np.abs(generator.curves.series).sum(axis=1).max(axis=0)
+    sizes = np.zeros(len(peak))
+    for op, factor, column in zip(generator.channels, generator.rate_factors, generator.rate_columns):
+        norm = op.bound(peak[None])[0]
+        sizes[column] += abs(factor) * norm**2
+        sizes[op.columns] += 2 * abs(factor) * peak[column] * norm * op.norms
+    if with_hamiltonian:
+        sizes[generator.H.columns] += generator.H.norms
+    sizes[0] = 0
+    return sizes
+
+
+def panels(
+    generator: Generator, times: np.ndarray, tolerance: float, with_hamiltonian: bool
+) -> np.ndarray:
+    """Add to `times` until, between neighbours, every curve is within `tolerance` of its chord."""
+    edges = np.unique(times)
+    if generator.constant or len(edges) == 1:
+        return edges
+    sizes = _sizes(generator, with_hamiltonian)
+    if not sizes.any():
+        return edges
+    curves, span = generator.curves, edges[-1] - edges[0]
+
+    def signals(at: np.ndarray) -> np.ndarray:
+        return curves(at)[:, sizes > 0] * sizes[sizes > 0]
+
+    jumps = curves.jumps()
+    edges = np.union1d(edges, jumps[(jumps > edges[0]) & (jumps < edges[-1])])
+    even = edges[0] + span * uneven(512)
+    samples = np.union1d(nodes(curves.breaks), even)
+    values, usual = signals(samples), np.median(signals(even).real, axis=0)
+    # A curve that barely matters beside the others need not be followed closely.
+    typical = np.gradient(samples) @ np.abs(values - usual) / span
+    typical = np.maximum(typical, 1e-2 * min(typical.max(), 1 / span))
+
+    starts, ends, found = edges[:-1], edges[1:], [edges]
+    while len(starts):
+        widths = ends - starts
+        inset = np.minimum(np.maximum(1e-9 * widths, 2 * np.spacing(np.abs(ends))), widths / 4)
+        left, middle, right = (signals(t) for t in (starts + inset, starts + widths / 2, ends - inset))
+        bends = np.abs(middle - (left + right) / 2)
+        heights = np.maximum(np.abs(left - usual), np.abs(right - usual))
+        index = np.searchsorted(starts, samples) - 1
+        inside = (index >= 0) & (samples > (starts + inset)[index]) & (samples < (ends - inset)[index])
+        index = index[inside]
+        share = ((samples[inside] - starts[index]) / widths[index])[:, None]
+        chords = left[index] + share * (right - left)[index]
+        np.maximum.at(bends, index, np.abs(values[inside] - chords))
+        areas = bends * widths[:, None]
+        bad = (bends > tolerance * np.maximum(heights, typical)) | (areas > tolerance)
+        bad &= areas > 1e-4 * tolerance * np.minimum(typical * span, 1)
+        bad &= bends > 1e-9 * np.abs(middle)
+        split = bad.any(axis=1) & (widths > 64 * np.spacing(np.abs(ends)))
+        cuts = (starts + widths / 2)[split]
+        found.append(cuts)
+        starts, ends = np.c_[starts[split], cuts].ravel(), np.c_[cuts, ends[split]].ravel()
+    return np.unique(np.concatenate(found))

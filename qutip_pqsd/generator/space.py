@@ -1,0 +1,65 @@
+"""The Hilbert space: the way back from arrays to Qobj."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import qutip
+import scipy.sparse as sp
+from qutip.core.dimensions import Dimensions
+
+from .. import qutip_private
+
+
+@dataclass(frozen=True)
+class Space:
+    dims: list[int]
+    excitations: int | None = None
+
+    @classmethod
+    def of(cls, obj: qutip.Qobj | qutip.QobjEvo) -> "Space":
+        return cls(*qutip_private.describe_space(obj))
+
+    def require(self, obj: qutip.Qobj | qutip.QobjEvo, name: str) -> None:
+        if Space.of(obj) != self:
+            raise ValueError(
+                f"{name} has dims {obj.dims} and shape {obj.shape}, but H acts on a space of "
+                f"dims {self.dims}. Build it on the same space, with qutip.tensor if need be."
+            )
+
+    @cached_property
+    def _side(self) -> Any:
+        if self.excitations is None:
+            return self.dims
+        return qutip_private.restricted_space(self.dims, self.excitations)
+
+    @cached_property
+    def _ket_dims(self) -> Dimensions:
+        return Dimensions([self._side, [1] * len(self.dims)])
+
+    def ket(self, vector: np.ndarray) -> qutip.Qobj:
+        return qutip.Qobj(vector.reshape(-1, 1), dims=self._ket_dims)
+
+    def operator(self, matrix: Any) -> qutip.Qobj:
+        return qutip.Qobj(_layout(matrix), dims=[self._side] * 2)
+
+    def superoperator(self, matrix: Any) -> qutip.Qobj:
+        return qutip.Qobj(_layout(matrix), dims=[[self._side] * 2] * 2, superrep="super")
+
+
+def _layout(matrix: Any) -> Any:
+    if not sp.issparse(matrix):
+        return matrix
+    return matrix.toarray() if 2 * matrix.nnz > np.prod(matrix.shape) else sp.csr_matrix(matrix)
+
+
+def to_csr(op: qutip.Qobj) -> sp.csr_array:
+    """The matrix of a Qobj of any data layout, with no entry tidied away."""
+    if isinstance(op.data, qutip.data.CSR | qutip.data.Dia):
+        matrix = sp.csr_array(op.data_as(), dtype=complex)
+    else:
+        matrix = sp.csr_array(op.full())
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix

@@ -1,0 +1,164 @@
+"""One operator or coefficient in any of QuTiP's time-dependent forms."""
+
+import cmath
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import qutip
+import scipy.sparse as sp
+
+from ..qutip_private import is_feedback
+from .matrices import zero
+from .space import Space, to_csr
+
+
+class Context(NamedTuple):
+    """What coefficients are built with."""
+
+    args: dict[str, Any]
+    tlist: np.ndarray | None
+
+
+def _failure(name: str, t: float, error: Exception | None = None) -> ValueError:
+    what = f"raised {error!r}" if error else "is not finite (NaN or infinite)"
+    return ValueError(f"{name} {what} at t = {t:.9g}. It must be finite over the whole of tlist.")
+
+
+@dataclass(frozen=True, eq=False)
+class Scalar:
+    """A number as a function of time."""
+
+    name: str
+    function: Callable[[float], complex]
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        values: list[complex] = []
+        try:
+            values.extend(map(self.function, times.tolist()))
+        except Exception as error:
+            raise _failure(self.name, times[len(values)], error) from error
+        column = np.array(values, complex)[:, None]
+        if not np.isfinite(column).all():
+            raise _failure(self.name, times[~np.isfinite(column[:, 0])].min())
+        return column
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """A matrix as a function of time. A `derived` one changes only when some input does."""
+
+    name: str
+    function: Callable[[float], sp.csr_array]
+    derived: bool = False
+
+    def __call__(self, t: float) -> sp.csr_array:
+        try:
+            matrix = self.function(t)
+        except Exception as error:
+            raise _failure(self.name, t, error) from error
+        if not np.isfinite(matrix.data).all():
+            raise _failure(self.name, t)
+        return matrix
+
+
+@dataclass(frozen=True)
+class Varying:
+    """constant + sum of matrix * scalar(t) + sum of function(t)."""
+
+    constant: sp.csr_array
+    terms: list[tuple[sp.csr_array, Scalar]] = field(default_factory=list)
+    functions: list[Function] = field(default_factory=list)
+
+    @property
+    def varies(self) -> bool:
+        return bool(self.terms or self.functions)
+
+    @property
+    def sources(self) -> list[Scalar | Function]:
+        return [*(scalar for _, scalar in self.terms), *self.functions]
+
+    def __add__(self, other: "Varying") -> "Varying":
+        return Varying(
+            self.constant + other.constant, self.terms + other.terms,
+            self.functions + other.functions,
+        )
+
+    def __call__(self, t: float) -> sp.csr_array:
+        parts = [matrix * scalar(np.array([t]))[0, 0] for matrix, scalar in self.terms]
+        return sum(parts + [function(t) for function in self.functions], self.constant)
+
+
+def refuse_feedback(value: Any, name: str) -> None:
+    if is_feedback(value):
+        raise ValueError(
+            f"{name} uses feedback, which makes the equation depend on the trajectory: there is "
+            "then no master equation to unravel. Use ssesolve or mcsolve for feedback."
+        )
+
+
+def build(make: Callable[[], Any], name: str) -> Any:
+    """Call one of QuTiP's constructors, and name the argument if it fails."""
+    try:
+        return make()
+    except Exception as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(
+            f"{name} could not be read: {error!r}. Use a form that qutip.QobjEvo takes. QuTiP "
+            "tries each function at t = 0; its parameters go in `args`, and an array needs one "
+            "value for each time of `tlist`."
+        ) from error
+
+
+def read_scalar(value: Any, name: str, context: Context) -> complex | Scalar:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, numbers.Complex):
+        if not cmath.isfinite(value):
+            raise ValueError(f"{name} is {value}. Give a finite number.")
+        return complex(value)
+    coefficient = build(lambda: qutip.coefficient(value, tlist=context.tlist, args=context.args), name)
+    return Scalar(name, coefficient.replace_arguments(context.args) if context.args else coefficient)
+
+
+def read_operator(
+    value: Any, name: str, context: Context, space: Space | None = None
+) -> tuple[Varying, Space, bool]:
+    """Read an operator or superoperator. Returns it, its space, and whether it is the latter."""
+    refuse_feedback(value, name)
+    if isinstance(value, qutip.Qobj):
+        evo, parts = value, [value]
+    else:
+        # QuTiP's compression compares with an absolute tolerance, which depends on the units.
+        evo = build(
+            lambda: qutip.QobjEvo(value, args=context.args, tlist=context.tlist, compress=False), name
+        )
+        parts = evo.to_list()
+    if not parts or not (evo.isoper or evo.issuper) or evo.dims[0] != evo.dims[1]:
+        raise TypeError(f"{name} must be a square operator or superoperator, such as qutip.sigmaz().")
+    if evo.issuper and evo.superrep != "super":
+        raise TypeError(f"{name} is in the {evo.superrep} representation. Apply qutip.to_super.")
+    if space:
+        space.require(evo, name)
+
+    def matrix(op: qutip.Qobj) -> sp.csr_array:
+        out = to_csr(op)
+        if not np.isfinite(out.data).all():
+            raise ValueError(f"{name} has entries that are NaN or infinite. Make them finite.")
+        return out
+
+    def function(source: Any, args: dict[str, Any]) -> Function:
+        single = qutip.QobjEvo([source], args=args, compress=False)
+        return Function(name, lambda t: to_csr(single(t)))
+
+    total = Varying(zero(evo.shape[0]))
+    for part in parts:
+        if isinstance(part, qutip.Qobj):
+            total += Varying(matrix(part))
+        elif isinstance(part[0], qutip.Qobj):
+            total.terms.append((matrix(part[0]), Scalar(f"The coefficient in {name}", part[1])))
+        else:
+            total.functions.append(function(*part))
+    return total, Space.of(evo), evo.issuper
