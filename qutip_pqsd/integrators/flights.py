@@ -1,0 +1,89 @@
+"""The exponentials of H that carry a trajectory from one kick to the next."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import jv
+
+from ..generator import matrices
+from ..generator.model import Generator, Operator
+from .kernels.sparse import Flights
+from .steps import Steps, distinct, require_count, subdivide
+
+# The fourth-order commutator-free Magnus rule: two exponentials, each mixing H at two times.
+_TIMES = 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6
+_MIX = 0.5 + np.array([[1, -1], [-1, 1]]) * np.sqrt(3) / 3
+_LONGEST = 200.0  # radians in one Chebyshev series
+_MOST_PROPAGATOR_BYTES = 2e8
+_CURE = "Move to a rotating frame, or shorten tlist."
+
+
+def _legs(steps: Steps, merge: bool) -> np.ndarray:
+    """The flight time before and after each kick. Halves join where no output lies between."""
+    legs = np.repeat(steps.widths / 2, 2).reshape(-1, 2)
+    if merge:
+        joined = np.setdiff1d(np.arange(1, len(steps)), steps.stops)
+        legs[joined, 0] += legs[joined - 1, 1]
+        legs[joined - 1, 1] = 0
+    return legs.ravel()
+
+
+def _chebyshev(
+    counts: np.ndarray, durations: np.ndarray, coefficients: np.ndarray, bounds: np.ndarray
+) -> Flights:
+    """exp(-i z x) = J_0(z) + 2 sum_k (-i)^k J_k(z) T_k(x), with z rounded up so that few differ."""
+    rungs, kinds = np.unique(
+        np.ceil(16 * np.log2(np.maximum(durations * bounds, 1e-12))), return_inverse=True
+    )
+    z = 2 ** (rungs / 16)
+    orders = np.arange(int(1.5 * z.max(initial=0.0)) + 25)
+    series = jv(orders, z[:, None]) * np.where(orders, 2, 1)
+    matters = np.abs(series) > min(1e-8, 1e-6 / max(len(durations), 1))
+    lengths = np.maximum((matters * orders).max(axis=1) + 1, 2)
+    starts = np.r_[0, np.cumsum(counts)]
+    return Flights(starts, kinds, durations / z[kinds], coefficients, series, lengths)
+
+
+def _propagators(H: sp.csr_array, durations: np.ndarray) -> list[Operator]:
+    if not sp.triu(H, 1).count_nonzero():
+        keys = np.arange(H.shape[0], dtype=np.int64) * (H.shape[0] + 1)
+        phases = np.exp(-1j * np.outer(durations, H.diagonal().real))
+        return [Operator(H.shape[0], keys, row[None], np.zeros(1, int)) for row in phases]
+    energies, basis = np.linalg.eigh(H.toarray())
+    out = []
+    for duration in durations:
+        U = (basis * np.exp(-1j * duration * energies)) @ basis.conj().T
+        U[np.abs(U) < 1e-14] = 0
+        out.append(Operator.of([(sp.csr_array(U), 0)]))
+    return out
+
+
+def constant_flights(generator: Generator, steps: Steps) -> tuple[Flights, list[Operator]]:
+    """Stored propagators if they are cheaper to apply than the series, which is used otherwise."""
+    H, n = generator.H.terms()[0], generator.n
+    bound, ones = matrices.norm_bound(H), np.ones((1, 1), complex)
+    legs = _legs(steps, merge=True) * (bound > 0)
+    durations, kinds = distinct(legs[legs > 0])
+    entries = n * n if sp.triu(H, 1).count_nonzero() else n
+    series_work = (H.nnz + 4 * n) * (bound * legs.sum() + 6 * len(kinds))
+    fits = 40 * entries * len(durations) < _MOST_PROPAGATOR_BYTES and entries < 2048**2
+    if fits and entries * len(kinds) < series_work:
+        starts, kinds = np.r_[0, np.cumsum(legs > 0)], 1 + len(generator.channels) + kinds
+        flights = Flights(starts, kinds, np.zeros(0), ones, np.zeros((0, 0)), np.zeros(0, int))
+        return flights, _propagators(H, durations)
+    require_count(bound * legs.sum(), "products with H", _CURE, 1e9)
+    counts = np.ceil(bound * legs / _LONGEST).astype(int)
+    return _chebyshev(counts, subdivide(legs, legs, counts)[1], ones, np.array(bound)), []
+
+
+def varying_flights(generator: Generator, steps: Steps, density: float) -> Flights:
+    """Magnus substeps over each half step: `density` for each radian that H may turn, or more."""
+    widths = _legs(steps, merge=False)
+    starts = np.c_[steps.starts, steps.middles].ravel()
+    turns = widths * generator.H.bound(generator.curves(starts + widths / 2))
+    counts = np.ceil(np.maximum(density * (turns + 4), turns / _LONGEST))
+    require_count(counts.sum(), "substeps to follow the time-dependent H", _CURE)
+    starts, widths = subdivide(starts, widths, counts.astype(int))
+    values = np.stack([generator.curves(starts + x * widths) for x in _TIMES], axis=1)
+    coefficients = (_MIX @ values).reshape(-1, values.shape[2])
+    durations = np.repeat(widths / 2, 2)
+    return _chebyshev(2 * counts.astype(int), durations, coefficients, generator.H.bound(coefficients))

@@ -1,0 +1,130 @@
+"""Many sparse operators in one set of arrays, and their action on a pack."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .algebra import clear, copy, norm2
+from .compiling import inline, kernel, routine
+from .lanes import (
+    Complex,
+    Packs,
+    abs2,
+    any_lane,
+    as_complex,
+    complexes,
+    conj,
+    imag,
+    real,
+    reals,
+    times_i,
+    where,
+)
+
+
+class Bank(NamedTuple):
+    """Operators in CSR form. One that varies is a sum of terms on its pattern."""
+
+    indptr: np.ndarray  # (operators, n + 1), pointing into `indices` and `values`
+    indices: np.ndarray
+    values: np.ndarray  # rewritten by `refresh`
+    first_term: np.ndarray  # (operators + 1); a constant operator has no terms
+    columns: np.ndarray  # for each term, which coefficient multiplies it
+    offsets: np.ndarray  # and where it starts in `terms`
+    terms: np.ndarray
+
+
+@routine
+def refresh(bank: Bank, op: int, coefficients: np.ndarray) -> bool:
+    """Bring an operator to the time of these coefficients. Returns whether it varies."""
+    first, last = bank.first_term[op], bank.first_term[op + 1]
+    values = bank.values[bank.indptr[op, 0] : bank.indptr[op, -1]]
+    for term in range(first, last):
+        factor, entries = coefficients[bank.columns[term]], bank.terms[bank.offsets[term] :]
+        for k in range(len(values)):
+            values[k] = factor * entries[k] + (values[k] if term > first else 0.0)
+    return last > first
+
+
+@inline
+def row(indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, i: int, x: Packs) -> Complex:
+    """Entry i of a product. Two sums halve the chain of dependent additions."""
+    re, im = as_complex(0.0), as_complex(0.0)
+    for k in range(indptr[i], indptr[i + 1]):
+        value, entry = values[k], x[indices[k]]
+        re += value.real * entry
+        im += value.imag * entry
+    return re + times_i(im)
+
+
+@routine
+def multiply(bank: Bank, op: int, x: Packs, out: Packs) -> None:
+    indptr = bank.indptr[op]
+    for i in range(len(x)):
+        out[i] = row(indptr, bank.indices, bank.values, i, x)
+
+
+@routine
+def _add_drift(bank: Bank, op: int, rate: float, l: Complex, x: Packs, out: Packs) -> None:
+    """out += rate (-L+ L / 2 + conj(l) L - |l|^2 / 2) x, in one pass over L."""
+    indptr, indices, values = bank.indptr[op], bank.indices, bank.values
+    linear, constant = rate * conj(l), 0.5 * rate * abs2(l)
+    for i in range(len(x)):
+        image = row(indptr, indices, values, i, x)
+        out[i] += linear * image - constant * x[i]
+        image *= -0.5 * rate
+        for k in range(indptr[i], indptr[i + 1]):
+            out[indices[k]] += values[k].conjugate() * image
+
+
+@routine
+def drift(
+    bank: Bank,
+    first: int,
+    rates: np.ndarray,
+    means: Packs,
+    duration: float,
+    bound: float,
+    tolerance: float,
+    x: Packs,
+    work: Packs,
+) -> None:
+    """x = exp(duration A) x by its series, for the channels from operator `first` on.
+
+    A is the dissipative part of the drift, with the expectation values frozen at `means`.
+    `bound` is the sum of |rate| |L|^2, and `work` holds two vectors.
+    """
+    parts = max(1, math.ceil(0.5 * duration * bound))
+    for _ in range(parts):
+        term, following = work[0], work[1]
+        copy(x, term)
+        negligible = tolerance**2 * norm2(x)
+        live = real(1.0)
+        for order in range(1, 60):
+            clear(following)
+            for j in range(len(rates)):
+                if rates[j] != 0.0:
+                    _add_drift(bank, first + j, rates[j], means[j], term, following)
+            factor, size = live * (duration / (parts * order)), real(0.0)
+            for i in range(len(x)):
+                entry = factor * following[i]
+                term[i] = entry
+                x[i] += entry
+                size += abs2(entry)
+            live = where(size > negligible, 1.0, 0.0)
+            if not any_lane(live > 0.0):
+                break
+
+
+@kernel
+def expectations(states: np.ndarray, bank: Bank, out: np.ndarray) -> None:
+    """<psi|O|psi> for each operator, into out[real or imaginary, operator, pack]."""
+    values = reals(out)
+    for pack in range(len(states)):
+        psi = complexes(states)[pack]
+        for op in range(len(bank.indptr)):
+            indptr, total = bank.indptr[op], as_complex(0.0)
+            for i in range(len(psi)):
+                total += conj(psi[i]) * row(indptr, bank.indices, bank.values, i, psi)
+            values[0, op, pack], values[1, op, pack] = real(total), imag(total)

@@ -1,0 +1,70 @@
+"""How kernels are compiled, cached and announced."""
+
+import hashlib
+import sys
+from collections.abc import Callable
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+# Kernels never allocate, so Numba's reference counting is left out of them.
+_FLAGS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """Compile a function that only other compiled functions call."""
+    return numba.njit(no_cpython_wrapper=True, **_FLAGS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a small `routine` into each of its callers."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_FLAGS)(function)
+
+
+@cache
+def _fingerprint() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+class _Announcer(event.Listener):
+    """Says once that Numba is compiling. Loading from its cache raises no event."""
+
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not _Announcer.said:
+            _Announcer.said = True
+            print(
+                "qutip-pqsd: compiling kernels. This takes a few seconds, and is cached if "
+                "there is a writable place.", file=sys.stderr, flush=True,
+            )
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile, on first use, a function that Python calls, and cache it on disk."""
+
+    @cache
+    def compiled() -> Any:
+        # Numba checks only the function's own file for changes, not those of its callees.
+        function.__qualname__ += "_" + _fingerprint()
+        try:
+            return numba.njit(cache=True, **_FLAGS)(function)
+        except RuntimeError:  # no writable place for a cache
+            return numba.njit(**_FLAGS)(function)
+
+    @wraps(function)
+    def call(*args: Any) -> Any:
+        dispatcher = compiled()
+        if dispatcher.overloads:
+            return dispatcher(*args)
+        with event.install_listener("numba:compile", _Announcer()):
+            return dispatcher(*args)
+
+    return call

@@ -1,0 +1,23 @@
+"""What each trajectory carries besides its state: the rows of its ledger."""
+
+from .compiling import inline
+from .lanes import Mask, Packs, Real, where
+
+KEY = 0  # the 64 bits of its random stream
+WEIGHT = 1
+LEAST = 2  # the least eigenvalue of W that it has met ...
+LEAST_TIME = 3  # ... and when
+FIRST_TIME = 4  # when it first met a violation; infinite until then
+FORGIVEN = 5  # the integral of the negative rate that was put down to the time step
+ROWS = 6
+
+# The most that FORGIVEN may reach. The bias in rho is at most twice this.
+ALLOWANCE = 1e-4
+
+
+@inline
+def note(ledger: Packs, t: float, least: Real, violated: Mask) -> None:
+    lower = least < ledger[LEAST]
+    ledger[LEAST] = where(lower, least, ledger[LEAST])
+    ledger[LEAST_TIME] = where(lower, t, ledger[LEAST_TIME])
+    ledger[FIRST_TIME] = where(violated & (ledger[FIRST_TIME] > t), t, ledger[FIRST_TIME])

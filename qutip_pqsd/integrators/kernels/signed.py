@@ -1,0 +1,226 @@
+"""The kick of all channels together, for when some rate is negative.
+
+Freeze l_j = <L_j>, let J[rho] = sum_j c_j (L_j - l_j) rho (L_j - l_j)+, and let E be half a step
+of the dissipative drift. With a = E psi, the step is, to second order,
+
+    rho' = E (|a><a| + h J[|a><a| + h W / 2]) E+.
+
+The inner bracket is replaced by one random ket phi that has it as its mean. What is left has rank
+at most m + 1. It is diagonalised in the span of its vectors, and a ket is drawn from it as in
+`dense`. Where W >= 0 at psi and at phi, its negative part is of third order, and is left out.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .algebra import (
+    ROUNDING,
+    add_scaled,
+    clear,
+    copy,
+    diagonalise,
+    inner,
+    norm2,
+    normalise,
+    phase,
+    signed_parts,
+    uniform,
+)
+from .bank import Bank, drift, multiply
+from .compiling import inline, routine
+from .lanes import (
+    Mask,
+    Packs,
+    Real,
+    any_lane,
+    as_complex,
+    conj,
+    real,
+    sqrt,
+    substream,
+    where,
+)
+from .ledger import ALLOWANCE, FORGIVEN, WEIGHT, note
+
+_POSITIVE, _NEGATIVE, _LARGEST, _REST = 0, 1, 2, 3
+
+
+class Span(NamedTuple):
+    """The matrix sum_j weights_j |v_j><v_j|, and room to diagonalise it."""
+
+    vectors: Packs  # (m + 1, n)
+    weights: Packs
+    factor: Packs  # R of the vectors' QR factorisation
+    matrix: Packs
+    rotation: Packs
+    amplitudes: Packs
+
+
+@routine
+def _diagonalise(span: Span, count: int) -> int:
+    """Diagonalise over the first `count` vectors, and return the size of the problem.
+
+    With fewer vectors than dimensions they are made orthonormal, and become its basis.
+    """
+    v, factor, matrix = span.vectors, span.factor, span.matrix
+    n = v.shape[1]
+    size = min(n, count)
+    if count < n:
+        for j in range(count):
+            before = norm2(v[j])
+            for i in range(j):
+                factor[j, i] = inner(v[i], v[j])
+                add_scaled(-factor[j, i], v[i], v[j])
+            after = norm2(v[j])
+            factor[j, j] = as_complex(sqrt(after))
+            scale = where(after > ROUNDING**2 * before, 1.0 / sqrt(after), 0.0)
+            for i in range(n):
+                v[j, i] *= scale
+            for i in range(j + 1, count):
+                factor[j, i] = as_complex(0.0)
+    coordinates = factor if count < n else v
+    for a in range(size):
+        for b in range(a + 1):
+            total = as_complex(0.0)
+            for j in range(count):
+                total += real(span.weights[j]) * coordinates[j, a] * conj(coordinates[j, b])
+            matrix[a, b], matrix[b, a] = total, conj(total)
+    diagonalise(matrix, span.rotation, size)
+    return size
+
+
+@routine
+def _draw(span: Span, size: int, part: int, stream: Real, out: Packs) -> None:
+    """out = sum_k sqrt|p_k| exp(i theta_k) |k> over one part of the spectrum."""
+    largest, place = real(0.0), real(-1.0)
+    for k in range(size):
+        p = real(span.matrix[k, k])
+        largest, place = where(p > largest, p, largest), where(p > largest, k, place)
+    clear(span.amplitudes)
+    for k in range(size):
+        p = real(span.matrix[k, k]) * (-1.0 if part == _NEGATIVE else 1.0)
+        if part == _LARGEST or part == _REST:
+            is_largest = (place > k - 0.5) & (place < k + 0.5)
+            p = where(is_largest if part == _LARGEST else ~is_largest, p, 0.0)
+        amplitude = sqrt(where(p > 0.0, p, 0.0)) * phase(stream, k)
+        for i in range(size):
+            span.amplitudes[i] += amplitude * span.rotation[i, k]
+    clear(out)
+    for i in range(size):
+        if size < len(out):
+            add_scaled(span.amplitudes[i], span.vectors[i], out)
+        else:
+            out[i] = span.amplitudes[i]
+
+
+@routine
+def _spectrum(
+    bank: Bank, rates: np.ndarray, psi: Packs, means: Packs, span: Span
+) -> tuple[int, Real, Real]:
+    """Diagonalise W at psi. Returns the size, sum |c_j| |v_j|^2, and sum |c_j| |L_j psi|^2."""
+    spread, total = real(0.0), real(0.0)
+    for j in range(len(rates)):
+        v = span.vectors[j]
+        multiply(bank, 1 + j, psi, v)
+        means[j] = inner(psi, v)
+        add_scaled(-means[j], psi, v)
+        span.weights[j] = as_complex(rates[j])
+        variance = norm2(v)
+        spread += abs(rates[j]) * variance
+        total += abs(rates[j]) * (variance + real(means[j] * conj(means[j])))
+    return _diagonalise(span, len(rates)), spread, total
+
+
+@inline
+def _judge(
+    span: Span,
+    spectrum: tuple[int, Real, Real],
+    tolerances: tuple[float, float],
+    asked: Mask,
+    t: float,
+    h: float,
+    ledger: Packs,
+) -> tuple[Mask, Real, Real]:
+    """Enter W in the ledger. Returns where it is a violation, tr W-, and its least eigenvalue."""
+    size, spread, total = spectrum
+    _, negative, least = signed_parts(span.matrix, size)
+    real_one = asked & (least < -tolerances[0] * total)
+    owed = ledger[FORGIVEN] + h * negative
+    violated = real_one & ((least < -tolerances[1] * spread) | (owed > ALLOWANCE))
+    ledger[FORGIVEN] = where(real_one & (~violated | (owed > ALLOWANCE)), owed, ledger[FORGIVEN])
+    note(ledger, t, where(real_one, least, 0.0), violated)
+    return violated, negative, least
+
+
+@routine
+def kick(
+    bank: Bank,
+    rates: np.ndarray,
+    t: float,
+    h: float,
+    bound: float,
+    tolerances: tuple[float, float],
+    strict: bool,
+    stream: Real,
+    psi: Packs,
+    ledger: Packs,
+    means: Packs,
+    span: Span,
+    work: Packs,
+) -> bool:
+    """Kick psi. If `strict`, stop at a violation with psi where it was, and return False."""
+    m, n = len(rates), len(psi)
+    phi, noise, opposite = work[2], work[3], work[4]
+    spectrum = _spectrum(bank, rates, psi, means[0], span)
+    violated, negative, _ = _judge(span, spectrum, tolerances, real(1.0) > 0.0, t, h, ledger)
+    if strict and any_lane(violated):
+        return False
+
+    drift(bank, 1, rates, means[0], 0.5 * h, bound, 1e-6, psi, work)
+    _draw(span, spectrum[0], _POSITIVE, substream(stream, 0), noise)
+    copy(psi, phi)
+    add_scaled(as_complex(math.sqrt(0.5 * h)), noise, phi)
+    odds = where(violated, 0.5 * h * negative, 0.0)
+    jumped = uniform(stream, 1) * (1.0 + odds) < odds
+    if any_lane(jumped):
+        _draw(span, spectrum[0], _NEGATIVE, substream(stream, 0), opposite)
+        normalise(opposite)
+        for i in range(n):
+            phi[i] = where(jumped, opposite[i], phi[i])
+
+    copy(psi, span.vectors[0])
+    span.weights[0] = as_complex(1.0)
+    for j in range(m):
+        multiply(bank, 1 + j, phi, span.vectors[1 + j])
+        add_scaled(-means[0, j], phi, span.vectors[1 + j])
+        span.weights[1 + j] = as_complex(where(jumped, -h, h) * rates[j] * (1.0 + odds))
+    size = _diagonalise(span, m + 1)
+    unexplained = ~violated & (signed_parts(span.matrix, size)[1] > 10.0 * ROUNDING)
+    _draw(span, size, _LARGEST, substream(stream, 2), psi)
+    _draw(span, size, _REST, substream(stream, 2), noise)
+    _draw(span, size, _NEGATIVE, substream(stream, 2), opposite)
+    if any_lane(unexplained):
+        normalise(phi)
+        spectrum = _spectrum(bank, rates, phi, means[1], span)
+        found = _judge(span, spectrum, tolerances, unexplained, t, 0.0, ledger)[0]
+        if strict and any_lane(found):
+            copy(phi, psi)
+            return False
+        violated = violated | found
+
+    # E changes each branch's norm, so the branch is chosen after it.
+    drift(bank, 1, rates, means[0], 0.5 * h, bound, 1e-6, psi, work)
+    drift(bank, 1, rates, means[0], 0.5 * h, bound, 1e-4, noise, work)
+    plus, minus = norm2(psi) + norm2(noise), real(0.0)
+    if any_lane(violated):
+        drift(bank, 1, rates, means[0], 0.5 * h, bound, 1e-4, opposite, work)
+        minus = where(violated, norm2(opposite), 0.0)
+    ahead = uniform(stream, 3) * 2.0 * plus < plus + 2.0 * real(inner(psi, noise))
+    flipped = uniform(stream, 4) * (plus + minus) < minus
+    for i in range(n):
+        psi[i] = where(flipped, opposite[i], psi[i] + where(ahead, noise[i], -noise[i]))
+    normalise(psi)
+    ledger[WEIGHT] *= where(flipped, -1.0, 1.0) * (plus + minus) / (plus - minus)
+    return True

@@ -1,0 +1,103 @@
+"""How fast things happen to given states: the rates that limit a split step.
+
+Norms of operators would be far too cautious for an oscillator, and would count energies that
+commute with the dissipator. So everything here is measured on kets.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..generator.matrices import is_dense
+from ..generator.model import Snapshot
+
+_ORDER = 4
+_SKETCH = 3
+
+
+class Pace(NamedTuple):
+    noise: float  # the dissipative rate at a ket and next to it
+    activity: float  # |D[P]|, for the dissipator D
+    turning: float  # its first derivative, as seen in the frame of H
+    flicker: float  # its fourth
+
+
+def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("ak,ak->k", a.conj(), b)
+
+
+def _squares(a: np.ndarray) -> np.ndarray:
+    return _dots(a, a).real
+
+
+def _noise_rate(snapshot: Snapshot, psi: np.ndarray) -> float:
+    """sum |c| |(L - l) u|^2, for u the ket and the directions that it is pushed in."""
+    pushes = [snapshot.H @ psi, np.zeros_like(psi), np.zeros_like(psi)]
+    means, shove = [], np.zeros(psi.shape[1])
+    for j, (L, c) in enumerate(zip(snapshot.ops, snapshot.rates)):
+        image = L @ psi
+        l = _dots(psi, image)
+        v, back = image - l * psi, (L.T @ psi.conj()).conj() - l.conj() * psi
+        pushes[1] += np.sqrt(abs(c)) * np.exp(2.4j * j * j) * v
+        pushes[2] += abs(c) * back * l
+        shove += abs(c) * np.abs(l) * (np.sqrt(_squares(v)) + np.sqrt(_squares(back))) / 2
+        means.append(l)
+    fastest = shove.mean()
+    for u in psi, *pushes:
+        if u is not psi:
+            before, u = _squares(u), u - _dots(psi, u) * psi
+            u = u * ((_squares(u) > 1e-24 * before) / np.sqrt(_squares(u) + 1e-300))
+        rates = [abs(c) * _squares(L @ u - l * u) for L, c, l in zip(*snapshot[1:], means)]
+        fastest = max(fastest, np.sum(rates, axis=0).mean())
+    return fastest
+
+
+def _orbit(H: sp.csr_array, x: np.ndarray) -> np.ndarray:
+    """The Taylor coefficients of exp(-iHs) x, of shape (n, order, column)."""
+    terms = [x]
+    for k in range(1, _ORDER + 1):
+        terms.append(-1j / k * (H @ terms[-1]))
+    return np.stack(terms, axis=1)
+
+
+def _collect(products: np.ndarray) -> np.ndarray:
+    """The Taylor coefficients of a product, from all pairs of its factors' along two axes."""
+    return np.array([sum(products[i, k - i] for i in range(k + 1)) for k in range(_ORDER + 1)])
+
+
+def _derivatives(snapshot: Snapshot, psi: np.ndarray) -> np.ndarray:
+    """Frobenius norms of the derivatives of exp(iHs) D[P(s)] exp(-iHs), by random elements."""
+    n = len(psi)
+    probes = np.random.default_rng(0).standard_normal((n, 2 * _SKETCH, 2)) @ [1, 1j] / np.sqrt(2)
+    bras = _orbit(snapshot.H, probes).reshape(n, -1).conj().T
+    kets = _orbit(snapshot.H, psi).reshape(n, -1)
+
+    def elements(images: np.ndarray) -> np.ndarray:
+        pairs = (bras @ images).reshape(_ORDER + 1, 2 * _SKETCH, _ORDER + 1, -1)
+        return _collect(pairs.swapaxes(1, 2))
+
+    def outer(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return _collect(a[:, None, :_SKETCH, None] * b[None, :, None, _SKETCH:].conj())
+
+    total, decayed = np.zeros(1, complex), np.zeros_like(kets)
+    for L, c in zip(snapshot.ops, snapshot.rates):
+        images = L @ kets
+        decayed += (L.T @ images.conj()).conj() * (c / 2)
+        seen = elements(images)
+        total = total + c * outer(seen, seen)
+    own, lost = elements(kets), elements(decayed)
+    total = total - outer(own, lost) - outer(lost, own)
+    sizes = np.sqrt((np.abs(total) ** 2).mean(axis=(1, 2, 3)))
+    return sizes * [math.factorial(k) for k in range(_ORDER + 1)]
+
+
+def pace(snapshot: Snapshot, kets: np.ndarray, unit: float) -> Pace:
+    """Averages over the kets, with rates in multiples of `unit` so that powers stay in range."""
+    if not snapshot.ops:
+        return Pace(0.0, 0.0, 0.0, 0.0)
+    H, *ops = (m.toarray() if is_dense(m) else m for m in [snapshot.H, *snapshot.ops])
+    scaled, psi = Snapshot(H / unit, ops, snapshot.rates / unit), np.ascontiguousarray(kets.T)
+    sizes = _derivatives(scaled, psi)
+    return Pace(_noise_rate(scaled, psi), sizes[0], sizes[1], sizes[4])

@@ -1,0 +1,125 @@
+"""Tables for the sparse kernels."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .. import memory
+from ..generator.model import Generator, Operator
+from .banks import make_bank
+from .block import Block
+from .flights import constant_flights, varying_flights
+from .kernels import sparse
+from .kernels.lanes import WIDTH, allocate
+from .steps import Steps
+
+SMALL = 8  # up to this dimension, every negative eigenvalue above rounding is a violation
+
+
+def tolerances(generator: Generator) -> tuple[float, float]:
+    """How negative W may be from rounding, and from the step, relative to the rates in play.
+
+    A large system can keep W >= 0 on a family of states only, as Brownian motion does on
+    Gaussians. The error of a step takes a trajectory slightly off that family.
+    """
+    return generator.precision, 0.0 if generator.n <= SMALL else 1e-3
+
+
+def _alternate(widths: np.ndarray) -> np.ndarray:
+    """Order the channels so that the errors, of either sign times h^2, keep cancelling."""
+    backwards, balance = np.zeros(len(widths), bool), 0.0
+    for k, square in enumerate((widths**2).tolist()):
+        backwards[k] = ahead = balance > 1e-6 * square
+        balance += -square if ahead else square
+    return backwards
+
+
+class Sparse:
+    name = "sparse"
+    vectors = 1
+
+    def __init__(
+        self, generator: Generator, steps: Steps, heterodyne: bool = True, substeps: float = 1 / 16
+    ) -> None:
+        n, m = generator.n, len(generator.channels)
+        self.n, self.m, self.steps = n, m, steps
+        self.signed, self.heterodyne = generator.signed, heterodyne
+        self._workspace: tuple[np.ndarray, ...] = ()
+        times = np.zeros(1) if generator.steady_channels else steps.middles
+        width = m + generator.curves.series.shape[2]
+        memory.require(
+            32.0 * len(times) * width + 16.0 * WIDTH * self.signed * m * (n + 3 * m),
+            f"Stepping {m:,} channels in dimension {n:,}", "Use fewer channels or fewer steps.",
+        )
+        propagators: list[Operator] = []
+        if generator.H.constant:
+            self.flights, propagators = constant_flights(generator, steps)
+        else:
+            self.flights = varying_flights(generator, steps, substeps)
+        self.bank = make_bank([generator.H, *generator.channels, *propagators], n)
+        coefficients = generator.curves(times)
+        diagonal = np.array([np.diff(op.keys // n).all() for op in generator.channels], bool)
+        self.kicks = sparse.Kicks(
+            steps.middles, steps.widths, _alternate(steps.widths), coefficients,
+            np.ascontiguousarray(generator.rates(coefficients)),
+            np.ascontiguousarray(generator.strengths(coefficients)), diagonal, tolerances(generator),
+        )
+        products = self.flights.lengths[self.flights.kinds].sum() if len(self.flights.series) else 0
+        flying = products / max(len(steps), 1) * len(generator.H.keys)
+        flying += max((len(op.keys) for op in propagators), default=0)
+        self.cost = self.estimate(generator) + 1.5e-10 * flying
+
+    @staticmethod
+    def estimate(generator: Generator) -> float:
+        """The cost of the kick."""
+        n, m = generator.n, len(generator.channels)
+        work = sum(len(op.keys) * (20 if generator.signed or len(op.keys) > n else 2) + 10 * n for op in generator.channels)
+        if generator.signed:
+            work += 4 * n * m * min(n, m) + 25 * min(n, m + 1) ** 3
+        return 1.5e-10 * (work + n) + 2e-8 * m
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_workspace": ()}  # a copy would lose its alignment
+
+    def _allocate(self) -> tuple[np.ndarray, ...]:
+        n, m = self.n, self.m
+        if self.signed:
+            return allocate(m + 1, n, 2), allocate(4, m + 1, 2), allocate(3, m + 1, min(n, m + 1), 2), allocate(5, n, 2)
+        return np.ones((m, n)), np.full(m, np.nan), allocate(1, 2), allocate(4, n, 2)
+
+    def advance(self, block: Block, first: int, last: int, strict: bool) -> bool:
+        self._workspace = self._workspace or self._allocate()
+        common = block.states, block.ledgers, self.bank, self.flights, self.kicks, first, last, block.clock
+        if self.signed:
+            return sparse.advance_signed(*common, strict, *self._workspace)
+        if block.noises.shape[1] != self.m:
+            block.noises = allocate(block.packs, self.m, 2)
+        sparse.advance_positive(*common, self.heterodyne, block.noises, *self._workspace)
+        return True
+
+
+def choose_substeps(generator: Generator, steps: Steps, kets: np.ndarray) -> float:
+    """Halve the substeps of a time-dependent H until these kets, and random ones, stop changing."""
+    density = 1 / 16
+    if generator.H.constant:
+        return density
+    closed = replace(generator, channels=[], rate_factors=np.zeros(0), rate_columns=np.zeros(0, int))
+    trial = np.random.default_rng(0).standard_normal((WIDTH, generator.n, 2)) @ [1, 1j]
+    trial[: min(len(kets), WIDTH // 2)] = kets[: WIDTH // 2]
+    trial /= np.linalg.norm(trial, axis=1, keepdims=True)
+
+    def fly(density: float) -> np.ndarray:
+        block = Block(np.zeros(WIDTH, np.uint64), np.ones(1), trial[:1])
+        block.set_kets(trial)
+        integrator, marks, seen = Sparse(closed, steps, substeps=density), np.linspace(0, len(steps), 5), []
+        for first, last in zip(marks[:-1], marks[1:]):
+            integrator.advance(block, int(first), int(last), False)
+            seen.append(block.kets())
+        return np.array(seen)
+
+    # Counts are rounded up, so it takes a factor of eight to be sure that all of them changed.
+    runs = [fly(density * 2**k) for k in range(4)]
+    while np.linalg.norm(runs[-1] - runs[0], axis=2).max() > 1e-4:
+        density *= 2
+        runs = [*runs[1:], fly(8 * density)]
+    return density

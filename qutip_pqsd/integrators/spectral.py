@@ -1,0 +1,101 @@
+"""The paper's algorithm in plain NumPy: diagonalise W at every step.
+
+    dpsi = A psi dt + sum_k sqrt(lambda_k) phi_k dxi_k
+
+over the positive eigenvalues of W. With r the sum of the moduli of the negative ones, the weight
+grows as dw = 2 r w dt, and at rate r the state jumps to one of their eigenvectors and w changes
+sign. H acts by its exponential, for half a step on either side.
+"""
+
+import numpy as np
+
+from .. import memory
+from ..generator.model import Generator
+from .block import Block
+from .kernels import ledger
+from .sparse import tolerances
+from .steps import Steps
+from .streams import complex_normal, substream, uniform
+
+
+class Spectral:
+    name = "spectral"
+
+    def __init__(self, generator: Generator, steps: Steps) -> None:
+        n, m = generator.n, len(generator.channels)
+        memory.require(
+            16.0 * n * n * (m + 40), "The spectral method, with a matrix for each trajectory,",
+            "Leave the option method at its default.",
+        )
+        self.generator, self.steps = generator, steps
+        self.cost = 2e-7 * n * n + 1e-9 * n**3
+        self.vectors = 4 * n + 3 * m
+
+    def _matrices(self, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """At the middle of a step: exp(-i H h / 2), the L_j, the c_j and sum c_j L_j+ L_j."""
+        generator, h = self.generator, self.steps.widths[step]
+        row = generator.curves(np.array([self.steps.starts[step] + h / 2]))
+        energies, basis = np.linalg.eigh(generator.H.dense(row)[0])
+        L = np.array([op.dense(row)[0] for op in generator.channels]).reshape(-1, *basis.shape)
+        c = generator.rates(row[0])
+        half = (basis * np.exp(-0.5j * h * energies)) @ basis.conj().T
+        return half, L, c, np.tensordot(c, L.conj().swapaxes(1, 2) @ L, 1)
+
+    def advance(self, block: Block, first: int, last: int, strict: bool) -> bool:
+        psi, weights = block.kets(), block.read(ledger.WEIGHT)
+        for step in range(first, last):
+            h = self.steps.widths[step]
+            if step == first or not self.generator.constant or h != self.steps.widths[step - 1]:
+                half, L, c, K = self._matrices(step)
+            psi = psi @ half.T
+
+            images = np.tensordot(psi, L, (1, 2))  # (trajectory, channel, component)
+            l = np.einsum("ta,tja->tj", psi.conj(), images)
+            v = images - l[:, :, None] * psi[:, None]
+            rates, directions = np.linalg.eigh((v.swapaxes(1, 2) * c) @ v.conj())
+            negative = np.maximum(-rates, 0)
+            negative *= self._violated(block, step, negative, v, l, np.abs(c))[:, None]
+            if strict and negative.any():
+                block.set_kets(psi)
+                return False
+
+            r = negative.sum(axis=1)
+            drift = np.einsum("tj,tja->ta", c * l.conj(), images) - 0.5 * psi @ K.T
+            drift -= 0.5 * (np.abs(l) ** 2 @ c + r)[:, None] * psi
+            streams = substream(block.keys, block.clock + step)
+            increments = np.sqrt(np.maximum(rates, 0) * h) * complex_normal(streams, psi.shape[1])
+            psi = psi + h * drift + np.einsum("tak,tk->ta", directions, increments)
+
+            weights *= 1 + 2 * r * h
+            dice = uniform(streams, -1) * (1 + 2 * r * h)
+            jumps = np.flatnonzero(dice < r * h)
+            which = (np.cumsum(negative[jumps] * h, axis=1) < dice[jumps, None]).sum(axis=1)
+            psi[jumps] = directions[jumps, :, which]
+            weights[jumps] *= -1
+            psi = (psi / np.linalg.norm(psi, axis=1, keepdims=True)) @ half.T
+        block.set_kets(psi)
+        block.write(ledger.WEIGHT, weights)
+        return True
+
+    def _violated(
+        self, block: Block, step: int, negative: np.ndarray, v: np.ndarray, l: np.ndarray, c: np.ndarray
+    ) -> np.ndarray:
+        """Enter W in the ledgers, by the rule of the sparse kernel, and say where it counts."""
+        rounding, allowed = tolerances(self.generator)
+        spread, worst = (np.abs(v) ** 2).sum(axis=2) @ c, negative[:, 0]
+        beyond_rounding = worst > rounding * (spread + np.abs(l) ** 2 @ c)
+        if not (self.generator.signed and beyond_rounding.any()):
+            return np.zeros(block.count, bool)
+        h, forgiven = self.steps.widths[step], block.read(ledger.FORGIVEN)
+        t, owed = self.steps.starts[step] + h / 2, forgiven + h * negative.sum(axis=1)
+        spent = owed > ledger.ALLOWANCE
+        violated = beyond_rounding & ((worst > allowed * spread) | spent)
+        lower = beyond_rounding & (-worst < block.read(ledger.LEAST))
+        for row, mask, value in (
+            (ledger.FORGIVEN, beyond_rounding & (~violated | spent), owed),
+            (ledger.LEAST, lower, -worst),
+            (ledger.LEAST_TIME, lower, t),
+            (ledger.FIRST_TIME, violated & (block.read(ledger.FIRST_TIME) > t), t),
+        ):
+            block.write(row, np.where(mask, value, block.read(row)))
+        return violated

@@ -1,0 +1,61 @@
+"""The grid of time steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+MOST_STEPS = 2e7
+
+
+@dataclass(frozen=True)
+class Steps:
+    starts: np.ndarray
+    widths: np.ndarray
+    stops: np.ndarray  # for each output time, how many steps lead to it
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    @property
+    def middles(self) -> np.ndarray:
+        return self.starts + self.widths / 2
+
+
+def require_count(count: float, what: str, cure: str, most: float = MOST_STEPS) -> None:
+    if not count <= most:
+        raise ValueError(f"This run needs about {count:.2g} {what}, and the limit is {most:.2g}. {cure}")
+
+
+def subdivide(
+    starts: np.ndarray, widths: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cut each interval into that many equal parts."""
+    places = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    parts = np.repeat(widths / np.maximum(counts, 1), counts)
+    return np.repeat(starts, counts) + places * parts, parts
+
+
+def lay_steps(tlist: np.ndarray, edges: np.ndarray, density: np.ndarray | float) -> Steps:
+    """Equal steps within each panel between `edges`, at least `density` of them per unit time."""
+    widths = np.diff(edges)
+    counts = np.maximum(np.ceil(widths * density * (1 - 1e-9)), 1)
+    require_count(
+        counts.sum(), "steps",
+        "Shorten tlist, raise the options dt and max_step, or check the units of the rates.",
+    )
+    counts = counts.astype(int)
+    stops = np.r_[0, np.cumsum(counts)][np.searchsorted(edges, tlist)]
+    return Steps(*subdivide(edges[:-1], widths, counts), stops)
+
+
+def inside(edges: np.ndarray) -> np.ndarray:
+    """Three times in each panel, of shape (3, panels), clear of any jump at its ends."""
+    return edges[:-1] + np.outer([0.02, 0.5, 0.98], np.diff(edges))
+
+
+def distinct(widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The widths that differ by more than rounding, and which of them each width is."""
+    _, first, which = np.unique(
+        np.round(np.log(widths), 10), return_index=True, return_inverse=True
+    )
+    return widths[first], which
