@@ -1,0 +1,31 @@
+"""Diffusive quantum trajectories for master equations with negative rates.
+
+The method is that of Caiaffa, Smirne and Bassi, Phys. Rev. A 95, 062101 (2017). Only the names
+below, and those of `models`, are public.
+"""
+
+from . import models
+from .errors import PositivityError, PositivityWarning, SampleSizeWarning
+from .family import __version__
+from .generator.lindblad import LindbladForm, lindblad_form, redfield_to_lindblad
+from .positivity.check import check_p_divisibility
+from .positivity.rate_operator import rate_operator
+from .results.result import PSDEResult
+from .solve import psdesolve
+from .solver import PSDESolver
+
+__all__ = [
+    "LindbladForm",
+    "PSDEResult",
+    "PSDESolver",
+    "PositivityError",
+    "PositivityWarning",
+    "SampleSizeWarning",
+    "__version__",
+    "check_p_divisibility",
+    "lindblad_form",
+    "models",
+    "psdesolve",
+    "rate_operator",
+    "redfield_to_lindblad",
+]

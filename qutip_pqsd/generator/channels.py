@@ -52,7 +52,11 @@ def _refuse_spectrum(value: Any, name: str, context: Context) -> None:
     else:
         names = parameters(value)
         suspect = bool(_FREQUENCIES & set(names[:1]))
-        suspect |= names[1:] == ["w"] and "w" not in context.args and not getattr(value, "__defaults__", ())
+        suspect |= (
+            names[1:] == ["w"]
+            and "w" not in context.args
+            and not getattr(value, "__defaults__", ())
+        )
     if suspect or isinstance(value, ENVIRONMENTS):
         raise ValueError(
             f"{name} holds what looks like a spectrum, which would be read as a function of time. "

@@ -49,7 +49,9 @@ class Curves:
         pieces = np.searchsorted(self.breaks[1:-1], times, "right")
         values = _evaluate(self.series, pieces, self.breaks[:-1], self.breaks[1:], times)
         low, high = self.ranges
-        values.real = np.clip(values.real, np.where(low < 0, -np.inf, 0), np.where(high > 0, np.inf, 0))
+        values.real = np.clip(
+            values.real, np.where(low < 0, -np.inf, 0), np.where(high > 0, np.inf, 0)
+        )
         return values
 
     def jumps(self) -> np.ndarray:

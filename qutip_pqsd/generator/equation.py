@@ -13,7 +13,7 @@ from .channels import Channel, read_channels
 from .matrices import is_hermitian, largest, zero
 from .space import Space
 from .spectra import Bath, read_baths
-from .terms import Context, Function, Scalar, Varying, read_operator, refuse_feedback
+from .terms import Context, Function, Scalar, Varying, read_args, read_operator
 
 
 @dataclass
@@ -28,9 +28,13 @@ class Equation:
     @property
     def sources(self) -> list[Scalar | Function]:
         """Everything that depends on time."""
+        return list(dict.fromkeys(self.watched + self.term_sources))
+
+    @property
+    def term_sources(self) -> list[Scalar | Function]:
         ops = [self.H, *(channel.op for channel in self.channels), *self.superoperators]
         rates = [channel.rate for channel in self.channels if isinstance(channel.rate, Scalar)]
-        return list(dict.fromkeys([*self.watched, *rates, *(s for op in ops for s in op.sources)]))
+        return [*rates, *(source for op in ops for source in op.sources)]
 
 
 def not_hermitian(when: str = "") -> ValueError:
@@ -49,13 +53,9 @@ def read_equation(
     tlist: np.ndarray | None = None,
 ) -> Equation:
     """Check and convert the inputs. `channels` maps argument names to their values."""
-    if not isinstance(args, dict | None):
-        raise TypeError(f"args must be a dictionary, not {type(args).__name__}.")
     if not isinstance(sec_cutoff, numbers.Real) or np.isnan(sec_cutoff):
         raise TypeError("sec_cutoff must be a number: -1 makes no secular approximation.")
-    context = Context(dict(args or {}), tlist)
-    for key, value in context.args.items():
-        refuse_feedback(value, f"args[{key!r}]")
+    context = Context(read_args(args), tlist)
 
     hamiltonian, space, is_super = read_operator(H, "H", context)
     equation = Equation(space, hamiltonian)
@@ -71,7 +71,9 @@ def read_equation(
     if baths and is_super:
         raise TypeError("a_ops needs the Hamiltonian as H. Move the superoperator into sc_ops.")
     if baths:
-        _add_baths(equation, baths, float(sec_cutoff), np.array([0.0, 1.0]) if tlist is None else tlist)
+        _add_baths(
+            equation, baths, float(sec_cutoff), np.array([0.0, 1.0]) if tlist is None else tlist
+        )
     return equation
 
 
@@ -93,7 +95,10 @@ def _add_baths(equation: Equation, baths: list[Bath], cutoff: float, tlist: np.n
         spectrum = _watch_spectrum(bath, H, tlist)
         if H.varies or bath.evolving:
             watched.append(spectrum)
-        elif np.ptp(spectrum(np.r_[0, start + np.ptp(tlist) * np.linspace(0, 1, 64) ** 1.1]).view(float), axis=0).any():
+        elif np.ptp(
+            spectrum(np.r_[0, start + np.ptp(tlist) * np.linspace(0, 1, 64) ** 1.1]).view(float),
+            axis=0,
+        ).any():
             raise ValueError(
                 f"The spectrum of {bath.name} depends on time, which brmesolve ignores when H and "
                 "the coupling are plain Qobj. Pass the coupling as qutip.QobjEvo(op) to follow it."

@@ -39,13 +39,16 @@ class LindbladForm:
         ops = [to_csr(op) for op, _ in self.ops_and_rates]
         snapshot = Snapshot(to_csr(self.H), ops, np.array([c for _, c in self.ops_and_rates]))
         memory.require(
-            100 * choi.entries_needed(snapshot), "This Liouvillian",
+            100 * choi.entries_needed(snapshot),
+            "This Liouvillian",
             "psdesolve takes H and ops_and_rates as they are, and builds no superoperator for them.",
         )
         return Space.of(self.H).superoperator(choi.join(snapshot))
 
     def __repr__(self) -> str:
-        rates = np.array2string(np.array([c for _, c in self.ops_and_rates]), precision=4, threshold=20)
+        rates = np.array2string(
+            np.array([c for _, c in self.ops_and_rates]), precision=4, threshold=20
+        )
         return f"<LindbladForm on dims {self.H.dims[0]} with rates {rates}>"
 
 

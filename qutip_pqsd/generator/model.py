@@ -1,6 +1,6 @@
 """The master equation over one stretch of time, as arrays.
 
-    G[rho] = -i[H, rho] + sum_j c_j (L_j rho L_j+ - {L_j+ L_j, rho} / 2)
+G[rho] = -i[H, rho] + sum_j c_j (L_j rho L_j+ - {L_j+ L_j, rho} / 2)
 """
 
 from collections.abc import Sequence
@@ -131,7 +131,8 @@ class Generator:
                 groups.setdefault(int(self.rate_columns[j]), []).append(j)
         return {
             column: Snapshot(
-                matrices.zero(self.n), [self.channels[j].terms()[0] for j in group],
+                matrices.zero(self.n),
+                [self.channels[j].terms()[0] for j in group],
                 self.rate_factors[group],
             )
             for column, group in groups.items()

@@ -10,7 +10,9 @@ def _sizes(generator: Generator, with_hamiltonian: bool) -> np.ndarray:
     """For each curve, the rate or frequency that a change of 1 in it stands for."""
     peak = np.abs(generator.curves.series).sum(axis=1).max(axis=0)
     sizes = np.zeros(len(peak))
-    for op, factor, column in zip(generator.channels, generator.rate_factors, generator.rate_columns):
+    for op, factor, column in zip(
+        generator.channels, generator.rate_factors, generator.rate_columns
+    ):
         norm = op.bound(peak[None])[0]
         sizes[column] += abs(factor) * norm**2
         sizes[op.columns] += 2 * abs(factor) * peak[column] * norm * op.norms
@@ -48,11 +50,15 @@ def panels(
     while len(starts):
         widths = ends - starts
         inset = np.minimum(np.maximum(1e-9 * widths, 2 * np.spacing(np.abs(ends))), widths / 4)
-        left, middle, right = (signals(t) for t in (starts + inset, starts + widths / 2, ends - inset))
+        left, middle, right = (
+            signals(t) for t in (starts + inset, starts + widths / 2, ends - inset)
+        )
         bends = np.abs(middle - (left + right) / 2)
         heights = np.maximum(np.abs(left - usual), np.abs(right - usual))
         index = np.searchsorted(starts, samples) - 1
-        inside = (index >= 0) & (samples > (starts + inset)[index]) & (samples < (ends - inset)[index])
+        inside = (
+            (index >= 0) & (samples > (starts + inset)[index]) & (samples < (ends - inset)[index])
+        )
         index = index[inside]
         share = ((samples[inside] - starts[index]) / widths[index])[:, None]
         chords = left[index] + share * (right - left)[index]

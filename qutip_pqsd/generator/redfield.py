@@ -36,7 +36,8 @@ def _coupling(bath: Bath, t: float) -> sp.csr_array:
 
 def _eigenbasis(H: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
     memory.require(
-        200.0 * H.shape[0] ** 2, "Diagonalising H for a_ops",
+        200.0 * H.shape[0] ** 2,
+        "Diagonalising H for a_ops",
         "Truncate the space, or give the dissipation as channels in sc_ops.",
     )
     return np.linalg.eigh(H.toarray())
@@ -67,7 +68,8 @@ def require_secular_fits(H: sp.csr_array, baths: Sequence[Bath], t: float, varie
     if not varies and not sp.triu(H, 1).count_nonzero():  # the couplings stay sparse
         size = 48.0 * sum(max(n, bath.coupling.constant.nnz) ** 2 for bath in baths)
     memory.require(
-        size, f"The secular Redfield superoperator of dimension {n}",
+        size,
+        f"The secular Redfield superoperator of dimension {n}",
         "Use sec_cutoff=-1, which builds no superoperator.",
     )
     energies = qutip.Qobj(H.toarray(), isherm=True).eigenstates()[0]

@@ -84,7 +84,7 @@ def sample(
             "short pulses into tlist instead."
         )
     breaks = choose_breaks(_signals(sources, probes, least), tlist)
-    table = Table([s for s in sources if s not in equation.watched or s in equation.H.sources], nodes(breaks))
+    table = Table(equation.term_sources, nodes(breaks))
 
     hamiltonian = table.read(equation.H)
     H, values = Operator.of(hamiltonian), table.values
@@ -101,7 +101,9 @@ def sample(
             rates.append(table.column(real_rate(values, channel.rate.name, table.times)))
         else:
             rates.append((0, channel.rate))
-    parts, rounding = _split(equation.superoperators, table) if equation.superoperators else ({}, 0.0)
+    parts, rounding = (
+        _split(equation.superoperators, table) if equation.superoperators else ({}, 0.0)
+    )
     for column, part in parts.items():
         hamiltonian.append((part.H, column))
         ops += [Operator.of([(op, 0)]) for op in part.ops]
@@ -111,7 +113,9 @@ def sample(
     columns = np.array([column for column, _ in rates], int)
     factors = np.array([factor.real for _, factor in rates], float)
     fastest = np.abs(factors * curves.ranges[:, columns]).max(initial=0.0)
-    precision = (1e-12 if curves.constant else 1e-8) + (min(rounding / fastest, 1e-6) if fastest else 0)
+    precision = (1e-12 if curves.constant else 1e-8) + (
+        min(rounding / fastest, 1e-6) if fastest else 0
+    )
     H = Operator.of([(traceless(matrix), column) for matrix, column in hamiltonian])
     if H.constant:
         H = Operator.of([(hermitian_part(H.terms()[0]), 0)])

@@ -27,7 +27,9 @@ def read_times(tlist: Any) -> np.ndarray:
             raise TypeError
         times = np.array(tlist, dtype=float)
     except (TypeError, ValueError):
-        raise TypeError("tlist must be a sequence of real times, such as np.linspace(0, 1, 11).") from None
+        raise TypeError(
+            "tlist must be a sequence of real times, such as np.linspace(0, 1, 11)."
+        ) from None
     if times.ndim != 1 or not len(times):
         raise ValueError("tlist must be a flat sequence of at least one time, the initial one.")
     if not np.isfinite(times).all():
@@ -39,11 +41,10 @@ def read_times(tlist: Any) -> np.ndarray:
     return times
 
 
-def read_ket(state: Any, space: Space, name: str) -> np.ndarray:
-    """A normalised vector."""
-    if not isinstance(state, qutip.Qobj) or not state.isket:
-        raise TypeError(f"{name} must be a ket, such as qutip.basis(2, 0).")
-    return read_state(state, space, name).kets[0]
+def read_time(t: Any, name: str) -> float:
+    if not isinstance(t, int | float | np.integer | np.floating) or not np.isfinite(t):
+        raise ValueError(f"{name} must be one finite time, not {t!r}.")
+    return float(t)
 
 
 def read_state(state: Any, space: Space, name: str = "psi0") -> Mixture:

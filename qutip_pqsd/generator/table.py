@@ -39,7 +39,8 @@ class _Basis:
             found += overlap
         if (size := np.linalg.norm(rest)) > max(1e-12 * self.scale, 1e-100):
             memory.require(
-                8.0 * self.rows.nbytes, f"Tabulating {self.name}",
+                8.0 * self.rows.nbytes,
+                f"Tabulating {self.name}",
                 "Write it as a list of constant operators with coefficients.",
             )
             self.rows, found = np.vstack([self.rows, value / size]), np.append(found, size)

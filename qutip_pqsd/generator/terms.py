@@ -82,7 +82,8 @@ class Varying:
 
     def __add__(self, other: "Varying") -> "Varying":
         return Varying(
-            self.constant + other.constant, self.terms + other.terms,
+            self.constant + other.constant,
+            self.terms + other.terms,
             self.functions + other.functions,
         )
 
@@ -91,12 +92,20 @@ class Varying:
         return sum(parts + [function(t) for function in self.functions], self.constant)
 
 
-def refuse_feedback(value: Any, name: str) -> None:
+def _refuse_feedback(value: Any, name: str) -> None:
     if is_feedback(value):
         raise ValueError(
             f"{name} uses feedback, which makes the equation depend on the trajectory: there is "
             "then no master equation to unravel. Use ssesolve or mcsolve for feedback."
         )
+
+
+def read_args(args: Any) -> dict[str, Any]:
+    if not isinstance(args, dict | None):
+        raise TypeError(f"args must be a dictionary, not {type(args).__name__}.")
+    for key, value in (args or {}).items():
+        _refuse_feedback(value, f"args[{key!r}]")
+    return dict(args or {})
 
 
 def build(make: Callable[[], Any], name: str) -> Any:
@@ -119,25 +128,32 @@ def read_scalar(value: Any, name: str, context: Context) -> complex | Scalar:
         if not cmath.isfinite(value):
             raise ValueError(f"{name} is {value}. Give a finite number.")
         return complex(value)
-    coefficient = build(lambda: qutip.coefficient(value, tlist=context.tlist, args=context.args), name)
-    return Scalar(name, coefficient.replace_arguments(context.args) if context.args else coefficient)
+    coefficient = build(
+        lambda: qutip.coefficient(value, tlist=context.tlist, args=context.args), name
+    )
+    return Scalar(
+        name, coefficient.replace_arguments(context.args) if context.args else coefficient
+    )
 
 
 def read_operator(
     value: Any, name: str, context: Context, space: Space | None = None
 ) -> tuple[Varying, Space, bool]:
     """Read an operator or superoperator. Returns it, its space, and whether it is the latter."""
-    refuse_feedback(value, name)
+    _refuse_feedback(value, name)
     if isinstance(value, qutip.Qobj):
         evo, parts = value, [value]
     else:
         # QuTiP's compression compares with an absolute tolerance, which depends on the units.
         evo = build(
-            lambda: qutip.QobjEvo(value, args=context.args, tlist=context.tlist, compress=False), name
+            lambda: qutip.QobjEvo(value, args=context.args, tlist=context.tlist, compress=False),
+            name,
         )
         parts = evo.to_list()
     if not parts or not (evo.isoper or evo.issuper) or evo.dims[0] != evo.dims[1]:
-        raise TypeError(f"{name} must be a square operator or superoperator, such as qutip.sigmaz().")
+        raise TypeError(
+            f"{name} must be a square operator or superoperator, such as qutip.sigmaz()."
+        )
     if evo.issuper and evo.superrep != "super":
         raise TypeError(f"{name} is in the {evo.superrep} representation. Apply qutip.to_super.")
     if space:

@@ -49,11 +49,11 @@ class Block:
     def set_kets(self, kets: np.ndarray) -> None:
         self.states[:] = self._pack(np.stack([kets.real, kets.imag], axis=-1))
 
-    def take_noises(self) -> np.ndarray:
-        """The sum of sqrt(h) xi since the last call, for each trajectory and channel."""
-        noises = self._unpack(self.noises).copy()
+    def take_increments(self, heterodyne: bool) -> np.ndarray:
+        """ssesolve's dW since the last call, by trajectory, channel and, if heterodyne, quadrature."""
+        xi = self._unpack(self.noises).copy()
         self.noises[:] = 0
-        return noises
+        return np.sqrt(2) * np.stack([xi.real, -xi.imag], axis=-1) if heterodyne else xi.real
 
     def violation(self) -> tuple[float, np.ndarray, float]:
         """The time, ket and eigenvalue at which a strict integrator stopped."""

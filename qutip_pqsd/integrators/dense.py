@@ -148,8 +148,14 @@ class Dense:
         sizes = np.abs(dissipators).max(axis=(1, 2))
         usual = np.average(sizes, weights=steps.widths[:watched]) if len(steps) else 0.0
         self.tables = dense.Tables(
-            steps.starts, steps.widths, rows, np.ascontiguousarray(propagators), dissipators,
-            generator.precision * (sizes + usual) + 1e-290, slack, generator.signed,
+            steps.starts,
+            steps.widths,
+            rows,
+            np.ascontiguousarray(propagators),
+            dissipators,
+            generator.precision * (sizes + usual) + 1e-290,
+            slack,
+            generator.signed,
         )
 
     @staticmethod
@@ -159,6 +165,13 @@ class Dense:
 
     def advance(self, block: Block, first: int, last: int, strict: bool) -> bool:
         return dense.advance(
-            block.states, block.ledgers, self.tables, first, last, block.clock, strict,
-            allocate(2, self.n, self.n, 2), allocate(self.n**2),
+            block.states,
+            block.ledgers,
+            self.tables,
+            first,
+            last,
+            block.clock,
+            strict,
+            allocate(2, self.n, self.n, 2),
+            allocate(self.n**2),
         )

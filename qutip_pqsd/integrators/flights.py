@@ -86,4 +86,6 @@ def varying_flights(generator: Generator, steps: Steps, density: float) -> Fligh
     values = np.stack([generator.curves(starts + x * widths) for x in _TIMES], axis=1)
     coefficients = (_MIX @ values).reshape(-1, values.shape[2])
     durations = np.repeat(widths / 2, 2)
-    return _chebyshev(2 * counts.astype(int), durations, coefficients, generator.H.bound(coefficients))
+    return _chebyshev(
+        2 * counts.astype(int), durations, coefficients, generator.H.bound(coefficients)
+    )

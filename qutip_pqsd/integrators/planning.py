@@ -52,7 +52,9 @@ class _Demand:
         self.generator, self.limit = generator, limit
         self.edges = np.union1d(
             panels(generator, tlist, 1e-3, with_hamiltonian=False),
-            panels(generator, tlist, 1e-2, with_hamiltonian=True) if not generator.H.constant else [],
+            panels(generator, tlist, 1e-2, with_hamiltonian=True)
+            if not generator.H.constant
+            else [],
         )
         self.unit = 1 / (tlist[-1] - tlist[0] or 1.0)
         times = inside(self.edges)
@@ -72,7 +74,10 @@ class _Demand:
         found = [self.edges[:1], np.interp(shares * clock[-1], clock, self.edges)]
         if not self.generator.constant:
             peaks = np.abs(self.generator.curves(times[1])).argmax(axis=0)[1 : 1 + 2 * _CHECKPOINTS]
-            found += [times[1, peaks], times[1, (uneven(_CHECKPOINTS) * times.shape[1]).astype(int)]]
+            found += [
+                times[1, peaks],
+                times[1, (uneven(_CHECKPOINTS) * times.shape[1]).astype(int)],
+            ]
         return np.unique(np.concatenate(found))
 
     def __call__(self, kets: list[np.ndarray]) -> np.ndarray:
@@ -83,16 +88,31 @@ class _Demand:
         if not len(times):
             return np.zeros(0)
         decay, energy = self._norms(times)
-        noise, activity, turning, flicker = np.transpose([
-            pace(steady if generator.constant else generator.snapshot(t), kets[k % len(kets)], self.unit)
-            for k, t in enumerate(times)
-        ]) / decay
+        noise, activity, turning, flicker = (
+            np.transpose(
+                [
+                    pace(
+                        steady if generator.constant else generator.snapshot(t),
+                        kets[k % len(kets)],
+                        self.unit,
+                    )
+                    for k, t in enumerate(times)
+                ]
+            )
+            / decay
+        )
         activity = activity.max() + 1e-9 * noise.max() + 1e-300
         rate = noise.max() * self.decay
         frequency = (turning / energy).max() / activity * self.energy
         mean_decay = self.decay @ np.diff(self.edges) * self.unit
-        highest = ((flicker / energy**4).max() / activity * np.minimum(self.decay / mean_decay, 1)) ** 0.25
-        demands = rate / self.limit, np.sqrt(rate * frequency) / _TURNING, highest * self.energy / _FLICKER
+        highest = (
+            (flicker / energy**4).max() / activity * np.minimum(self.decay / mean_decay, 1)
+        ) ** 0.25
+        demands = (
+            rate / self.limit,
+            np.sqrt(rate * frequency) / _TURNING,
+            highest * self.energy / _FLICKER,
+        )
         return self.unit * np.max(demands, axis=0)
 
 
@@ -108,7 +128,9 @@ def _fly_pilot(integrator: Integrator, start: Mixture, checkpoints: np.ndarray) 
     return kets
 
 
-def _plan_split(generator: Generator, tlist: np.ndarray, start: Mixture, request: Request) -> Integrator:
+def _plan_split(
+    generator: Generator, tlist: np.ndarray, start: Mixture, request: Request
+) -> Integrator:
     spectral = request.method == "spectral"
     kind = "signed" if generator.signed else "positive"
     demand = _Demand(generator, tlist, _NOISE[kind])
@@ -117,7 +139,8 @@ def _plan_split(generator: Generator, tlist: np.ndarray, start: Mixture, request
         return lay_steps(tlist, demand.edges, np.maximum(density, 1 / request.max_step))
 
     make: Callable[[Steps], Integrator] = (
-        (lambda steps: Spectral(generator, steps)) if spectral
+        (lambda steps: Spectral(generator, steps))
+        if spectral
         else (lambda steps: Sparse(generator, steps, request.heterodyne))
     )
     density: np.ndarray | float = 1 / request.dt if request.dt else 0.0
@@ -137,19 +160,27 @@ def _plan_split(generator: Generator, tlist: np.ndarray, start: Mixture, request
             density = np.maximum(density, demand.energy * demand.unit / 0.05)
         return make(lay(density))
     steps = lay(density)
-    return Sparse(generator, steps, request.heterodyne, choose_substeps(generator, steps, start.kets[::-1]))
+    return Sparse(
+        generator, steps, request.heterodyne, choose_substeps(generator, steps, start.kets[::-1])
+    )
 
 
-def _dense_steps(source: Superoperators, tlist: np.ndarray, request: Request) -> tuple[np.ndarray, np.ndarray]:
+def _dense_steps(
+    source: Superoperators, tlist: np.ndarray, request: Request
+) -> tuple[np.ndarray, np.ndarray]:
     edges = panels(source.generator, tlist, 0.03, with_hamiltonian=False)
     if request.dt:
         density = np.full(len(edges) - 1, 1 / request.dt)
     else:
-        density = source.decay_rates(inside(edges).ravel()).reshape(3, -1).max(axis=0) / _DENSE_DECAY
+        density = (
+            source.decay_rates(inside(edges).ravel()).reshape(3, -1).max(axis=0) / _DENSE_DECAY
+        )
     return edges, np.maximum(density, 1 / request.max_step)
 
 
-def _dense_is_cheaper(generator: Generator, tlist: np.ndarray, start: Mixture, request: Request) -> bool:
+def _dense_is_cheaper(
+    generator: Generator, tlist: np.ndarray, start: Mixture, request: Request
+) -> bool:
     """Compare rough costs. The dense method needs no steps for H, however fast it is."""
     if generator.n > _LARGEST_DENSE or not generator.channels or tlist[0] == tlist[-1]:
         return False

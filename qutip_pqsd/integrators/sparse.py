@@ -49,7 +49,8 @@ class Sparse:
         width = m + generator.curves.series.shape[2]
         memory.require(
             32.0 * len(times) * width + 16.0 * WIDTH * self.signed * m * (n + 3 * m),
-            f"Stepping {m:,} channels in dimension {n:,}", "Use fewer channels or fewer steps.",
+            f"Stepping {m:,} channels in dimension {n:,}",
+            "Use fewer channels or fewer steps.",
         )
         propagators: list[Operator] = []
         if generator.H.constant:
@@ -60,9 +61,14 @@ class Sparse:
         coefficients = generator.curves(times)
         diagonal = np.array([np.diff(op.keys // n).all() for op in generator.channels], bool)
         self.kicks = sparse.Kicks(
-            steps.middles, steps.widths, _alternate(steps.widths), coefficients,
+            steps.middles,
+            steps.widths,
+            _alternate(steps.widths),
+            coefficients,
             np.ascontiguousarray(generator.rates(coefficients)),
-            np.ascontiguousarray(generator.strengths(coefficients)), diagonal, tolerances(generator),
+            np.ascontiguousarray(generator.strengths(coefficients)),
+            diagonal,
+            tolerances(generator),
         )
         products = self.flights.lengths[self.flights.kinds].sum() if len(self.flights.series) else 0
         flying = products / max(len(steps), 1) * len(generator.H.keys)
@@ -73,7 +79,10 @@ class Sparse:
     def estimate(generator: Generator) -> float:
         """The cost of the kick."""
         n, m = generator.n, len(generator.channels)
-        work = sum(len(op.keys) * (20 if generator.signed or len(op.keys) > n else 2) + 10 * n for op in generator.channels)
+        work = sum(
+            len(op.keys) * (20 if generator.signed or len(op.keys) > n else 2) + 10 * n
+            for op in generator.channels
+        )
         if generator.signed:
             work += 4 * n * m * min(n, m) + 25 * min(n, m + 1) ** 3
         return 1.5e-10 * (work + n) + 2e-8 * m
@@ -84,12 +93,26 @@ class Sparse:
     def _allocate(self) -> tuple[np.ndarray, ...]:
         n, m = self.n, self.m
         if self.signed:
-            return allocate(m + 1, n, 2), allocate(4, m + 1, 2), allocate(3, m + 1, min(n, m + 1), 2), allocate(5, n, 2)
+            return (
+                allocate(m + 1, n, 2),
+                allocate(4, m + 1, 2),
+                allocate(3, m + 1, min(n, m + 1), 2),
+                allocate(5, n, 2),
+            )
         return np.ones((m, n)), np.full(m, np.nan), allocate(1, 2), allocate(4, n, 2)
 
     def advance(self, block: Block, first: int, last: int, strict: bool) -> bool:
         self._workspace = self._workspace or self._allocate()
-        common = block.states, block.ledgers, self.bank, self.flights, self.kicks, first, last, block.clock
+        common = (
+            block.states,
+            block.ledgers,
+            self.bank,
+            self.flights,
+            self.kicks,
+            first,
+            last,
+            block.clock,
+        )
         if self.signed:
             return sparse.advance_signed(*common, strict, *self._workspace)
         if block.noises.shape[1] != self.m:
@@ -103,7 +126,9 @@ def choose_substeps(generator: Generator, steps: Steps, kets: np.ndarray) -> flo
     density = 1 / 16
     if generator.H.constant:
         return density
-    closed = replace(generator, channels=[], rate_factors=np.zeros(0), rate_columns=np.zeros(0, int))
+    closed = replace(
+        generator, channels=[], rate_factors=np.zeros(0), rate_columns=np.zeros(0, int)
+    )
     trial = np.random.default_rng(0).standard_normal((WIDTH, generator.n, 2)) @ [1, 1j]
     trial[: min(len(kets), WIDTH // 2)] = kets[: WIDTH // 2]
     trial /= np.linalg.norm(trial, axis=1, keepdims=True)
@@ -111,7 +136,11 @@ def choose_substeps(generator: Generator, steps: Steps, kets: np.ndarray) -> flo
     def fly(density: float) -> np.ndarray:
         block = Block(np.zeros(WIDTH, np.uint64), np.ones(1), trial[:1])
         block.set_kets(trial)
-        integrator, marks, seen = Sparse(closed, steps, substeps=density), np.linspace(0, len(steps), 5), []
+        integrator, marks, seen = (
+            Sparse(closed, steps, substeps=density),
+            np.linspace(0, len(steps), 5),
+            [],
+        )
         for first, last in zip(marks[:-1], marks[1:]):
             integrator.advance(block, int(first), int(last), False)
             seen.append(block.kets())

@@ -24,7 +24,8 @@ class Spectral:
     def __init__(self, generator: Generator, steps: Steps) -> None:
         n, m = generator.n, len(generator.channels)
         memory.require(
-            16.0 * n * n * (m + 40), "The spectral method, with a matrix for each trajectory,",
+            16.0 * n * n * (m + 40),
+            "The spectral method, with a matrix for each trajectory,",
             "Leave the option method at its default.",
         )
         self.generator, self.steps = generator, steps
@@ -78,7 +79,13 @@ class Spectral:
         return True
 
     def _violated(
-        self, block: Block, step: int, negative: np.ndarray, v: np.ndarray, l: np.ndarray, c: np.ndarray
+        self,
+        block: Block,
+        step: int,
+        negative: np.ndarray,
+        v: np.ndarray,
+        l: np.ndarray,
+        c: np.ndarray,
     ) -> np.ndarray:
         """Enter W in the ledgers, by the rule of the sparse kernel, and say where it counts."""
         rounding, allowed = tolerances(self.generator)

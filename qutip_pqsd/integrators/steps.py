@@ -23,7 +23,9 @@ class Steps:
 
 def require_count(count: float, what: str, cure: str, most: float = MOST_STEPS) -> None:
     if not count <= most:
-        raise ValueError(f"This run needs about {count:.2g} {what}, and the limit is {most:.2g}. {cure}")
+        raise ValueError(
+            f"This run needs about {count:.2g} {what}, and the limit is {most:.2g}. {cure}"
+        )
 
 
 def subdivide(
@@ -40,7 +42,8 @@ def lay_steps(tlist: np.ndarray, edges: np.ndarray, density: np.ndarray | float)
     widths = np.diff(edges)
     counts = np.maximum(np.ceil(widths * density * (1 - 1e-9)), 1)
     require_count(
-        counts.sum(), "steps",
+        counts.sum(),
+        "steps",
         "Shorten tlist, raise the options dt and max_step, or check the units of the rates.",
     )
     counts = counts.astype(int)

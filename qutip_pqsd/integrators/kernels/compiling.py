@@ -40,7 +40,9 @@ class _Announcer(event.Listener):
             _Announcer.said = True
             print(
                 "qutip-pqsd: compiling kernels. This takes a few seconds, and is cached if "
-                "there is a writable place.", file=sys.stderr, flush=True,
+                "there is a writable place.",
+                file=sys.stderr,
+                flush=True,
             )
 
     def on_end(self, _: Any) -> None:

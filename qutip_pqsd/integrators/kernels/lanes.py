@@ -150,7 +150,10 @@ _define([operator.gt], lambda b, x, y: (b.fcmp_ordered(">", x[0], y[0]), None), 
 _define([operator.and_], lambda b, x, y: (b.and_(x[0], y[0]), None), lambda *_: _MASK)
 _define([operator.or_], lambda b, x, y: (b.or_(x[0], y[0]), None), lambda *_: _MASK)
 
-for _function, _rule in (operator.neg, _negate), (operator.invert, lambda b, x: (b.not_(x[0]), None)):
+for _function, _rule in (
+    (operator.neg, _negate),
+    (operator.invert, lambda b, x: (b.not_(x[0]), None)),
+):
     type_callable(_function)(lambda _: lambda x: x if isinstance(x, _Lanes) else None)
     lower_builtin(_function, _Lanes)(_lowering(_rule))
 
@@ -212,7 +215,9 @@ def substream(_: Any, stream: Any, index: Any) -> Any:
 
 def _to_unit(b: Any, x: Any) -> tuple[Any, None]:
     one_to_two = b.or_(b.lshr(b.bitcast(x[0], _WORDS), _words(12)), _words(0x3FF << 52))
-    return b.fsub(b.bitcast(one_to_two, _DOUBLES), ir.Constant(_DOUBLES, [1 - 2**-53] * WIDTH)), None
+    return b.fsub(
+        b.bitcast(one_to_two, _DOUBLES), ir.Constant(_DOUBLES, [1 - 2**-53] * WIDTH)
+    ), None
 
 
 to_unit = _unary(_REAL, _to_unit)  # 64 random bits as a number strictly between 0 and 1

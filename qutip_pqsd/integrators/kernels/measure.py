@@ -79,7 +79,9 @@ def _density(g: Gram, xi: Complex) -> Real:
 def _gamma_product(w0: Real, w1: Real, w2: Real, stream: Real) -> Real:
     """A product of zero, one or two uniform numbers, with odds w0 : w1 : w2."""
     pick = uniform(stream, 0) * (w0 + w1 + w2)
-    return where(pick > w0, uniform(stream, 1), 1.0) * where(pick > w0 + w1, uniform(stream, 2), 1.0)
+    return where(pick > w0, uniform(stream, 1), 1.0) * where(
+        pick > w0 + w1, uniform(stream, 2), 1.0
+    )
 
 
 @inline
@@ -167,7 +169,11 @@ def measure(
     scale = 1.0 / sqrt(_density(g, xi))
     u = centre + root * xi
     second = 0.5 * (u * u - ito)
-    of_a, of_b, of_c = scale * (1.0 + l * (l * second - u)), scale * (u - 2.0 * l * second), scale * second
+    of_a, of_b, of_c = (
+        scale * (1.0 + l * (l * second - u)),
+        scale * (u - 2.0 * l * second),
+        scale * second,
+    )
     for i in range(len(psi)):
         psi[i] = damping[i] * (of_a * psi[i] + of_b * b[i] + of_c * c[i])
     return xi

@@ -104,9 +104,18 @@ def advance_positive(
                     taus[j] = rates[j] * h
                     tabulate_damping(bank, 1 + j, taus[j], dampings[j])
                 noise[j] += math.sqrt(h) * measure(
-                    bank, 1 + j, rates[j : j + 1], h, kicks.bounds[now, j],
-                    kicks.diagonal[j], dampings[j], heterodyne, substream(stream, j), psi,
-                    complexes(zeros), work,
+                    bank,
+                    1 + j,
+                    rates[j : j + 1],
+                    h,
+                    kicks.bounds[now, j],
+                    kicks.diagonal[j],
+                    dampings[j],
+                    heterodyne,
+                    substream(stream, j),
+                    psi,
+                    complexes(zeros),
+                    work,
                 )
             _fly(bank, flights, 2 * step + 1, psi, work)
         normalise(psi)
@@ -141,9 +150,19 @@ def advance_signed(
                 bound += kicks.bounds[now, j]
             _fly(bank, flights, 2 * step, psi, work)
             if not kick(
-                bank, kicks.rates[now], kicks.times[step], kicks.widths[step], bound,
-                kicks.tolerances, strict, substream(ledger[KEY], clock + step), psi, ledger,
-                small, span, work,
+                bank,
+                kicks.rates[now],
+                kicks.times[step],
+                kicks.widths[step],
+                bound,
+                kicks.tolerances,
+                strict,
+                substream(ledger[KEY], clock + step),
+                psi,
+                ledger,
+                small,
+                span,
+                work,
             ):
                 return False
             _fly(bank, flights, 2 * step + 1, psi, work)

@@ -1,0 +1,137 @@
+"""Systems that are ready to run: the paper's two, and other standard ones.
+
+::
+
+    m = models.dimer()
+    psdesolve(m.H, m.psi0, m.tlist, m.ops_and_rates, e_ops=m.e_ops)
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import qutip
+
+from .generator.lindblad import lindblad_form
+
+__all__ = ["Model", "brownian", "cavity", "chain", "dimer", "dimer_tensor", "eternal", "qubit"]
+
+
+@dataclass
+class Model:
+    """The arguments of a run: ``H``, ``psi0``, ``tlist``, ``ops_and_rates`` and ``e_ops``."""
+
+    H: qutip.Qobj
+    psi0: qutip.Qobj
+    tlist: np.ndarray
+    ops_and_rates: list[tuple[qutip.Qobj, Any]]
+    e_ops: list[qutip.Qobj]
+
+    def exact(self) -> np.ndarray:
+        """Return the expectation values from ``mesolve``, of shape (e_ops, times)."""
+        generator = qutip.QobjEvo(qutip.liouvillian(self.H))
+        for op, rate in self.ops_and_rates:
+            dissipator = qutip.lindblad_dissipator(op)
+            generator += qutip.QobjEvo([dissipator, rate]) if callable(rate) else dissipator * rate
+        options = {"atol": 1e-11, "rtol": 1e-9, "nsteps": 10**8}
+        return np.array(
+            qutip.mesolve(
+                generator, self.psi0, self.tlist, e_ops=self.e_ops, options=options
+            ).expect
+        )
+
+
+def qubit(rates: Sequence[Any] = (1.0, 1.0, -1.0)) -> Model:
+    """The paper's qubit, with a drive: the three Pauli channels at these `rates`.
+
+    The default lies exactly on the boundary of P-divisibility. The observables are the Paulis.
+    """
+    x, y, z = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()
+    tilted = qutip.Qobj([math.cos(0.5), math.sin(0.5)])
+    channels = list(zip((x, y, z), rates, strict=True))
+    return Model(x / 2, tilted, np.linspace(0, 2, 51), channels, [x, y, z])
+
+
+def _eternal_rate(t: float) -> float:
+    return -math.tanh(t) / 2
+
+
+def eternal() -> Model:
+    """The same qubit with the rates (1, 1, -tanh t) / 2: P-divisible, and CP-divisible at no t > 0."""
+    model = qubit((0.5, 0.5, _eternal_rate))
+    model.tlist = np.linspace(0, 5, 51)
+    return model
+
+
+def dimer_tensor(secular: bool = False) -> np.ndarray:
+    """The paper's Redfield table for its dimer, in 1/cm, indexed as `lindblad_form` takes it.
+
+    Levels 0 and 1 are the two sites, and level 2 is the ground state. With `secular`, the terms
+    that couple populations and coherences, or different coherences, are left out.
+    """
+    R = np.zeros((3, 3, 3, 3), complex)
+    for site in 0, 1:
+        R[site, site, 2, 2] = R[2, 2, site, site] = 4
+        R[site, site, site, site] = -4
+    R[2, 2, 2, 2] = -8
+    # Hermiticity gives R[j, i, l, k] as the conjugate of each of these.
+    halves = {(0, 1, 0, 1): -8 - 46j, (0, 2, 0, 2): -9 + 12210j, (1, 2, 1, 2): -9 + 12256j}
+    if not secular:
+        halves[0, 0, 0, 1], halves[1, 1, 0, 1] = -71j, 71j
+        halves[0, 1, 0, 0], halves[0, 1, 1, 1] = -1 - 71j, 1 + 71j
+        halves[0, 2, 1, 2] = halves[1, 2, 0, 2] = 71j
+    for (i, j, k, l), value in halves.items():
+        R[i, j, k, l], R[j, i, l, k] = value, np.conj(value)
+    return R
+
+
+def dimer(secular: bool = False) -> Model:
+    """The paper's dimer, excited on its second site. The observables are the sites' populations.
+
+    It has energies of 10,000 beside rates of 4 and, unless `secular`, is slightly non-positive.
+    """
+    form = lindblad_form(dimer_tensor(secular))
+    populations = [qutip.projection(3, site, site) for site in (0, 1)]
+    return Model(
+        form.H, qutip.basis(3, 1), np.linspace(0, 0.5, 201), form.ops_and_rates, populations
+    )
+
+
+def brownian(n: int = 48) -> Model:
+    """The Caldeira-Leggett oscillator on `n` levels, with damping 0.05 and temperature 2.
+
+    One rate is negative. It starts in a coherent state, and the observables are x and p.
+    """
+    damping, root = 0.05, math.sqrt(4 * 2.0)
+    x, p = qutip.position(n), qutip.momentum(n)
+    H = qutip.num(n) + damping / 2 * qutip.commutator(x, p, "anti")
+    channels = [(root * x + 1j / root * p, damping), (p / root, -damping)]
+    return Model(H, qutip.coherent(n, 2.0), np.linspace(0, 10, 51), channels, [x, p])
+
+
+def cavity(n: int = 16) -> Model:
+    """A driven, leaky cavity of `n` levels with one atom. The observables are their excitations."""
+    field = qutip.tensor(qutip.destroy(n), qutip.qeye(2))
+    atom = qutip.tensor(qutip.qeye(n), qutip.destroy(2))
+    half = field.dag() * (2.0 * atom + 1.2)
+    numbers = [op.dag() * op for op in (field, atom)]
+    psi0 = qutip.basis([n, 2], [0, 1])
+    return Model(
+        half + half.dag(), psi0, np.linspace(0, 5, 51), [(field, 1.0), (atom, 0.2)], numbers
+    )
+
+
+def chain(spins: int = 10) -> Model:
+    """An Ising chain in a transverse field, where each spin decays.
+
+    The observables are the first and the middle spin along z.
+    """
+    x, z, down = (
+        [qutip.expand_operator(op, [2] * spins, k, dtype="csr") for k in range(spins)]
+        for op in (qutip.sigmax(), qutip.sigmaz(), qutip.sigmam())
+    )
+    H = 0.7 * sum(x) + sum(left * right for left, right in zip(z, z[1:]))
+    psi0 = qutip.basis([2] * spins, [0] * spins)
+    return Model(H, psi0, np.linspace(0, 2, 21), [(op, 0.2) for op in down], [z[0], z[spins // 2]])

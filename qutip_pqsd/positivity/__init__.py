@@ -1,0 +1,1 @@
+"""The rate operator, and whether it is positive at every state."""

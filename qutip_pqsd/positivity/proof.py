@@ -1,0 +1,73 @@
+"""A proof that W >= 0 at every state.
+
+Let C be the Choi matrix of the channels, Pi the projector away from the identity, and ^T the partial
+transpose. For Q >= 0, the rate is at least the least eigenvalue of Pi (C - Q^T) Pi: what Q^T takes
+away is completely positive after transposition. A suitable Q is sought by Douglas-Rachford
+splitting with Anderson's acceleration, and only that eigenvalue is trusted.
+"""
+
+import numpy as np
+
+from ..generator.model import Snapshot
+
+LARGEST = 8  # dimension
+SLACK = 1e-8  # relative to the largest rate
+_ITERATIONS = 3000
+_MEMORY = 15
+
+
+def _positive_part(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 0)[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
+
+
+class Prover:
+    """Remembers its last iterate, which is a good start at the next time."""
+
+    def __init__(self, n: int) -> None:
+        self.n = n
+        one = np.eye(n).ravel()
+        self._projector = np.eye(n * n) - np.outer(one, one) / n
+        self._iterate = np.zeros((2, n * n, n * n), complex)
+
+    def _transpose(self, matrix: np.ndarray) -> np.ndarray:
+        return matrix.reshape([self.n] * 4).swapaxes(1, 3).reshape(matrix.shape)
+
+    def _project(self, matrix: np.ndarray) -> np.ndarray:
+        return self._projector @ matrix @ self._projector
+
+    def _step(self, point: np.ndarray, choi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The move towards P, Q >= 0 with Pi (P + Q^T - C) Pi = 0, and the present Q."""
+        positive = _positive_part(point)
+        P, Q = 2 * positive - point
+        half = self._project(P + self._transpose(Q) - choi) / 2
+        return np.array([P - half, Q - self._transpose(half)]) - positive, positive[1]
+
+    def proves(self, snapshot: Snapshot, precision: float) -> bool:
+        rows = np.array([op.toarray().ravel() for op in snapshot.ops])
+        choi = (rows.T * (snapshot.rates / np.abs(snapshot.rates).max())) @ rows.conj()
+        point = self._iterate
+        move, Q = self._step(point, choi)
+        history: list[tuple[np.ndarray, np.ndarray]] = []
+        milestone = np.inf
+        for count in range(_ITERATIONS):
+            if np.linalg.eigvalsh(self._project(choi - self._transpose(Q)))[0] > -SLACK - precision:
+                self._iterate = point
+                return True
+            size = np.linalg.norm(move)
+            if count % 200 == 199:
+                if size > 0.99 * milestone:  # the two sets do not meet
+                    break
+                milestone = float(size)
+            history = [*history[-_MEMORY:], (point.ravel().view(float), move.ravel().view(float))]
+            points, moves = (np.diff(column, axis=0) for column in zip(*history))
+            gram = moves @ moves.T
+            gram += (1e-10 * np.trace(gram) + 1e-8 * size**2) * np.eye(len(gram))
+            mix = np.linalg.solve(gram, moves @ history[-1][1])
+            leap = point + move - (mix @ (points + moves)).view(complex).reshape(point.shape)
+            after = self._step(leap, choi)
+            if np.linalg.norm(after[0]) > 1.5 * size:
+                leap, history = point + move, []
+                after = self._step(leap, choi)
+            point, (move, Q) = leap, after
+        return False

@@ -1,0 +1,1 @@
+"""What is recorded of trajectories, and the result that presents it."""

@@ -1,0 +1,176 @@
+"""The entries of ``e_ops``."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import qutip
+
+from ..errors import warn
+from ..generator.matrices import is_hermitian, norm_bound, traceless
+from ..generator.model import Operator
+from ..generator.space import Space
+from ..generator.spectra import parameters
+from ..generator.table import Table
+from ..generator.terms import Context, read_operator
+from ..plots import label
+
+_LARGEST_PROJECTOR = 2048
+
+
+@dataclass(frozen=True)
+class Callback:
+    """A user's function of (t, state)."""
+
+    name: str
+    function: Callable[..., Any]
+    wants_projector: bool
+
+    def __call__(self, t: float, state: qutip.Qobj) -> np.ndarray:
+        try:
+            value = self.function(
+                t, state.proj() if self.wants_projector and state.isket else state
+            )
+        except Exception as error:
+            raise ValueError(
+                f"{self.name} raised {error!r} at t = {t:.9g}. It is called as f(t, ket)."
+            ) from error
+        if isinstance(value, qutip.Qobj) or np.asarray(value).dtype.kind not in "biufc":
+            raise TypeError(
+                f"{self.name} returned a {type(value).__name__}, which cannot be averaged. Return "
+                "a number or an array, such as op.full()."
+            )
+        if not np.isfinite(value).all():
+            raise ValueError(
+                f"{self.name} is not finite at t = {t:.9g}. Make it return finite values."
+            )
+        return np.asarray(value) + 0.0
+
+    def is_linear(self, t: float, space: Space, n: int) -> bool:
+        """Whether its mean over trajectories is its value on their density matrix."""
+        a, b = (
+            space.ket(v).unit()
+            for v in np.random.default_rng(0).standard_normal((2, n, 2)) @ [1, 1j]
+        )
+        try:
+            mixed, first, second = (self(t, s) for s in (0.3 * a.proj() + 0.7 * b.proj(), a, b))
+            return bool(
+                np.abs(mixed - 0.3 * first - 0.7 * second).max()
+                <= 1e-8 * np.abs([first, second]).max() + 1e-300
+            )
+        except (TypeError, ValueError):
+            return False
+
+
+@dataclass(frozen=True)
+class Observable:
+    """An operator with its coefficients at the output times, or else a callback."""
+
+    key: Any
+    operator: Operator | None = None
+    coefficients: np.ndarray | None = None  # one row if the operator is constant
+    real: bool = False
+    callback: Callback | None = field(default=None, metadata={"saved": False})
+    given: Any = field(default=None, metadata={"saved": False})
+
+    def row(self, index: int) -> np.ndarray:
+        assert self.coefficients is not None
+        return self.coefficients[min(index, len(self.coefficients) - 1)]
+
+    def reach(self) -> float:
+        """A bound on how far its value can be from the middle of its spectrum, if known."""
+        if self.operator is None or self.coefficients is None:
+            return 0.0
+        norms = [norm_bound(traceless(term)) for term in self.operator.terms()]
+        return float((np.abs(self.coefficients[:, self.operator.columns]) @ norms).max())
+
+    def same_as(self, other: "Observable") -> bool:
+        if self.operator is None or other.operator is None:
+            return self.key == other.key and self.operator is other.operator
+        assert self.coefficients is not None
+        return self.key == other.key and not any(
+            (self.operator.at(self.row(k)) != other.operator.at(other.row(k))).nnz
+            for k in self.operator.telling_rows(self.coefficients)
+        )
+
+    def for_qutip(self, space: Space, times: np.ndarray) -> Any:
+        """As an entry of QuTiP's e_ops, rebuilt if the original was not saved."""
+        op = self.operator
+        if self.given is not None:
+            return self.given
+        if op is not None and op.constant:
+            return space.operator(op.terms()[0])
+
+        def rebuilt(t: float, state: qutip.Qobj) -> Any:
+            if op is None or t not in times:
+                raise ValueError(f"{label(self.key)} was a function. Only its values were saved.")
+            value = qutip.expect(
+                space.operator(op.at(self.row(int(np.searchsorted(times, t))))), state
+            )
+            return np.real(value) if self.real else value
+
+        return rebuilt
+
+
+def _read_callback(function: Any, name: str, t: float, space: Space, ket: np.ndarray) -> Callback:
+    """mesolve hands its callbacks a density matrix and ssesolve a ket. Serve both."""
+    n, as_ket, as_projector = (
+        len(ket),
+        Callback(name, function, False),
+        Callback(name, function, True),
+    )
+    if n > _LARGEST_PROJECTOR:
+        as_ket(t, space.ket(ket))
+        return as_ket
+    if not "".join(parameters(function)[1:2]).startswith(("rho", "dm", "ρ")):
+        try:
+            value, turned = as_ket(t, space.ket(ket)), as_ket(t, space.ket(ket * np.exp(1j)))
+        except ValueError as error:
+            try:
+                as_projector(t, space.ket(ket))
+            except ValueError:
+                raise error from error.__cause__
+        else:
+            if np.abs(value - turned).max() > 1e-6 * np.abs(value).max() + 1e-12:
+                warn(
+                    f"{name} depends on the ket's global phase, which is arbitrary here. If it "
+                    "expects a density matrix, name its second parameter `rho`."
+                )
+            return as_ket
+    as_projector(t, space.ket(ket))
+    if not as_projector.is_linear(t, space, n):
+        warn(
+            f"{name} is not linear in the density matrix, so its mean over pure trajectories is "
+            "not what mesolve gives. For that, apply it to result.average_states."
+        )
+    return as_projector
+
+
+def read_observables(
+    e_ops: Any, space: Space, times: np.ndarray, ket: np.ndarray
+) -> list[Observable]:
+    if e_ops is None:
+        return []
+    if not isinstance(e_ops, dict):
+        e_ops = dict(enumerate(e_ops if isinstance(e_ops, list | tuple) else [e_ops]))
+    observables = []
+    for key, given in e_ops.items():
+        name = f"e_ops[{key!r}]"
+        if isinstance(given, qutip.Qobj | qutip.QobjEvo):
+            varying, _, is_super = read_operator(given, name, Context({}, None), space)
+            if is_super:
+                raise TypeError(f"{name} is a superoperator. Give an operator.")
+            table = Table(varying.sources, times if varying.varies else times[:1])
+            op, values = Operator.of(table.read(varying)), table.values
+            real = is_hermitian([op.at(values[k]) for k in op.telling_rows(values)]).all()
+            observables.append(Observable(key, op, values, bool(real), given=given))
+        elif callable(given):
+            callback = _read_callback(given, name, float(times[0]), space, ket)
+            observables.append(Observable(key, callback=callback, given=given))
+        else:
+            raise TypeError(
+                f"{name} must be a Qobj, a QobjEvo or a function f(t, state), not a "
+                f"{type(given).__name__}. Wrap a list [op, f] in qutip.QobjEvo."
+            )
+    return observables

@@ -1,0 +1,302 @@
+"""The result of a run. Saved files name this module and class: neither may move."""
+
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import qutip
+
+from .. import memory, plots
+from ..positivity.check import examine
+from ..positivity.report import DivisibilityReport
+from . import reference, storage
+from .comparison import Comparison
+from .data import ResultData, merge
+from .tally import Positivity
+from .trajectory import Trajectory, fill, wiener_process
+
+_NO_JUMPS = "these trajectories diffuse, and have no collapses. Use mcsolve to count jumps"
+_MIXED = "each trajectory draws its own initial state. Keep the runs, and read runs_states[k][0]"
+_ABSENT = dict.fromkeys(
+    ["collapse", "col_times", "col_which", "num_c_ops", "photocurrent", "runs_photocurrent"],
+    _NO_JUMPS,
+) | dict.fromkeys(["initial_states", "ntraj_per_initial_state"], _MIXED)
+
+
+class PSDEResult(qutip.MultiTrajResult):
+    """The result of `psdesolve`.
+
+    It has the attributes of :class:`qutip.solver.multitrajresult.MultiTrajResult`. Averages are
+    means of weight times value, and ``std_expect`` is the spread of that product, so
+    ``std_expect / sqrt(num_trajectories)`` is the standard error. The values and states of single
+    runs do not include their weights, which are in `runs_trace`.
+
+    Attributes
+    ----------
+    stats : dict
+        ``"method"`` is the integrator used, ``"dt"`` its longest step and ``"num_steps"`` their
+        number. ``"end_condition"`` is "ntraj reached", "target tolerance reached", "timeout",
+        "interrupted", "error" or "Merged results".
+    """
+
+    solver = "psdesolve"
+
+    def __init__(self, data: ResultData) -> None:
+        # The base class adds trajectories one at a time; here whole blocks arrive already reduced.
+        self._data = data
+        self.times = data.times.tolist()
+        self.num_trajectories = data.tally.count
+        self.options, self.stats, self.heterodyne = data.options, data.stats, data.heterodyne
+        self.deterministic_trajectories: list[qutip.Result] = []
+
+    def _by_key(self, arrays: Any) -> dict[Any, list[Any]]:
+        return {o.key: list(array) for o, array in zip(self._data.observables, arrays)}
+
+    def _given_e_ops(self) -> dict[Any, Any]:
+        return {
+            o.key: o.for_qutip(self._data.space, self._data.times) for o in self._data.observables
+        }
+
+    @cached_property
+    def e_ops(self) -> dict[Any, Any]:
+        return qutip.Result(self._given_e_ops(), self.options).e_ops
+
+    @cached_property
+    def seeds(self) -> list[np.random.SeedSequence]:
+        return self._data.seeds.as_list()
+
+    @cached_property
+    def average_e_data(self) -> dict[Any, list[Any]]:
+        return self._by_key(moments.mean for moments in self._data.tally.expect)
+
+    @cached_property
+    def std_e_data(self) -> dict[Any, list[Any]]:
+        return self._by_key(moments.std for moments in self._data.tally.expect)
+
+    @cached_property
+    def runs_e_data(self) -> dict[Any, list[Any]]:
+        return self._by_key(self.runs_expect)
+
+    @property
+    def runs_expect(self) -> list[np.ndarray]:
+        return [np.concatenate(parts) for parts in zip(*(r.values for r in self._data.tally.runs))]
+
+    @property
+    def expect(self) -> list[np.ndarray]:
+        return self.runs_expect or self.average_expect
+
+    @property
+    def runs_weights(self) -> list[float]:
+        return [total / count for count, total in self._data.shares for _ in range(count)]
+
+    @property
+    def deterministic_weights(self) -> list[float]:
+        return []
+
+    @property
+    def _stores_all_states(self) -> bool:
+        return self._data.tally.stored == len(self.times)
+
+    @cached_property
+    def _kets(self) -> list[list[qutip.Qobj]]:
+        runs = self._data.tally.runs
+        return [[self._data.space.ket(ket) for ket in run] for part in runs for run in part.kets]
+
+    @cached_property
+    def _averages(self) -> list[qutip.Qobj]:
+        tally, n = self._data.tally, self._data.start.kets.shape[1]
+        memory.require(
+            72.0 * tally.stored * n * n, "Averaging these states", "Work with runs_states."
+        )
+        return [self._data.space.operator(rho) for rho in tally.state_moments().mean]
+
+    @property
+    def runs_states(self) -> list[list[qutip.Qobj]] | None:
+        return (self._kets or None) if self._stores_all_states else None
+
+    @property
+    def average_states(self) -> list[qutip.Qobj] | None:
+        return self._averages if self._stores_all_states else None
+
+    @property
+    def runs_final_states(self) -> list[qutip.Qobj] | None:
+        runs = self._data.tally.runs if self._data.tally.stored else []
+        return [self._data.space.ket(run[-1]) for part in runs for run in part.kets] or None
+
+    @property
+    def average_final_state(self) -> qutip.Qobj | None:
+        return self._averages[-1] if self._data.tally.stored else None
+
+    @cached_property
+    def trajectories(self) -> list[Trajectory]:
+        e_ops, values, dW, measurement = (
+            self._given_e_ops(),
+            self.runs_expect,
+            self.dW,
+            self.measurement,
+        )
+        trajectories = []
+        for k, trace in enumerate(self.runs_trace):
+            run = Trajectory(e_ops, self.options, solver=self.solver)
+            fill(run, self._data.times, [value[k] for value in values], self._kets[k])
+            run.trace = trace
+            if dW is not None and measurement is not None:
+                run.dW, run.measurement = dW[k], measurement[k]
+            trajectories.append(run)
+        return trajectories
+
+    @property
+    def average_trace(self) -> np.ndarray:
+        """The mean weight at each time: the trace of the averaged state, 1 within its error."""
+        return self._data.tally.trace.mean.copy()
+
+    @property
+    def std_trace(self) -> np.ndarray:
+        """The spread of the weights at each time."""
+        return self._data.tally.trace.std
+
+    @cached_property
+    def runs_trace(self) -> list[np.ndarray]:
+        """The signed weight of each kept run at each time."""
+        return [weights for part in self._data.tally.runs for weights in part.weights.copy()]
+
+    @property
+    def trace(self) -> list[np.ndarray] | np.ndarray:
+        """`runs_trace` if runs are kept, and otherwise `average_trace`."""
+        return self.runs_trace or self.average_trace
+
+    @property
+    def effective_ntraj(self) -> np.ndarray:
+        """At each time, how many unweighted trajectories the sample is worth: (Σw)² / Σw²."""
+        mean = self.average_trace
+        return self.num_trajectories * mean**2 / (mean**2 + self.std_trace**2)
+
+    @property
+    def positivity(self) -> Positivity:
+        """The least eigenvalue of the rate operator that the trajectories met, as a `Positivity`."""
+        return self._data.tally.positivity
+
+    @property
+    def p_divisibility(self) -> DivisibilityReport | None:
+        """The `DivisibilityReport` on the run's equation, or None under ``verify="never"``."""
+        data = self._data
+        if data.report is None and self.options["verify"] != "never":
+            data.report = examine(data.equation(), data.space, data.times)
+        return data.report
+
+    def _recorded(self, name: str) -> np.ndarray | None:
+        records = self._data.tally.records
+        return np.concatenate([getattr(record, name) for record in records]) if records else None
+
+    @cached_property
+    def measurement(self) -> np.ndarray | None:
+        """Under ``store_measurement``, the signal by run, channel, quadrature and interval.
+
+        Homodyne detection has no axis for the quadrature.
+        """
+        return self._recorded("measurement")
+
+    @cached_property
+    def dW(self) -> np.ndarray | None:
+        """The Wiener increments in `measurement`."""
+        return self._recorded("dW")
+
+    @cached_property
+    def wiener_process(self) -> np.ndarray | None:
+        """The running sum of `dW`, from zero."""
+        return None if self.dW is None else wiener_process(self.dW)
+
+    def compare_mesolve(self) -> Comparison:
+        """Solve the same equation with ``mesolve``, once, and return the `Comparison`.
+
+        Raises a ValueError, without trying, if that would not fit in memory.
+        """
+        self._data.solution = self._data.solution or reference.solve(self._data)
+        return Comparison(self._data, self._data.solution)
+
+    @property
+    def comparison(self) -> Comparison | None:
+        """The `Comparison`, if `compare_mesolve` or the option of that name has made one."""
+        return self.compare_mesolve() if self._data.solution else None
+
+    def plot(self, *, show_trajectories: int = 0, axes: Any = None) -> tuple[Any, Any]:
+        """Draw each mean with a band of one standard error, and return the figure and the axes.
+
+        Parameters
+        ----------
+        show_trajectories : int
+            How many single runs to draw as well. They must have been kept.
+        axes : matplotlib.axes.Axes, optional
+            Where to draw.
+        """
+        data = self._data
+        if not data.observables:
+            raise ValueError("There is nothing to plot. Run with e_ops.")
+        if show_trajectories and not data.tally.runs:
+            raise ValueError(
+                "show_trajectories needs a run with options={'keep_runs_results': True}."
+            )
+        runs = self.runs_expect if show_trajectories else []
+        curves = [
+            plots.Curve(
+                plots.label(o.key), m.mean, m.error, runs[k][:show_trajectories] if runs else None
+            )
+            for k, (o, m) in enumerate(zip(data.observables, data.tally.expect))
+        ]
+        return plots.means(self.times, curves, axes)
+
+    def merge(self, other: "PSDEResult", p: float | None = None) -> "PSDEResult":
+        """Combine two results, keeping what both store. ``a + b`` is ``a.merge(b)``.
+
+        Parameters
+        ----------
+        other : PSDEResult
+            A result with the same times and ``e_ops``, and different seeds.
+        p : float, optional
+            The probability of this result in the mixture. By default all trajectories count alike.
+        """
+        if not isinstance(other, PSDEResult):
+            raise TypeError(f"other must be a result of psdesolve, not a {type(other).__name__}.")
+        return PSDEResult(merge(self._data, other._data, p))
+
+    def __radd__(self, other: Any) -> "PSDEResult":
+        return self if isinstance(other, int) and other == 0 else self.merge(other)
+
+    def add(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError(
+            "A PSDEResult is finished. Run more trajectories, and merge the results with +."
+        )
+
+    add_deterministic = add_end_condition = add_processor = add
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _ABSENT:
+            raise AttributeError(f"A PSDEResult has no {name}: {_ABSENT[name]}.")
+        return super().__getattribute__(name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = vars(PSDEResult(self._data)).keys() | dir(PSDEResult)
+        notes = {name: value for name, value in vars(self).items() if name not in own}
+        return {**storage.save(self._data), "attributes": notes}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(PSDEResult(storage.load(state))), **state["attributes"])
+
+    def __repr__(self) -> str:
+        stored = (
+            "none"
+            if not self._data.tally.stored
+            else "all"
+            if self._stores_all_states
+            else "the last"
+        )
+        lines = [
+            f"Solver: {self.solver}",
+            *(f"  {key}: {value!r}" for key, value in self.stats.items()),
+            f"Times: {len(self.times)}, from {self.times[0]:g} to {self.times[-1]:g}",
+            f"Number of e_ops: {len(self._data.observables)}",
+            f"States stored: {stored}",
+            f"Trajectories: {self.num_trajectories}, {'kept' if self._data.tally.runs else 'not kept'}",
+            f"Share with weights: {self.positivity.affected_fraction:.1%}",
+        ]
+        return "<PSDEResult\n  " + "\n  ".join(lines) + "\n>"

@@ -1,0 +1,99 @@
+"""The saved form of a result: builtins and NumPy arrays, under a format version.
+
+A record is ``{"$": class name, field: value, ...}``. The names of these classes and of their fields
+are therefore the format. To change one, raise FORMAT, add a step to `_MIGRATIONS`, and add a file
+of the new format to tests/results/saved. Fields marked ``saved: False`` are left out.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import qutip
+
+from ..generator.curves import Curves
+from ..generator.model import Generator, Operator
+from ..generator.space import Space
+from ..generator.states import Mixture
+from ..positivity.report import DivisibilityReport, Witness
+from ..seeds import Seeds, Siblings
+from .data import ResultData, Solution
+from .observables import Observable
+from .tally import Moments, Positivity, Record, Runs, Tally
+
+FORMAT = 1
+_MIGRATIONS: dict[int, Callable[[Any], Any]] = {}  # from each older format to the next
+
+_CLASSES: dict[str, Any] = {
+    cls.__name__: cls
+    for cls in (
+        Curves,
+        DivisibilityReport,
+        Generator,
+        Mixture,
+        Moments,
+        Observable,
+        Operator,
+        Positivity,
+        Record,
+        ResultData,
+        Runs,
+        Seeds,
+        Siblings,
+        Solution,
+        Space,
+        Tally,
+        Witness,
+    )
+}
+
+
+def _encode(value: Any) -> Any:
+    if _CLASSES.get(type(value).__name__) is type(value):
+        names = [f.name for f in dataclasses.fields(value) if f.metadata.get("saved", True)]
+        return {
+            "$": type(value).__name__,
+            **{name: _encode(getattr(value, name)) for name in names},
+        }
+    if isinstance(value, qutip.Qobj) and value.isket:
+        return {"$": "ket", "space": _encode(Space.of(value)), "vector": value.full()}
+    return [_encode(item) for item in value] if isinstance(value, list) else value
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, dict) and "$" in value:
+        fields = {name: _decode(item) for name, item in value.items() if name != "$"}
+        return (
+            fields["space"].ket(fields["vector"])
+            if value["$"] == "ket"
+            else _CLASSES[value["$"]](**fields)
+        )
+    return [_decode(item) for item in value] if isinstance(value, list) else value
+
+
+def _plain(option: Any) -> Any:
+    """Options for a progress bar or for MPI may hold open files and functions."""
+    if isinstance(option, dict):
+        return {key: _plain(item) for key, item in option.items()}
+    if isinstance(option, list):
+        return [_plain(item) for item in option]
+    return option if isinstance(option, str | int | float | None) else repr(option)
+
+
+def save(data: ResultData) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "data": _encode(dataclasses.replace(data, options=_plain(data.options))),
+    }
+
+
+def load(saved: dict[str, Any]) -> ResultData:
+    if saved["format"] > FORMAT:
+        raise ValueError(
+            f"This result was saved in format {saved['format']}, and this release of qutip-pqsd "
+            f"reads up to format {FORMAT}. Upgrade it."
+        )
+    encoded = saved["data"]
+    for version in range(saved["format"], FORMAT):
+        encoded = _MIGRATIONS[version](encoded)
+    return _decode(encoded)

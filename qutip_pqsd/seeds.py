@@ -1,0 +1,115 @@
+"""QuTiP's seeds, held as ranges: a SeedSequence costs as much as a whole qubit trajectory."""
+
+import numbers
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.random import SeedSequence
+
+from .integrators.streams import substream
+
+
+@dataclass(frozen=True)
+class Siblings:
+    """The children first..first+count of one SeedSequence, or with first = -1 itself."""
+
+    entropy: int | tuple[int, ...]
+    spawn_key: tuple[int, ...]
+    pool_size: int
+    first: int
+    count: int
+
+    @classmethod
+    def of(
+        cls, parent: SeedSequence, first: int, count: int, depth: int | None = None
+    ) -> "Siblings":
+        entropy: Any = parent.entropy
+        entropy = int(entropy) if np.isscalar(entropy) else tuple(map(int, entropy))
+        return cls(entropy, tuple(parent.spawn_key[:depth]), parent.pool_size, first, count)
+
+    def seed(self, *child: int) -> SeedSequence:
+        path = self.spawn_key + tuple(k for k in child if k >= 0)
+        return SeedSequence(self.entropy, spawn_key=path, pool_size=self.pool_size)
+
+    def followed_by(self, other: "Siblings") -> bool:
+        mine = self.entropy, self.spawn_key, self.pool_size, self.first + self.count
+        return mine == (other.entropy, other.spawn_key, other.pool_size, other.first)
+
+
+@dataclass(frozen=True)
+class Seeds:
+    groups: list[Siblings]
+
+    @classmethod
+    def joined(cls, parts: list[Siblings]) -> "Seeds":
+        groups: list[Siblings] = []
+        for part in parts:
+            if groups and groups[-1].followed_by(part):
+                groups[-1] = replace(groups[-1], count=groups[-1].count + part.count)
+            else:
+                groups.append(part)
+        return cls(groups)
+
+    @cached_property
+    def _offsets(self) -> np.ndarray:
+        return np.cumsum([0, *(group.count for group in self.groups)])
+
+    def __len__(self) -> int:
+        return int(self._offsets[-1])
+
+    def part(self, start: int, stop: int) -> "Seeds":
+        parts, offsets = [], self._offsets
+        for k in range(
+            np.searchsorted(offsets, start, "right") - 1, np.searchsorted(offsets, stop)
+        ):
+            group, skipped = self.groups[k], max(start - int(offsets[k]), 0)
+            count = min(group.count, stop - int(offsets[k])) - skipped
+            parts.append(replace(group, first=group.first + skipped, count=count))
+        return Seeds(parts)
+
+    def keys(self) -> np.ndarray:
+        """The random stream of each trajectory."""
+        return np.concatenate(
+            [
+                substream(g.seed().generate_state(1, np.uint64), g.first + np.arange(g.count))
+                for g in self.groups
+            ]
+        )
+
+    def as_list(self) -> list[SeedSequence]:
+        return [g.seed(k) for g in self.groups for k in range(g.first, g.first + g.count)]
+
+
+def _sequence(seed: Any) -> SeedSequence:
+    if isinstance(seed, SeedSequence):
+        return seed
+    if isinstance(seed, np.random.Generator):
+        return SeedSequence(int(seed.integers(2**63)))
+    if seed is None or (isinstance(seed, numbers.Integral) and int(seed) >= 0):
+        return SeedSequence(None if seed is None else int(seed))
+    kind = ValueError if isinstance(seed, numbers.Integral) else TypeError
+    raise kind(f"seeds must be an integer >= 0, a SeedSequence, or a list of them, not {seed!r}.")
+
+
+def read_seeds(seeds: Any, ntraj: int) -> Seeds:
+    """As in QuTiP: one seed is spawned into `ntraj`, and a list has one for each trajectory."""
+    if not isinstance(seeds, list | tuple | range | np.ndarray):
+        parent = _sequence(seeds)
+        first = parent.n_children_spawned
+        if parent is seeds:  # the next use of the same object must give new trajectories
+            for start in range(0, ntraj, 4096):
+                parent.spawn(min(4096, ntraj - start))
+        return Seeds([Siblings.of(parent, first, ntraj)])
+    if len(seeds) < ntraj:
+        raise ValueError(
+            f"seeds holds {len(seeds)} seeds for ntraj = {ntraj}. Pass ntraj={len(seeds)}, more "
+            "seeds, or a single one."
+        )
+    return Seeds.joined(
+        [
+            Siblings.of(seed, seed.spawn_key[-1] if seed.spawn_key else -1, 1, -1)
+            for seed in map(_sequence, seeds[:ntraj])
+        ]
+    )
