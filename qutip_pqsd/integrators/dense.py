@@ -11,7 +11,7 @@ from ..generator import choi
 from ..generator.model import Generator
 from ..generator.panels import panels
 from .block import Block
-from .kernels import dense
+from .kernels import dense, qubit
 from .kernels.lanes import allocate
 from .steps import Steps, distinct, require_count
 
@@ -161,17 +161,10 @@ class Dense:
     @staticmethod
     def estimate(generator: Generator) -> float:
         n = generator.n
-        return (1 + generator.signed) * (1.5e-9 * n**3 + 5e-11 * n**4)
+        return 5e-9 if n == 2 else (1 + generator.signed / 2) * (2.5e-9 * n**3 + 5e-11 * n**4)
 
     def advance(self, block: Block, first: int, last: int, strict: bool) -> bool:
-        return dense.advance(
-            block.states,
-            block.ledgers,
-            self.tables,
-            first,
-            last,
-            block.clock,
-            strict,
-            allocate(2, self.n, self.n, 2),
-            allocate(self.n**2),
-        )
+        common = block.states, block.ledgers, self.tables, first, last, block.clock, strict
+        if self.n == 2:
+            return qubit.advance(*common)
+        return dense.advance(*common, allocate(2, self.n, self.n, 2), allocate(self.n**2))

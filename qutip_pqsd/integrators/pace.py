@@ -45,10 +45,11 @@ def _noise_rate(snapshot: Snapshot, psi: np.ndarray) -> float:
         shove += abs(c) * np.abs(l) * (np.sqrt(_squares(v)) + np.sqrt(_squares(back))) / 2
         means.append(l)
     fastest = shove.mean()
-    for u in psi, *pushes:
-        if u is not psi:
-            before, u = _squares(u), u - _dots(psi, u) * psi
-            u = u * ((_squares(u) > 1e-24 * before) / np.sqrt(_squares(u) + 1e-300))
+    # Noise far below the signal, as in a coherent state, points wherever truncation sends it.
+    signal = np.abs(snapshot.rates) @ np.abs(means) ** 2
+    floors = 1e-24 * _squares(pushes[0]), 1e-4 * signal, 1e-24 * _squares(pushes[2])
+    across = (push - _dots(psi, push) * psi for push in pushes)
+    for u in psi, *(u / np.sqrt(_squares(u) + floor + 1e-300) for u, floor in zip(across, floors)):
         rates = [abs(c) * _squares(L @ u - l * u) for L, c, l in zip(*snapshot[1:], means)]
         fastest = max(fastest, np.sum(rates, axis=0).mean())
     return fastest

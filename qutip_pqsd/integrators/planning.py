@@ -20,9 +20,9 @@ from .steps import Steps, inside, lay_steps
 from .streams import substream
 
 # The greatest product of the step with ...
-_DENSE_DECAY = 0.02  # ... the dissipator's fastest rate. The mean is exact; this is for the law.
-_NOISE = {"positive": 0.08, "signed": 0.02, "spectral": 0.004}  # ... the dissipative rate
-_TURNING = 0.08  # ... the geometric mean of that rate and the dissipator's turning frequency
+_DENSE_DECAY = 0.01  # ... the dissipator's fastest rate. The mean is exact; this is for the law.
+_NOISE = {"positive": 0.06, "signed": 0.02, "spectral": 0.004}  # ... the dissipative rate
+_TURNING = 0.06  # ... the geometric mean of that rate and the dissipator's turning frequency
 _FLICKER = 1.0  # ... its highest frequency, so that none is aliased
 
 _LARGEST_DENSE = 32
@@ -186,7 +186,7 @@ def _dense_is_cheaper(
         return False
     intervals = len(tlist) - 1.0
     dense = sparse = max(intervals, np.ptp(tlist) / min(request.dt or math.inf, request.max_step))
-    each = Sparse.estimate(generator) + 1.5e-10 * generator.n**2
+    each = Sparse.estimate(generator) + 3e-10 * generator.n**2
     if len(generator.channels) > 4 * generator.n**2:
         return True
     if not request.dt:

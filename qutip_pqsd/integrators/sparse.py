@@ -73,7 +73,7 @@ class Sparse:
         products = self.flights.lengths[self.flights.kinds].sum() if len(self.flights.series) else 0
         flying = products / max(len(steps), 1) * len(generator.H.keys)
         flying += max((len(op.keys) for op in propagators), default=0)
-        self.cost = self.estimate(generator) + 1.5e-10 * flying
+        self.cost = self.estimate(generator) + 3e-10 * flying
 
     @staticmethod
     def estimate(generator: Generator) -> float:
@@ -85,7 +85,7 @@ class Sparse:
         )
         if generator.signed:
             work += 4 * n * m * min(n, m) + 25 * min(n, m + 1) ** 3
-        return 1.5e-10 * (work + n) + 2e-8 * m
+        return 3e-10 * (work + n) + 2e-8 * m
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_workspace": ()}  # a copy would lose its alignment

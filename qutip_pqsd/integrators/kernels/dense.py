@@ -112,6 +112,25 @@ def _draw(matrix: Packs, vectors: Packs, sign: Real, stream: Real, psi: Packs) -
     normalise(psi)
 
 
+@inline
+def weigh(
+    tables: Tables, step: int, least: Real, q: Real, lowest: Real, stream: Real, ledger: Packs
+) -> Real:
+    """Update the weight, and return the sign of the part to draw from.
+
+    `least` is the violation seen in W, and q and `lowest` describe the state's negative part.
+    """
+    q = where((least < 0.0) | (q > tables.slack), q, 0.0)
+    if not any_lane(q > 0.0):
+        return real(1.0)
+    # If W turned negative only inside the step, the state's eigenvalue per unit time stands for it.
+    unseen = (q > 0.0) & ~(least < 0.0)
+    note(ledger, tables.times[step], where(unseen, lowest / tables.widths[step], 0.0), unseen)
+    sign = where(uniform(stream, 0) * (1.0 + 2.0 * q) < q, -1.0, 1.0)
+    ledger[WEIGHT] *= sign * (1.0 + 2.0 * q)
+    return sign
+
+
 @kernel
 def advance(
     states: np.ndarray,
@@ -150,13 +169,6 @@ def advance(
             diagonalise(matrix, vectors, n)
             if tables.signed:
                 _, q, lowest = signed_parts(matrix, n)
-                q = where((least < 0.0) | (q > tables.slack), q, 0.0)
-                if any_lane(q > 0.0):
-                    # W may have turned negative only inside the step. Then the state's
-                    # negative eigenvalue, per unit time, stands in for it.
-                    unseen = (q > 0.0) & ~(least < 0.0)
-                    note(ledger, t, where(unseen, lowest / tables.widths[step], 0.0), unseen)
-                    sign = where(uniform(stream, 0) * (1.0 + 2.0 * q) < q, -1.0, 1.0)
-                    ledger[WEIGHT] *= sign * (1.0 + 2.0 * q)
+                sign = weigh(tables, step, least, q, lowest, stream, ledger)
             _draw(matrix, vectors, sign, stream, psi)
     return True
