@@ -29,7 +29,8 @@ def read_tolerances(target_tol: Any, observables: int) -> np.ndarray | None:
         given = np.array(np.nan)
     if given.shape not in ((), (2,), (observables, 2)) or not (given >= 0).all() or not given.any():
         raise ValueError(
-            "target_tol must be a positive atol, a pair (atol, rtol), or one pair for each of e_ops."
+            "target_tol must be a positive atol, a pair (atol, rtol), or one pair for each of "
+            "e_ops."
         )
     return np.broadcast_to(given if given.ndim else [given, 0], (observables, 2))
 
@@ -100,8 +101,8 @@ class Ensemble:
                 pickle.dumps(recorder.callbacks)
             except (pickle.PicklingError, AttributeError, TypeError) as error:
                 raise TypeError(
-                    f"A function in e_ops cannot be sent to workers ({error}). Define it with `def` "
-                    "at the top of a module, or use options={'map': 'loky'}."
+                    f"A function in e_ops cannot be sent to workers ({error}). Define it with "
+                    "`def` at the top of a module, or use options={'map': 'loky'}."
                 ) from error
 
     def _add(self, index: int) -> None:

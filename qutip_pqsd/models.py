@@ -59,7 +59,7 @@ def _eternal_rate(t: float) -> float:
 
 
 def eternal() -> Model:
-    """The same qubit with the rates (1, 1, -tanh t) / 2: P-divisible, and CP-divisible at no t > 0."""
+    """The same qubit with the rates (1, 1, -tanh t) / 2: P-divisible, never CP-divisible."""
     model = qubit((0.5, 0.5, _eternal_rate))
     model.tlist = np.linspace(0, 5, 51)
     return model

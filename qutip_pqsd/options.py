@@ -37,27 +37,27 @@ _CHOICES: dict[str, list[Any]] = {
     "verify": ["lazy", "before", "never"],
     "progress_bar": list(progress_bars),
     "map": list(MAPS),
-} | dict.fromkeys(
-    [
-        "store_states",
-        "store_final_state",
-        "keep_runs_results",
-        "normalize_output",
-        "compare_mesolve",
-    ],
-    [True, False],
-)
-
-_FOREIGN_REASONS = {
-    "atol rtol nsteps order first_step min_step max_order_ns max_order_s ifactor dfactor beta "
-    "interpolate allow_sparse krylov_dim sub_system_tol always_compute_step eigensolver_dtype "
-    "algorithm tol alpha eta derr_dt solve_method solve_options": "it tunes one of QuTiP's integrators. Remove it, and use 'dt' or 'max_step' for finer steps",
-    "mc_corr_eps norm_steps norm_t_tol norm_tol norm_min_step improved_sampling": "it concerns quantum jumps, and these trajectories diffuse. Remove it",
-    "completeness_rtol completeness_atol martingale_quad_limit": "it concerns nm_mcsolve's martingale, which signed weights replace. Remove it",
-    "tensor_type matrix_form": "it chooses how a superoperator is stored. Remove it; 'method' chooses the integrator",
-    "bitgenerator": "the kernels have their own counter-based generator. Remove it, and use `seeds`",
+    "store_states": [True, False],
+    **{key: [True, False] for key, default in DEFAULTS.items() if isinstance(default, bool)},
 }
-_FOREIGN = {key: reason for keys, reason in _FOREIGN_REASONS.items() for key in keys.split()}
+
+# Why the options of QuTiP's other solvers do not apply, and their names.
+_FOREIGN_GROUPS = {
+    "it tunes one of QuTiP's integrators. Remove it, and use 'dt' or 'max_step' for finer steps": (
+        "atol rtol nsteps order first_step min_step max_order_ns max_order_s ifactor dfactor beta "
+        "interpolate allow_sparse krylov_dim sub_system_tol always_compute_step eigensolver_dtype "
+        "algorithm tol alpha eta derr_dt solve_method solve_options"
+    ),
+    "it concerns quantum jumps, and these trajectories diffuse. Remove it": (
+        "mc_corr_eps norm_steps norm_t_tol norm_tol norm_min_step improved_sampling"
+    ),
+    "it concerns nm_mcsolve's martingale, which signed weights replace. Remove it": (
+        "completeness_rtol completeness_atol martingale_quad_limit"
+    ),
+    "it chooses how a superoperator is stored. Remove it": "tensor_type matrix_form",
+    "the kernels have their own generator. Remove it, and use `seeds`": "bitgenerator",
+}
+_FOREIGN = {key: reason for reason, keys in _FOREIGN_GROUPS.items() for key in keys.split()}
 
 
 def read_count(value: Any, name: str) -> int:

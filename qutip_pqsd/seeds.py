@@ -26,7 +26,7 @@ class Siblings:
         cls, parent: SeedSequence, first: int, count: int, depth: int | None = None
     ) -> "Siblings":
         entropy: Any = parent.entropy
-        entropy = int(entropy) if np.isscalar(entropy) else tuple(map(int, entropy))
+        entropy = int(entropy) if np.ndim(entropy) == 0 else tuple(map(int, entropy))
         return cls(entropy, tuple(parent.spawn_key[:depth]), parent.pool_size, first, count)
 
     def seed(self, *child: int) -> SeedSequence:

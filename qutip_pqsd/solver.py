@@ -130,8 +130,9 @@ class PSDESolver:
                 )
             if not self._equation.as_given:
                 raise ValueError(
-                    f"{what} needs each channel as an operator: a_ops and superoperators do not say "
-                    f"what is measured. Pass the ops_and_rates of their LindbladForm, or: {cure}"
+                    f"{what} needs each channel as an operator: a_ops and superoperators do not "
+                    "say what is measured. Pass the ops_and_rates of their LindbladForm, or: "
+                    f"{cure}"
                 )
             if request.method in ("dense", "spectral"):
                 raise ValueError(

@@ -59,7 +59,7 @@ def require_generator(superoperator: sp.csr_array, name: str, scale: float = 0.0
 
 
 def _eigh(block: sp.csr_array, negligible: float) -> tuple[np.ndarray, np.ndarray]:
-    """Diagonalise. A large block usually has low rank, so first try within a sketch of its range."""
+    """Diagonalise. A large block usually has low rank, so first try a sketch of its range."""
     size, rank, rng = block.shape[0], 16, np.random.default_rng(0)
     while 8 * rank < size:
         basis = np.linalg.qr(block @ rng.standard_normal((size, rank)))[0]
@@ -73,7 +73,7 @@ def _eigh(block: sp.csr_array, negligible: float) -> tuple[np.ndarray, np.ndarra
 
 
 def split(superoperator: sp.csr_array) -> Snapshot:
-    """H and the canonical channels. This is linear: what no generator could hold is projected out."""
+    """H and the canonical channels. It is linear, and projects out what no generator holds."""
     n, negligible = math.isqrt(superoperator.shape[0]), rounding(superoperator)
     memory.require(200.0 * superoperator.nnz, "Converting this superoperator", NO_SUPEROPERATOR)
     choi = hermitian_part(_choi(superoperator))

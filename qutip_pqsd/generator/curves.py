@@ -108,7 +108,7 @@ def _probe(signal: Signal, tlist: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def choose_breaks(signals: Sequence[Signal], tlist: np.ndarray) -> np.ndarray:
-    """Split the run until each piece's error, times its width, is 1e-11 of the signal's integral."""
+    """Split until each piece's error, times its width, is 1e-11 of the signal's integral."""
     tlist = np.unique(tlist)
     if not signals or len(tlist) == 1:
         return tlist[[0, -1]]

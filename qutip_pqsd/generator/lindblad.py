@@ -41,7 +41,8 @@ class LindbladForm:
         memory.require(
             100 * choi.entries_needed(snapshot),
             "This Liouvillian",
-            "psdesolve takes H and ops_and_rates as they are, and builds no superoperator for them.",
+            "psdesolve takes H and ops_and_rates as they are, and builds no superoperator for "
+            "them.",
         )
         return Space.of(self.H).superoperator(choi.join(snapshot))
 

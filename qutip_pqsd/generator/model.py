@@ -67,7 +67,7 @@ class Operator:
         return np.abs(coefficients[:, self.columns]) @ self.norms
 
     def telling_rows(self, coefficients: np.ndarray) -> np.ndarray:
-        """Rows whose real span holds all the others: a linear property need be checked only there."""
+        """Rows whose real span holds all the others: enough to check a linear property."""
         if self.constant:
             return np.array([0])
         scaled = coefficients[:, self.columns] * self.norms

@@ -36,7 +36,8 @@ def read_times(tlist: Any) -> np.ndarray:
         raise ValueError("tlist holds NaN or an infinity. Give finite times.")
     if (backwards := np.flatnonzero(np.diff(times) < 0)).size:
         raise ValueError(
-            f"tlist goes backwards after t = {times[backwards[0]]:g}. Sort it into increasing order."
+            f"tlist goes backwards after t = {times[backwards[0]]:g}. Sort it into increasing "
+            "order."
         )
     return times
 

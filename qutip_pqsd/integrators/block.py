@@ -50,7 +50,7 @@ class Block:
         self.states[:] = self._pack(np.stack([kets.real, kets.imag], axis=-1))
 
     def take_increments(self, heterodyne: bool) -> np.ndarray:
-        """ssesolve's dW since the last call, by trajectory, channel and, if heterodyne, quadrature."""
+        """ssesolve's dW since the last call, by trajectory, channel and any quadrature."""
         xi = self._unpack(self.noises).copy()
         self.noises[:] = 0
         return np.sqrt(2) * np.stack([xi.real, -xi.imag], axis=-1) if heterodyne else xi.real

@@ -77,7 +77,7 @@ class Superoperators:
 
 
 def _magnus(source: Superoperators, starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Fourth-order propagators. Where the series would diverge, the second order is left to fail."""
+    """Fourth-order propagators, or second-order ones where the correction could overflow."""
     a, b = (widths[:, None, None] * source.at(starts + x * widths, True) for x in _GAUSS)
     turn = np.sqrt(3) / 12 * (b @ a - a @ b)
     turn[np.abs(turn).max(axis=(1, 2)) > 1] = 0

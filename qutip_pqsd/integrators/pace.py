@@ -33,7 +33,10 @@ def _squares(a: np.ndarray) -> np.ndarray:
 
 
 def _noise_rate(snapshot: Snapshot, psi: np.ndarray) -> float:
-    """sum |c| |(L - l) u|^2, for u the ket and the directions that it is pushed in."""
+    """The greatest sum |c| |(L - l) u|^2, for u the ket and the directions that it is pushed in.
+
+    If the means l displace the ket faster than that, it is their rate.
+    """
     pushes = [snapshot.H @ psi, np.zeros_like(psi), np.zeros_like(psi)]
     means, shove = [], np.zeros(psi.shape[1])
     for j, (L, c) in enumerate(zip(snapshot.ops, snapshot.rates)):
@@ -42,7 +45,7 @@ def _noise_rate(snapshot: Snapshot, psi: np.ndarray) -> float:
         v, back = image - l * psi, (L.T @ psi.conj()).conj() - l.conj() * psi
         pushes[1] += np.sqrt(abs(c)) * np.exp(2.4j * j * j) * v
         pushes[2] += abs(c) * back * l
-        shove += abs(c) * np.abs(l) * (np.sqrt(_squares(v)) + np.sqrt(_squares(back))) / 2
+        shove += abs(c) * np.abs(l) * (np.sqrt(_squares(v)) + np.sqrt(_squares(back)))
         means.append(l)
     fastest = shove.mean()
     # Noise far below the signal, as in a coherent state, points wherever truncation sends it.

@@ -1,211 +1,152 @@
 """Choose the integrator and its steps. Nothing here depends on the seeds or on their number."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..generator.curves import uneven
+from ..errors import warn
 from ..generator.model import Generator
 from ..generator.panels import panels
 from ..generator.states import Mixture
 from .block import Block, Integrator
+from .demand import CHECKPOINTS, Demand
 from .dense import Dense, Superoperators
 from .kernels.lanes import WIDTH
-from .pace import pace
+from .pace import Pace
 from .sparse import SMALL, Sparse, choose_substeps
 from .spectral import Spectral
 from .steps import Steps, inside, lay_steps
 from .streams import substream
 
-# The greatest product of the step with ...
-_DENSE_DECAY = 0.01  # ... the dissipator's fastest rate. The mean is exact; this is for the law.
-_NOISE = {"positive": 0.06, "signed": 0.02, "spectral": 0.004}  # ... the dissipative rate
-_TURNING = 0.06  # ... the geometric mean of that rate and the dissipator's turning frequency
-_FLICKER = 1.0  # ... its highest frequency, so that none is aliased
-
+_DENSE_DECAY = 0.01  # step times fastest rate. The mean is exact for any step; this is for the law.
+_SPECTRAL_NOISE = 0.004  # step times dissipative rate, for a method of first order
+_SPECTRAL_TURN = 0.05  # step times |H| if H varies: that method takes it at midpoints only
 _LARGEST_DENSE = 32
-_CHECKPOINTS = 8
+_TOO_COARSE = 5  # times the automatic step, beyond which dt draws a warning
 
 
 class Request(NamedTuple):
-    method: str = "auto"
-    dt: float | None = None
-    max_step: float = math.inf
-    heterodyne: bool = True
-    record: bool = False
+    method: str
+    dt: float | None
+    max_step: float
+    heterodyne: bool
+    record: bool
 
     @property
     def by_channel(self) -> bool:
         """Whether each channel needs a noise of its own."""
         return self.record or not self.heterodyne
 
-
-class _Demand:
-    """Steps per unit time in each panel, for a split step.
-
-    The pace is measured at a few checkpoints, and carried to other times by the operators' norms.
-    """
-
-    def __init__(self, generator: Generator, tlist: np.ndarray, limit: float) -> None:
-        self.generator, self.limit = generator, limit
-        self.edges = np.union1d(
-            panels(generator, tlist, 1e-3, with_hamiltonian=False),
-            panels(generator, tlist, 1e-2, with_hamiltonian=True)
-            if not generator.H.constant
-            else [],
-        )
-        self.unit = 1 / (tlist[-1] - tlist[0] or 1.0)
-        times = inside(self.edges)
-        self.decay, self.energy = (x.reshape(3, -1).max(axis=0) for x in self._norms(times.ravel()))
-        self.checkpoints = self._checkpoints(times) if len(self.edges) > 1 else np.zeros(0)
-
-    def _norms(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows = self.generator.curves(times[:1] if self.generator.constant else times)
-        norms = self.generator.strengths(rows).sum(axis=1), self.generator.H.bound(rows)
-        decay, energy = (np.broadcast_to(x / self.unit + 1e-30, times.shape) for x in norms)
-        return decay, energy
-
-    def _checkpoints(self, times: np.ndarray) -> np.ndarray:
-        """The start, some times spread by dissipation and some by panels, and each curve's peak."""
-        clock = np.r_[0, np.cumsum(self.decay * np.diff(self.edges))]
-        shares = np.r_[0.01, uneven(_CHECKPOINTS)]
-        found = [self.edges[:1], np.interp(shares * clock[-1], clock, self.edges)]
-        if not self.generator.constant:
-            peaks = np.abs(self.generator.curves(times[1])).argmax(axis=0)[1 : 1 + 2 * _CHECKPOINTS]
-            found += [
-                times[1, peaks],
-                times[1, (uneven(_CHECKPOINTS) * times.shape[1]).astype(int)],
-            ]
-        return np.unique(np.concatenate(found))
-
-    def __call__(self, kets: list[np.ndarray]) -> np.ndarray:
-        """The demand, given some kets at each checkpoint, or at the first only."""
-        generator, times = self.generator, self.checkpoints
-        if generator.constant:
-            times, steady = times[: len(kets)], generator.snapshot(0.0)
-        if not len(times):
-            return np.zeros(0)
-        decay, energy = self._norms(times)
-        noise, activity, turning, flicker = (
-            np.transpose(
-                [
-                    pace(
-                        steady if generator.constant else generator.snapshot(t),
-                        kets[k % len(kets)],
-                        self.unit,
-                    )
-                    for k, t in enumerate(times)
-                ]
-            )
-            / decay
-        )
-        activity = activity.max() + 1e-9 * noise.max() + 1e-300
-        rate = noise.max() * self.decay
-        frequency = (turning / energy).max() / activity * self.energy
-        mean_decay = self.decay @ np.diff(self.edges) * self.unit
-        highest = (
-            (flicker / energy**4).max() / activity * np.minimum(self.decay / mean_decay, 1)
-        ) ** 0.25
-        demands = (
-            rate / self.limit,
-            np.sqrt(rate * frequency) / _TURNING,
-            highest * self.energy / _FLICKER,
-        )
-        return self.unit * np.max(demands, axis=0)
+    @property
+    def density(self) -> float:
+        """The least number of steps per unit time that the user asked for."""
+        return 1 / min(self.dt or math.inf, self.max_step)
 
 
-def _fly_pilot(integrator: Integrator, start: Mixture, checkpoints: np.ndarray) -> list[np.ndarray]:
-    """The kets of a few trajectories with fixed seeds, at each checkpoint."""
-    keys = substream(np.zeros(1, np.uint64), np.arange(WIDTH))
-    block, done, kets = Block(keys, start.probabilities, start.kets), 0, []
-    used = int(np.clip(2**11 // start.kets.shape[1], 1, WIDTH))
-    for k, stop in enumerate(np.searchsorted(integrator.steps.starts, checkpoints).tolist()):
-        integrator.advance(block, done, stop, False)
-        done = stop
-        kets.append(np.roll(block.kets(), k * used, axis=0)[:used])
-    return kets
+class _Planner(NamedTuple):
+    generator: Generator
+    tlist: np.ndarray
+    start: Mixture
+    request: Request
 
+    def lay(self, edges: np.ndarray, density: np.ndarray | float) -> Steps:
+        return lay_steps(self.tlist, edges, np.maximum(density, self.request.density))
 
-def _plan_split(
-    generator: Generator, tlist: np.ndarray, start: Mixture, request: Request
-) -> Integrator:
-    spectral = request.method == "spectral"
-    kind = "signed" if generator.signed else "positive"
-    demand = _Demand(generator, tlist, _NOISE[kind])
+    def dense_density(self, source: Superoperators) -> tuple[np.ndarray, np.ndarray]:
+        edges = panels(self.generator, self.tlist, 0.03, with_hamiltonian=False)
+        if self.request.dt:
+            return edges, np.full(len(edges) - 1, self.request.density)
+        rates = source.decay_rates(inside(edges).ravel()).reshape(3, -1).max(axis=0)
+        return edges, rates / _DENSE_DECAY
 
-    def lay(density: np.ndarray | float) -> Steps:
-        return lay_steps(tlist, demand.edges, np.maximum(density, 1 / request.max_step))
+    def dense(self) -> Dense:
+        source = Superoperators(self.generator)
+        return Dense(source, self.lay(*self.dense_density(source)))
 
-    make: Callable[[Steps], Integrator] = (
-        (lambda steps: Spectral(generator, steps))
-        if spectral
-        else (lambda steps: Sparse(generator, steps, request.heterodyne))
-    )
-    density: np.ndarray | float = 1 / request.dt if request.dt else 0.0
-    if not request.dt and generator.channels and len(demand.edges) > 1:
-        density = demand([start.kets[-WIDTH:]])
-        for _ in range(4):
-            steps = lay(np.maximum(density, 2 * _CHECKPOINTS * demand.unit))
-            kets = _fly_pilot(make(steps), start, demand.checkpoints)
-            density = demand(kets)
-            if len(lay(density)) < 4 * len(steps):  # the pilot was fine enough to be believed
-                break
-        if spectral:
-            demand.limit = _NOISE["spectral"]
-            density = demand(kets)
-    if spectral:
-        if not (request.dt or generator.H.constant):  # its H is only taken at each midpoint
-            density = np.maximum(density, demand.energy * demand.unit / 0.05)
-        return make(lay(density))
-    steps = lay(density)
-    return Sparse(
-        generator, steps, request.heterodyne, choose_substeps(generator, steps, start.kets[::-1])
-    )
-
-
-def _dense_steps(
-    source: Superoperators, tlist: np.ndarray, request: Request
-) -> tuple[np.ndarray, np.ndarray]:
-    edges = panels(source.generator, tlist, 0.03, with_hamiltonian=False)
-    if request.dt:
-        density = np.full(len(edges) - 1, 1 / request.dt)
-    else:
-        density = (
-            source.decay_rates(inside(edges).ravel()).reshape(3, -1).max(axis=0) / _DENSE_DECAY
-        )
-    return edges, np.maximum(density, 1 / request.max_step)
-
-
-def _dense_is_cheaper(
-    generator: Generator, tlist: np.ndarray, start: Mixture, request: Request
-) -> bool:
-    """Compare rough costs. The dense method needs no steps for H, however fast it is."""
-    if generator.n > _LARGEST_DENSE or not generator.channels or tlist[0] == tlist[-1]:
-        return False
-    intervals = len(tlist) - 1.0
-    dense = sparse = max(intervals, np.ptp(tlist) / min(request.dt or math.inf, request.max_step))
-    each = Sparse.estimate(generator) + 3e-10 * generator.n**2
-    if len(generator.channels) > 4 * generator.n**2:
-        return True
-    if not request.dt:
-        demand = _Demand(generator, tlist, _NOISE["signed" if generator.signed else "positive"])
-        widths = np.diff(demand.edges)
-        sparse = max(sparse, demand([start.kets[-WIDTH:]]) @ widths)
-        if sparse * each < dense * Dense.estimate(generator):
+    def dense_is_cheaper(self) -> bool:
+        """Compare rough costs. The dense method needs no steps for H, however fast it is."""
+        generator, span = self.generator, float(np.ptp(self.tlist))
+        if generator.n > _LARGEST_DENSE or not (generator.channels and span):
             return False
-        edges, density = _dense_steps(Superoperators(generator), tlist, request)
-        dense = max(dense, density @ np.diff(edges))
-    fits = generator.constant or 16 * dense * generator.n**4 < 1e9
-    return fits and dense * Dense.estimate(generator) < sparse * each
+        if len(generator.channels) > 4 * generator.n**2:
+            return True
+        dense = sparse = max(len(self.tlist) - 1, span * self.request.density)
+        ratio = Dense.estimate(generator) / Sparse.estimate(generator)
+        if not self.request.dt:
+            demand = Demand(generator, self.tlist)
+            sparse = max(sparse, demand(self.first_pace(demand)) @ np.diff(demand.edges))
+            if sparse < ratio * dense:
+                return False
+            edges, density = self.dense_density(Superoperators(generator))
+            dense = max(dense, density @ np.diff(edges))
+        fits = generator.constant or 16 * dense * generator.n**4 < 1e9
+        return fits and ratio * dense < sparse
+
+    def first_pace(self, demand: Demand) -> Pace:
+        return demand.measure([self.start.kets[-WIDTH:]])
+
+    def pilot(self, demand: Demand, steps: Steps) -> Pace:
+        """The pace of a few trajectories with fixed seeds."""
+        integrator: Integrator
+        if self.request.method == "spectral":
+            integrator = Spectral(self.generator, steps)
+        else:
+            integrator = Sparse(self.generator, steps, self.request.heterodyne)
+        keys = substream(np.zeros(1, np.uint64), np.arange(WIDTH))
+        block, done, kets = Block(keys, self.start.probabilities, self.start.kets), 0, []
+        used = int(np.clip(2**11 // self.generator.n, 1, WIDTH))
+        for k, stop in enumerate(np.searchsorted(steps.starts, demand.checkpoints).tolist()):
+            integrator.advance(block, done, stop, False)
+            done = stop
+            kets.append(np.roll(np.nan_to_num(block.kets()), k * used, axis=0)[:used])
+        return demand.measure(kets)
+
+    def split_density(self, demand: Demand) -> np.ndarray:
+        fastest, widths = self.first_pace(demand), np.diff(demand.edges)
+        for _ in range(4):
+            steps = self.lay(
+                demand.edges, np.maximum(demand(fastest), 2 * CHECKPOINTS * demand.unit)
+            )
+            fastest = self.pilot(demand, steps)
+            if demand(fastest) @ widths < 4 * len(steps):  # the pilot was fine enough to believe
+                break
+        return demand(fastest, _SPECTRAL_NOISE if self.request.method == "spectral" else None)
+
+    def check_dt(self, demand: Demand, steps: Steps) -> None:
+        density = demand(self.pilot(demand, steps))
+        excess = steps.widths * density[np.searchsorted(demand.edges[1:-1], steps.middles)]
+        if excess.max() > _TOO_COARSE:
+            warn(
+                f"options['dt'] = {self.request.dt:g} makes steps {excess.max():.0f} times as long "
+                "as this equation needs, so the bias may be several per cent or more. Leave dt "
+                "out, or check the result against a smaller one."
+            )
+
+    def split(self) -> Integrator:
+        generator, request, demand = (
+            self.generator,
+            self.request,
+            Demand(self.generator, self.tlist),
+        )
+        density: np.ndarray | float = 0.0
+        if demand.measurable and not request.dt:
+            density = self.split_density(demand)
+        if request.method == "spectral" and not (request.dt or generator.H.constant):
+            density = np.maximum(density, demand.energy * demand.unit / _SPECTRAL_TURN)
+        steps = self.lay(demand.edges, density)
+        if request.method == "spectral":
+            integrator: Integrator = Spectral(generator, steps)
+        else:
+            substeps = choose_substeps(generator, steps, self.start.kets[::-1])
+            integrator = Sparse(generator, steps, request.heterodyne, substeps)
+        if demand.measurable and request.dt:
+            self.check_dt(demand, steps)
+        return integrator
 
 
 def plan(generator: Generator, tlist: np.ndarray, start: Mixture, request: Request) -> Integrator:
-    dense = request.method == "dense"
+    planner, dense = _Planner(generator, tlist, start, request), request.method == "dense"
     if request.method == "auto" and not request.by_channel:
-        dense = generator.n <= SMALL or _dense_is_cheaper(generator, tlist, start, request)
-    if not dense:
-        return _plan_split(generator, tlist, start, request)
-    source = Superoperators(generator)
-    return Dense(source, lay_steps(tlist, *_dense_steps(source, tlist, request)))
+        dense = generator.n <= SMALL or planner.dense_is_cheaper()
+    return planner.dense() if dense else planner.split()

@@ -85,7 +85,7 @@ class Sparse:
         )
         if generator.signed:
             work += 4 * n * m * min(n, m) + 25 * min(n, m + 1) ** 3
-        return 3e-10 * (work + n) + 2e-8 * m
+        return 3e-10 * (work + n * min(n, 32)) + 2e-8 * m
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_workspace": ()}  # a copy would lose its alignment

@@ -65,7 +65,7 @@ def _descend(function: Any, times: np.ndarray, values: list[float]) -> None:
     """Follow the three deepest dips of a sampled function to their floors."""
     padded = np.r_[np.inf, values, np.inf]
     dips = np.flatnonzero((padded[1:-1] < padded[:-2]) & (padded[1:-1] <= padded[2:]))
-    for k in sorted(dips, key=values.__getitem__)[:3]:
+    for k in dips[np.argsort(padded[1 + dips])[:3]]:
         low, high = times[max(k - 1, 0)], times[min(k + 1, len(times) - 1)]
         minimize_scalar(
             lambda x, low=low, high=high: function(float(low + x * (high - low))),

@@ -1,9 +1,9 @@
 """A proof that W >= 0 at every state.
 
-Let C be the Choi matrix of the channels, Pi the projector away from the identity, and ^T the partial
-transpose. For Q >= 0, the rate is at least the least eigenvalue of Pi (C - Q^T) Pi: what Q^T takes
-away is completely positive after transposition. A suitable Q is sought by Douglas-Rachford
-splitting with Anderson's acceleration, and only that eigenvalue is trusted.
+Let C be the Choi matrix of the channels, Pi the projector away from the identity, and ^T the
+partial transpose. For Q >= 0, the rate is at least the least eigenvalue of Pi (C - Q^T) Pi: what
+Q^T takes away is completely positive after transposition. A suitable Q is sought by
+Douglas-Rachford splitting with Anderson's acceleration, and only that eigenvalue is trusted.
 """
 
 import numpy as np

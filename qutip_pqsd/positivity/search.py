@@ -36,7 +36,7 @@ def _on_sphere(A: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def solve_qubit(snapshot: Snapshot) -> Minimum:
-    """Exactly. With L = a.sigma and Bloch vector r, |<phi|L|psi>|^2 = |a|^2 - |a.r|^2 + i r.(a* x a)."""
+    """For L = a.sigma and Bloch vector r, |<phi|L|psi>|^2 = |a|^2 - |a.r|^2 + i r.(a* x a)."""
     ops = np.array([op.toarray() for op in snapshot.ops]).reshape(-1, 2, 2)
     a = np.einsum("kab,jba->jk", _PAULIS, ops) / 2
     rates = snapshot.rates / np.abs(snapshot.rates).max(initial=1e-300)

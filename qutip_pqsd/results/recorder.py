@@ -38,7 +38,8 @@ def require_room(
         memory.require(
             32.0 * ntraj * (stored * n + times * (observables + 1)),
             f"Keeping {ntraj:,} runs with {stored:,} states and {times:,} times each",
-            "Lower ntraj, shorten tlist, pass e_ops in place of store_states, or turn off keep_runs_results.",
+            "Lower ntraj, shorten tlist, pass e_ops in place of store_states, or turn off "
+            "keep_runs_results.",
         )
     else:
         memory.require(
@@ -170,7 +171,7 @@ class Recorder:
         values = [
             _combine(parts, *entry)
             if entry
-            else np.ascontiguousarray(np.moveaxis(called[k], 1, -1))
+            else np.ascontiguousarray(np.moveaxis(np.array(called[k]), 1, -1))
             for k, entry in enumerate(self.sums)
         ]
         runs = []
@@ -203,9 +204,9 @@ class Recorder:
         lost = ~(trace.squares + trace.mean**2 < 1e200)
         if lost.any() or not np.isfinite(block.states).all():
             raise ValueError(
-                f"The weights or states overflowed by t = {self.times[lost.argmax() if lost.any() else -1]:.6g}: the "
-                "equation is far from positive, or the option dt is far too large. End tlist "
-                "earlier, or use mesolve."
+                "The weights or states overflowed by t = "
+                f"{self.times[lost.argmax() if lost.any() else -1]:.6g}: the equation is far from "
+                "positive, or the option dt is far too large. End tlist earlier, or use mesolve."
             )
         averaged = Moments.stack(states) if states else None
         return Tally(

@@ -173,7 +173,7 @@ class PSDEResult(qutip.MultiTrajResult):
 
     @property
     def positivity(self) -> Positivity:
-        """The least eigenvalue of the rate operator that the trajectories met, as a `Positivity`."""
+        """What the trajectories saw of the rate operator, as a `Positivity`."""
         return self._data.tally.positivity
 
     @property
@@ -280,7 +280,7 @@ class PSDEResult(qutip.MultiTrajResult):
         return {**storage.save(self._data), "attributes": notes}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(PSDEResult(storage.load(state))), **state["attributes"])
+        self.__dict__ = vars(PSDEResult(storage.load(state))) | state["attributes"]
 
     def __repr__(self) -> str:
         stored = (
@@ -296,7 +296,8 @@ class PSDEResult(qutip.MultiTrajResult):
             f"Times: {len(self.times)}, from {self.times[0]:g} to {self.times[-1]:g}",
             f"Number of e_ops: {len(self._data.observables)}",
             f"States stored: {stored}",
-            f"Trajectories: {self.num_trajectories}, {'kept' if self._data.tally.runs else 'not kept'}",
+            f"Trajectories: {self.num_trajectories}, "
+            f"{'kept' if self._data.tally.runs else 'not kept'}",
             f"Share with weights: {self.positivity.affected_fraction:.1%}",
         ]
         return "<PSDEResult\n  " + "\n  ".join(lines) + "\n>"

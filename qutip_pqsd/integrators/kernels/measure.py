@@ -2,11 +2,13 @@
 
 With tau = rate * h, D = exp(-tau L+ L / 4), l = <L> and K = L - l, the outcome xi gives
 
-    psi' ~ D (1 + u K + u^2 K^2 / 2) D psi,      u = tau conj(l) + sqrt(tau) xi,
+    psi' ~ D (1 + sqrt(tau) xi K + tau xi^2 K^2 / 2) exp(tau conj(l) K) D psi,
 
 and is drawn, exactly, from the standard Gaussian times the squared norm of that vector. For
-homodyne detection xi is real and u^2 becomes u^2 - tau. Expanding about l makes the error follow
-the spread of L rather than its mean. The kick is of weak order two.
+homodyne detection xi is real and xi^2 becomes xi^2 - 1. The kick is of weak order two.
+
+The exponential is summed in full, so that the error follows the spread of L and not its mean. Cut
+off at second order, it would be unstable for a bright cavity and biased for a hot one.
 """
 
 import math
@@ -14,7 +16,7 @@ import math
 import numpy as np
 
 from .algebra import phase, uniform
-from .bank import Bank, drift, multiply
+from .bank import Bank, drift, multiply, row
 from .compiling import inline, routine
 from .lanes import (
     Complex,
@@ -32,6 +34,7 @@ from .lanes import (
 )
 
 _THIRD_TURN = complex(-0.5, math.sqrt(0.75))
+_SMALL = 1e-4  # the last term of the exponential that is summed
 
 Gram = tuple[Real, Real, Real, Complex, Complex, Complex]  # entries 00, 11, 22, 01, 02, 12
 
@@ -45,27 +48,6 @@ def _gram(a: Packs, b: Packs, c: Packs, damping: np.ndarray) -> Gram:
         aa, bb, cc = aa + abs2(x), bb + abs2(y), cc + abs2(z)
         ab, ac, bc = ab + conj(x) * y, ac + conj(x) * z, bc + conj(y) * z
     return aa, bb, cc, ab, ac, bc
-
-
-@inline
-def _shear(g: Gram, p: Complex, q: Complex, r: Complex) -> Gram:
-    """The Gram matrix of (a, b + p a, c + q b + r a), from that of (a, b, c)."""
-    aa, bb, cc, ab, ac, bc = g
-    with_a, with_b = ac + q * ab + r * aa, bc + q * bb + r * conj(ab)
-    with_c = cc + real(q * conj(bc) + r * conj(ac))
-    return (
-        aa,
-        bb + 2.0 * real(conj(p) * ab) + abs2(p) * aa,
-        with_c + real(conj(q) * with_b + conj(r) * with_a),
-        ab + p * aa,
-        with_a,
-        with_b + conj(p) * with_a,
-    )
-
-
-@inline
-def _reverse(g: Gram) -> Gram:
-    return g[2], g[1], g[0], conj(g[5]), conj(g[4]), conj(g[3])
 
 
 @inline
@@ -126,6 +108,47 @@ def tabulate_damping(bank: Bank, op: int, tau: float, damping: np.ndarray) -> No
         damping[i] = math.exp(-0.25 * tau * damping[i])
 
 
+@inline
+def _centred(bank: Bank, op: int, l: Complex, x: Packs, out: Packs) -> None:
+    indptr = bank.indptr[op]
+    for i in range(len(x)):
+        out[i] = row(indptr, bank.indices, bank.values, i, x) - l * x[i]
+
+
+@inline
+def _displace(bank: Bank, op: int, tau: float, bound: float, psi: Packs, work: Packs) -> Complex:
+    """psi = exp(tau conj(l) K) psi, where `bound` is tau |L|^2. Returns l."""
+    indptr, term, following = bank.indptr[op], work[0], work[1]
+    total, l = real(0.0), as_complex(0.0)
+    for i in range(len(psi)):
+        term[i] = row(indptr, bank.indices, bank.values, i, psi)
+        total += abs2(psi[i])
+        l += conj(psi[i]) * term[i]
+    l *= 1.0 / total
+    parts = max(1, math.ceil(0.25 * bound))
+    for part in range(parts):
+        if part:
+            multiply(bank, op, psi, term)
+        factor, size = (tau / parts) * conj(l), real(0.0)
+        for i in range(len(psi)):
+            entry = factor * (term[i] - l * psi[i])
+            term[i] = entry
+            psi[i] += entry
+            size += abs2(entry)
+        for order in range(2, 60):
+            live = size > _SMALL**2 * total
+            if not any_lane(live):
+                break
+            factor, size = where(live, (tau / (parts * order)) * conj(l), 0.0), real(0.0)
+            for i in range(len(psi)):
+                entry = factor * (row(indptr, bank.indices, bank.values, i, term) - l * term[i])
+                following[i] = entry
+                psi[i] += entry
+                size += abs2(entry)
+            term, following = following, term
+    return l
+
+
 @routine
 def measure(
     bank: Bank,
@@ -149,31 +172,24 @@ def measure(
             psi[i] *= damping[i]
     else:
         drift(bank, op, rate, zero, 0.5 * h, bound, 1e-6, psi, work)
-    multiply(bank, op, psi, b)
-    multiply(bank, op, b, c)
+    l = _displace(bank, op, tau, h * bound, psi, work)
+    _centred(bank, op, l, psi, b)
+    _centred(bank, op, l, b, c)
     if not diagonal:
         drift(bank, op, rate, zero, 0.5 * h, bound, 1e-6, psi, work)
         drift(bank, op, rate, zero, 0.5 * h, bound, 1e-5, b, work)
         drift(bank, op, rate, zero, 0.5 * h, bound, 1e-4, c, work)
 
-    # From (psi, L psi, L^2 psi) to powers of K, then to the coefficients of 1, xi and xi^2.
-    g = _gram(psi, b, c, damping)
-    l = g[3] * (1.0 / g[0])
-    centre, root, ito = tau * conj(l), math.sqrt(tau), 0.0 if heterodyne else tau
-    g = _shear(g, -l, -2.0 * l, l * l)
-    g = _reverse(_shear(_reverse(g), centre, centre, 0.5 * (centre * centre - ito)))
-    half = 0.5 * tau
-    g = g[0], tau * g[1], half * half * g[2], root * g[3], half * g[4], root * half * g[5]
+    # The Gram matrix of the coefficients of 1, xi and xi^2.
+    aa, bb, cc, ab, ac, bc = _gram(psi, b, c, damping)
+    root, half = math.sqrt(tau), 0.5 * tau
+    ito = 0.0 if heterodyne else half
+    aa, ab, ac = aa + ito * (ito * cc - 2.0 * real(ac)), ab - ito * conj(bc), ac - ito * cc
+    g = aa, tau * bb, half * half * cc, root * ab, half * ac, root * half * bc
     xi = _complex_outcome(g, stream) if heterodyne else _real_outcome(g, stream)
 
-    scale = 1.0 / sqrt(_density(g, xi))
-    u = centre + root * xi
-    second = 0.5 * (u * u - ito)
-    of_a, of_b, of_c = (
-        scale * (1.0 + l * (l * second - u)),
-        scale * (u - 2.0 * l * second),
-        scale * second,
-    )
+    of_a = 1.0 / sqrt(_density(g, xi))
+    of_b, of_c = of_a * root * xi, of_a * (half * xi * xi - ito)
     for i in range(len(psi)):
         psi[i] = damping[i] * (of_a * psi[i] + of_b * b[i] + of_c * c[i])
     return xi

@@ -2,7 +2,8 @@
 
 The state is a Bloch vector (c, z), with c = 2 rho_01. Propagating it gives a vector of length r.
 If r <= 1, the new state is a uniform point of the circle on the sphere that has it as its centre.
-Otherwise the eigenvalue (1 - r) / 2 is negative, and the new state is the pole along it or opposite.
+Otherwise the eigenvalue (1 - r) / 2 is negative, and the new state is the pole along it or
+opposite.
 """
 
 import math

@@ -101,7 +101,7 @@ def _draw(span: Span, size: int, part: int, stream: Real, out: Packs) -> None:
     clear(span.amplitudes)
     for k in range(size):
         p = real(span.matrix[k, k]) * (-1.0 if part == _NEGATIVE else 1.0)
-        if part == _LARGEST or part == _REST:
+        if part >= _LARGEST:
             is_largest = (place > k - 0.5) & (place < k + 0.5)
             p = where(is_largest if part == _LARGEST else ~is_largest, p, 0.0)
         amplitude = sqrt(where(p > 0.0, p, 0.0)) * phase(stream, k)

@@ -1,0 +1,68 @@
+"""How many steps a split integrator needs in each stretch of time."""
+
+import numpy as np
+
+from ..generator.curves import uneven
+from ..generator.model import Generator
+from ..generator.panels import panels
+from .pace import Pace, pace
+from .steps import inside
+
+# The greatest product of the step with ...
+_NOISE_POSITIVE, _NOISE_SIGNED = 0.07, 0.02  # ... the dissipative rate
+_TURNING = 0.07  # ... the geometric mean of that rate and the dissipator's turning frequency
+_FLICKER = 1.0  # ... its highest frequency, so that none is aliased
+CHECKPOINTS = 8
+
+
+class Demand:
+    """Steps per unit time, for each panel between `edges`.
+
+    The pace is measured at a few checkpoints, and carried to other times by the operators' norms.
+    """
+
+    def __init__(self, generator: Generator, tlist: np.ndarray) -> None:
+        self.generator = generator
+        self.edges = panels(generator, tlist, 1e-3, with_hamiltonian=False)
+        self.edges = panels(generator, self.edges, 1e-2, with_hamiltonian=True)
+        self.unit = 1 / (tlist[-1] - tlist[0] or 1.0)
+        times = inside(self.edges)
+        self.decay, self.energy = (x.reshape(3, -1).max(axis=0) for x in self._norms(times.ravel()))
+        self.measurable = bool(generator.channels) and len(self.edges) > 1
+        self.checkpoints = self._checkpoints(times[1]) if self.measurable else np.zeros(0)
+
+    def _norms(self, times: np.ndarray) -> list[np.ndarray]:
+        """Bounds on the dissipator and on H, in multiples of `unit`."""
+        rows = self.generator.curves(times[:1] if self.generator.constant else times)
+        norms = self.generator.strengths(rows).sum(axis=1), self.generator.H.bound(rows)
+        return [np.broadcast_to(norm / self.unit + 1e-30, times.shape) for norm in norms]
+
+    def _checkpoints(self, middles: np.ndarray) -> np.ndarray:
+        """The start, some times spread by dissipation and some by panels, and each curve's peak."""
+        clock = np.r_[0, np.cumsum(self.decay * np.diff(self.edges))]
+        shares = np.r_[0, 0.003, 0.015, uneven(CHECKPOINTS)]
+        found = [np.interp(shares * clock[-1], clock, self.edges), self.edges[:1]]
+        if not self.generator.constant:
+            peaks = np.abs(self.generator.curves(middles)).argmax(axis=0)[1 : 1 + 2 * CHECKPOINTS]
+            found += [middles[peaks], middles[(uneven(CHECKPOINTS) * len(middles)).astype(int)]]
+        return np.unique(np.concatenate(found))
+
+    def measure(self, kets: list[np.ndarray]) -> Pace:
+        """The greatest pace, for norms of 1. `kets` holds some for each checkpoint, or for all."""
+        generator = self.generator
+        times = self.checkpoints[: len(kets)] if generator.constant else self.checkpoints
+        paces = [
+            pace(generator.snapshot(t), kets[k % len(kets)], self.unit) for k, t in enumerate(times)
+        ]
+        decay, energy = self._norms(times)
+        return Pace(*(np.transpose(paces) / decay / [energy**k for k in (0, 0, 1, 4)]).max(axis=1))
+
+    def __call__(self, fastest: Pace, noise_limit: float | None = None) -> np.ndarray:
+        noise_limit = noise_limit or (_NOISE_SIGNED if self.generator.signed else _NOISE_POSITIVE)
+        activity = fastest.activity + 1e-9 * fastest.noise + 1e-300
+        rate, turning = fastest.noise * self.decay, fastest.turning / activity * self.energy
+        # Aliasing does no harm while the dissipator is switched off.
+        share = np.minimum(self.decay / np.average(self.decay, weights=np.diff(self.edges)), 1)
+        highest = (share * fastest.flicker / activity) ** 0.25 * self.energy
+        demands = rate / noise_limit, np.sqrt(rate * turning) / _TURNING, highest / _FLICKER
+        return self.unit * np.max(demands, axis=0)
