@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
+from numpy.polynomial.chebyshev import chebder, chebroots, chebval, chebvander
 
 ORDER = 12  # nodes in a piece
 # Just inside both ends: no jump hides beyond the outer nodes, and one at a break costs nothing.
 _NODES = -np.cos(np.linspace(0, np.pi, ORDER)) * (1 - 2e-11)
 _FIT = np.linalg.inv(chebvander(_NODES, ORDER - 1))
-_MOST_PIECES = 500_000
+_MOST_PIECES = 200_000
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Curves:
 
     breaks: np.ndarray
     series: np.ndarray  # (pieces, ORDER, columns) Chebyshev coefficients
-    ranges: np.ndarray  # (2, columns): the least and greatest real part at any node
+    ranges: np.ndarray  # (2, columns): about the least and greatest real part, and right in sign
 
     @classmethod
     def through(cls, breaks: np.ndarray, values: np.ndarray) -> "Curves":
@@ -36,7 +36,8 @@ class Curves:
         slivers &= np.diff(breaks) < 1e-5 * (breaks[-1] - breaks[0])
         series[slivers] = 0
         series[slivers, 0] = values[ORDER // 2 :: ORDER][slivers]
-        return cls(breaks, series, np.array([values.real.min(axis=0), values.real.max(axis=0)]))
+        ranges = [_least(series.real, values.real), -_least(-series.real, -values.real)]
+        return cls(breaks, series, np.array(ranges))
 
     @property
     def constant(self) -> bool:
@@ -73,6 +74,19 @@ def _evaluate(
 
 def _tail(series: np.ndarray) -> np.ndarray:
     return np.abs(series[:, -2:]).max(axis=1)
+
+
+def _least(series: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Each column's least value at the nodes, unless it dips below zero between them."""
+    least = values.min(axis=0)
+    errors = 10 * _tail(series) + 1e-13 * np.abs(values).max(axis=0)
+    floors = series[:, 0] - np.abs(series[:, 1:]).sum(axis=1)
+    for piece, column in np.argwhere((floors < -errors) & (least >= 0)):
+        polynomial = series[piece, :, column]
+        turns = np.clip(chebroots(chebder(polynomial)).real, -1, 1)
+        if (dip := chebval(turns, polynomial).min(initial=0.0)) < -errors[piece, column]:
+            least[column] = min(least[column], dip)
+    return least
 
 
 def _nodes(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:

@@ -1,18 +1,20 @@
 """The whole master equation, as the user gave it."""
 
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from . import redfield
 from .canonical import canonical
 from .channels import Channel, read_channels
+from .curves import uneven
 from .matrices import is_hermitian, largest, zero
+from .redfield import Redfield
 from .space import Space
-from .spectra import Bath, read_baths
+from .spectra import Bath, Spectrum, read_baths
 from .terms import Context, Function, Scalar, Varying, read_args, read_operator
 
 
@@ -77,55 +79,55 @@ def read_equation(
     return equation
 
 
-def _watch_spectrum(bath: Bath, H: Varying, tlist: np.ndarray) -> Scalar:
-    frequencies = largest(H(tlist[0])) * np.array([-1.3, -0.4, 0.0, 0.4, 1.3])
-    weights = np.exp(1j * np.arange(5))
-    return Scalar(f"The spectrum of {bath.name}", lambda t: weights @ bath.spectrum(t, frequencies))
-
-
-def _add_baths(equation: Equation, baths: list[Bath], cutoff: float, tlist: np.ndarray) -> None:
-    H, start = equation.H, float(tlist[0])
-    if not is_hermitian([H(start)])[0]:
-        raise not_hermitian()
+def _watch_baths(H: Varying, baths: list[Bath], tlist: np.ndarray) -> list[Scalar | Function]:
+    """The inputs whose changes the Redfield terms follow."""
     watched = H.sources
+    frequencies = largest(H(tlist[0])) * np.array([-1.3, -0.4, 0.0, 0.4, 1.3])
     for bath in baths:
         watched += bath.coupling.sources
         if not bath.timed:
             continue
-        spectrum = _watch_spectrum(bath, H, tlist)
+        spectrum = Scalar(
+            f"The spectrum of {bath.name}",
+            partial(_digest, bath.spectrum, frequencies),
+        )
         if H.varies or bath.evolving:
             watched.append(spectrum)
-        elif np.ptp(
-            spectrum(np.r_[0, start + np.ptp(tlist) * np.linspace(0, 1, 64) ** 1.1]).view(float),
-            axis=0,
-        ).any():
+        elif len(np.unique(spectrum(np.r_[0, tlist[0] + np.ptp(tlist) * uneven(64)]))) > 1:
             raise ValueError(
                 f"The spectrum of {bath.name} depends on time, which brmesolve ignores when H and "
                 "the coupling are plain Qobj. Pass the coupling as qutip.QobjEvo(op) to follow it."
             )
-    secular = 0 <= cutoff < np.inf
-    if secular:
-        redfield.require_secular_fits(H(start), baths, start, bool(watched))
+    return watched
 
-    if not watched:
-        if secular:
-            terms = redfield.secular(H.constant, baths, cutoff, start)
-        else:
-            terms = canonical(redfield.nonsecular(H.constant, baths, start))
-        equation.H = H + Varying(terms.H)
-        equation.channels += [Channel("a_ops", Varying(op), c) for op, c in zip(*terms[1:])]
-        return
 
-    def derived(function: Any, size: int) -> Varying:
+def _digest(spectrum: Spectrum, frequencies: np.ndarray, t: float) -> complex:
+    return np.exp(1j * np.arange(len(frequencies))) @ spectrum(t, frequencies)
+
+
+def _add_baths(equation: Equation, baths: list[Bath], cutoff: float, tlist: np.ndarray) -> None:
+    H, n = equation.H, equation.H.constant.shape[0]
+    if not is_hermitian([H(tlist[0])])[0]:
+        raise not_hermitian()
+    equation.watched = _watch_baths(H, baths, tlist)
+    first = Redfield(H(tlist[0]), baths, cutoff, float(tlist[0]))
+
+    def derived(function: Callable[[float], Any], size: int) -> Varying:
         return Varying(zero(size), functions=[Function("a_ops", function, derived=True)])
 
-    n, equation.watched = H.constant.shape[0], watched
-    if secular:
+    if not equation.watched:
+        terms = first.secular_channels() if first.secular else canonical(first.channels())
+        equation.H = H + Varying(terms.H)
+        equation.channels += [Channel("a_ops", Varying(op), c) for op, c in zip(*terms[1:])]
+    elif first.secular:
+        first.secular_superoperator()  # refuses one that is too large
         equation.superoperators.append(
-            derived(lambda t: redfield.secular_tensor(H(t), baths, cutoff, t)[0], n * n)
+            derived(lambda t: Redfield(H(t), baths, cutoff, t).secular_superoperator(), n * n)
         )
-        return
-    at = lru_cache(maxsize=1)(lambda t: redfield.nonsecular(H(t), baths, t))
-    equation.H = H + derived(lambda t: at(t).H, n)
-    for j, rate in enumerate(at(start).rates):
-        equation.channels.append(Channel("a_ops", derived(lambda t, j=j: at(t).ops[j], n), rate))
+    else:
+        at = lru_cache(maxsize=1)(lambda t: Redfield(H(t), baths, cutoff, t).channels())
+        equation.H = H + derived(lambda t: at(t).H, n)
+        for j, rate in enumerate(first.channels().rates):
+            op = derived(partial(lambda j, t: at(t).ops[j], j), n)
+            equation.channels.append(Channel("a_ops", op, rate))
+    first.warn_of_pitfalls()

@@ -45,7 +45,7 @@ class Space:
         return qutip.Qobj(_layout(matrix), dims=[self._side] * 2)
 
     def superoperator(self, matrix: Any) -> qutip.Qobj:
-        return qutip.Qobj(_layout(matrix), dims=[[self._side] * 2] * 2, superrep="super")
+        return qutip.Qobj(_layout(matrix), dims=[[self._side] * 2] * 2)
 
 
 def _layout(matrix: Any) -> Any:
