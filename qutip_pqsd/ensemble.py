@@ -3,6 +3,8 @@
 import math
 import pickle
 from collections.abc import Iterator
+from contextlib import suppress
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -134,7 +136,13 @@ class Ensemble:
     def run(self) -> str:
         """Returns why it ended."""
         self.recorder.warm_up()
-        settings = dict(self.options["mpi_options"]) if self.map is qutip.mpi_pmap else {}
+        settings = {}
+        if self.map is qutip.mpi_pmap:
+            settings = self.options["mpi_options"]
+            with suppress(
+                ImportError
+            ):  # if loky is installed, QuTiP uses this without importing it
+                import_module("loky.backend.resource_tracker")
         self.map(
             _work,
             self.tasks,

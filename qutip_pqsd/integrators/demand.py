@@ -59,7 +59,9 @@ class Demand:
 
     def __call__(self, fastest: Pace, noise_limit: float | None = None) -> np.ndarray:
         noise_limit = noise_limit or (_NOISE_SIGNED if self.generator.signed else _NOISE_POSITIVE)
-        activity = fastest.activity + 1e-9 * fastest.noise + 1e-300
+        # No frequency of the dissipator exceeds 4 |H|.
+        activity = max(fastest.activity, fastest.turning / 4, fastest.flicker / 4**4, 1e-300)
+        activity += 1e-9 * fastest.noise
         rate, turning = fastest.noise * self.decay, fastest.turning / activity * self.energy
         # Aliasing does no harm while the dissipator is switched off.
         share = np.minimum(self.decay / np.average(self.decay, weights=np.diff(self.edges)), 1)

@@ -21,7 +21,7 @@ def _legs(steps: Steps, merge: bool) -> np.ndarray:
     """The flight time before and after each kick. Halves join where no output lies between."""
     legs = np.repeat(steps.widths / 2, 2).reshape(-1, 2)
     if merge:
-        joined = np.setdiff1d(np.arange(1, len(steps)), steps.stops)
+        joined = np.flatnonzero(np.bincount(steps.stops)[:-1] == 0)
         legs[joined, 0] += legs[joined - 1, 1]
         legs[joined - 1, 1] = 0
     return legs.ravel()

@@ -84,7 +84,9 @@ class _Planner(NamedTuple):
         return fits and ratio * dense < sparse
 
     def first_pace(self, demand: Demand) -> Pace:
-        return demand.measure([self.start.kets[-WIDTH:]])
+        """A guess from the initial state. That is often dark, though what follows it is not."""
+        pace = demand.measure([self.start.kets[-WIDTH:]])
+        return pace._replace(activity=max(pace.activity, pace.noise))
 
     def pilot(self, demand: Demand, steps: Steps) -> Pace:
         """The pace of a few trajectories with fixed seeds."""
@@ -103,14 +105,16 @@ class _Planner(NamedTuple):
         return demand.measure(kets)
 
     def split_density(self, demand: Demand) -> np.ndarray:
-        fastest, widths = self.first_pace(demand), np.diff(demand.edges)
-        for _ in range(4):
-            steps = self.lay(
-                demand.edges, np.maximum(demand(fastest), 2 * CHECKPOINTS * demand.unit)
-            )
+        """Fly finer pilots until one is fine enough for its own pace to be believed."""
+        widths = np.diff(demand.edges)
+        density = np.maximum(demand(self.first_pace(demand)), 2 * CHECKPOINTS * demand.unit)
+        for _ in range(8):
+            steps = self.lay(demand.edges, density)
             fastest = self.pilot(demand, steps)
-            if demand(fastest) @ widths < 4 * len(steps):  # the pilot was fine enough to believe
+            excess = demand(fastest) @ widths / len(steps)
+            if excess < 4:
                 break
+            density = np.maximum(density, demand(fastest) * min(1, 16 / excess))
         return demand(fastest, _SPECTRAL_NOISE if self.request.method == "spectral" else None)
 
     def check_dt(self, demand: Demand, steps: Steps) -> None:

@@ -67,10 +67,10 @@ class Spectral:
             increments = np.sqrt(np.maximum(rates, 0) * h) * complex_normal(streams, psi.shape[1])
             psi = psi + h * drift + np.einsum("tak,tk->ta", directions, increments)
 
-            weights *= 1 + 2 * r * h
-            dice = uniform(streams, -1) * (1 + 2 * r * h)
-            jumps = np.flatnonzero(dice < r * h)
-            which = (np.cumsum(negative[jumps] * h, axis=1) < dice[jumps, None]).sum(axis=1)
+            weights *= np.exp(2 * r * h)
+            jumps = np.flatnonzero(uniform(streams, -1) < -np.expm1(-2 * r * h) / 2)
+            picks = (r * uniform(streams, -2))[jumps, None]
+            which = (np.cumsum(negative[jumps], axis=1) < picks).sum(axis=1)
             psi[jumps] = directions[jumps, :, which]
             weights[jumps] *= -1
             psi = (psi / np.linalg.norm(psi, axis=1, keepdims=True)) @ half.T

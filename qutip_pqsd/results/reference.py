@@ -1,8 +1,9 @@
 """Solve a run's equation with QuTiP's master-equation solver."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Iterable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import qutip
@@ -16,28 +17,32 @@ from .data import ResultData, Solution
 
 
 def _liouvillian(generator: Generator, space: Space, start: float, span: float) -> qutip.QobjEvo:
-    """In the time (t - start) / span, since QuTiP drops entries below an absolute size."""
-    values = lru_cache(maxsize=1)(lambda s: generator.curves(np.array([start + s * span]))[0])
+    """In the time (t - start) / span, and with coefficients of order one.
 
-    def curve(column: int) -> Callable[[float], complex]:
-        return lambda t: complex(values(t)[column])
+    QuTiP drops entries below an absolute size, which would otherwise depend on the units.
+    """
+    peaks = np.abs(generator.curves.series).sum(axis=1).max(axis=0)
+    values = lru_cache(1)(lambda s: generator.curves(np.array([start + s * span]))[0] / peaks)
 
-    def evolving(op: Operator, factor: float) -> qutip.QobjEvo:
-        terms = [(space.operator(factor * term), int(c)) for term, c in zip(op.terms(), op.columns)]
-        return qutip.QobjEvo([[term, curve(c)] if c else term for term, c in terms], compress=False)
+    def curve(column: int) -> qutip.Coefficient:
+        return qutip.coefficient(lambda t: complex(values(t)[column]))
 
-    total = qutip.liouvillian(evolving(generator.H, span))
+    def evolving(terms: Iterable[tuple[Any, int]], wrap: Any = space.operator) -> qutip.QobjEvo:
+        parts = [[wrap(term * peaks[c]), curve(c)] if c else wrap(term) for term, c in terms]
+        return qutip.QobjEvo(parts, compress=False)
+
+    def scaled(op: Operator, factor: float) -> qutip.QobjEvo:
+        return evolving((factor * term, c) for term, c in zip(op.terms(), op.columns))
+
+    total = qutip.liouvillian(scaled(generator.H, span))
     for column, group in generator.steady_groups().items():
-        term = space.superoperator(span * choi.join(group))
-        total += qutip.QobjEvo([[term, curve(column)]]) if column else term
-    for op, factor, column in zip(
-        generator.channels, generator.rate_factors, generator.rate_columns
-    ):
+        total += evolving([(span * choi.join(group), column)], space.superoperator)
+    for op, factor, c in zip(generator.channels, generator.rate_factors, generator.rate_columns):
         if not op.constant:
-            peak = generator.curves.ranges[:, column]
-            size = np.abs(peak).max()
-            dissipator = qutip.lindblad_dissipator(evolving(op, np.sqrt(abs(factor) * size * span)))
-            total += dissipator * qutip.coefficient(curve(column)) * (np.sign(factor) / size)
+            dissipator = qutip.lindblad_dissipator(
+                scaled(op, np.sqrt(abs(factor) * peaks[c] * span))
+            )
+            total += dissipator * curve(c) * float(np.sign(factor))
     return total
 
 
