@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import qutip
 import scipy.sparse as sp
-from qutip.core.dimensions import Dimensions
+from qutip.core.dimensions import Dimensions, SuperSpace
 
 from .. import qutip_private
 
@@ -45,7 +45,8 @@ class Space:
         return qutip.Qobj(_layout(matrix), dims=[self._side] * 2)
 
     def superoperator(self, matrix: Any) -> qutip.Qobj:
-        return qutip.Qobj(_layout(matrix), dims=[[self._side] * 2] * 2)
+        side = SuperSpace(Dimensions([self._side] * 2))
+        return qutip.Qobj(_layout(matrix), dims=Dimensions(side, side))
 
 
 def _layout(matrix: Any) -> Any:

@@ -11,9 +11,10 @@ from ..generator import choi
 from ..generator.model import Generator
 from ..generator.panels import panels
 from .block import Block
-from .kernels import dense, qubit
+from .kernels import dense, ledger, qubit
 from .kernels.lanes import allocate
-from .steps import Steps, distinct, require_count
+from .steps import Steps, distinct, lay_steps, require_count
+from .streams import substream
 
 _GAUSS = 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6
 _CURE = "Use options={'method': 'sparse'}, or fewer steps."
@@ -127,7 +128,7 @@ class Dense:
     vectors = 1
 
     def __init__(self, source: Superoperators, steps: Steps) -> None:
-        generator = source.generator
+        generator = self.generator = source.generator
         self.n, self.steps, self.cost = generator.n, steps, self.estimate(generator)
         widths, rows = distinct(steps.widths)
         count = len(widths) if generator.constant else len(steps)
@@ -166,5 +167,18 @@ class Dense:
     def advance(self, block: Block, first: int, last: int, strict: bool) -> bool:
         common = block.states, block.ledgers, self.tables, first, last, block.clock, strict
         if self.n == 2:
-            return qubit.advance(*common)
-        return dense.advance(*common, allocate(2, self.n, self.n, 2), allocate(self.n**2))
+            finished = qubit.advance(*common)
+        else:
+            finished = dense.advance(*common, allocate(2, self.n, self.n, 2), allocate(self.n**2))
+        if not finished and (block.read(ledger.WEIGHT) != 1).any():
+            self._locate(block)
+        return finished
+
+    def _locate(self, block: Block) -> None:
+        """W turned negative only inside a step. Retake it in parts, to stop where that happens."""
+        t, ket, _ = block.violation()
+        span = np.array([t, t + self.steps.widths[np.searchsorted(self.steps.starts, t)]])
+        finer = Dense(Superoperators(self.generator), lay_steps(span, span, 32 / np.ptp(span)))
+        trial = Block(substream(block.keys[:1], np.arange(256)), np.ones(1), ket[None])
+        if not finer.advance(trial, 0, len(finer.steps), True):
+            vars(block).update(vars(trial))

@@ -34,6 +34,7 @@ from .lanes import (
     as_complex,
     complexes,
     conj,
+    fabs,
     imag,
     real,
     reals,
@@ -170,5 +171,7 @@ def advance(
             if tables.signed:
                 _, q, lowest = signed_parts(matrix, n)
                 sign = weigh(tables, step, least, q, lowest, stream, ledger)
+                if strict and any_lane(fabs(ledger[WEIGHT]) > 1.0):
+                    return False
             _draw(matrix, vectors, sign, stream, psi)
     return True

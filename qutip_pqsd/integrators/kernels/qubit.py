@@ -29,7 +29,7 @@ from .lanes import (
     times_i,
     where,
 )
-from .ledger import KEY, note
+from .ledger import KEY, WEIGHT, note
 
 _ROOT2 = math.sqrt(2.0)
 
@@ -73,6 +73,7 @@ def advance(
                     if strict:
                         stopped = True
                         break
+            before = c, z
             c, z = _apply(tables.propagators[tables.propagator_rows[step]], c, z)
             square = abs2(c) + z * z
             r, mixed = sqrt(square), 1.0 - square > 4.0 * ROUNDING
@@ -80,6 +81,9 @@ def advance(
             if tables.signed:
                 q = where(r > 1.0, 0.5 * (r - 1.0), 0.0)
                 sign = weigh(tables, step, least, q, -q, stream, ledger)
+                if strict and any_lane(fabs(ledger[WEIGHT]) > 1.0):
+                    (c, z), stopped = before, True
+                    break
             # `turn`, carried from the equator's plane into the plane across (c, z).
             overlap = real(conj(c) * turn) / (r + 1e-100)
             radius = sqrt(where(mixed, 1.0 - square, 0.0))
