@@ -1,0 +1,159 @@
+import tracemalloc
+import warnings
+
+import numpy as np
+import pytest
+import qutip
+from support import (
+    TIGHT,
+    assert_agrees,
+    ohmic,
+    random_symmetric,
+    sm,
+    solve,
+    sx,
+    sz,
+    up,
+    weighted,
+)
+
+from qutip_pqsd import redfield_to_lindblad
+
+rng = np.random.default_rng(0)
+one, spectrum = qutip.qeye(2), ohmic(0.1, 1.0)
+GRID = np.linspace(-9, 9, 61)
+SPECTRA = {
+    "function": spectrum,
+    "string": "0.1 * exp(w / 3)",
+    "coefficient": qutip.coefficient(lambda t, w: 0.1 * np.exp(w / 3), args={"w": 0}),
+    "array": qutip.coefficient(0.1 * np.exp(GRID / 3), tlist=GRID),
+    "environment": qutip.DrudeLorentzEnvironment(1.0, 0.1, 2.0),
+}
+SYSTEMS = {
+    "random": (random_symmetric(4, rng), [random_symmetric(4, rng), random_symmetric(4, rng)]),
+    "degenerate": ((sz & one) + (one & sz), [(sx & one) + (one & sx), sz & sx]),
+    "turned": ((sx & one & one) + (one & sx & one) + (one & one & sx), [sz & one & one]),
+}
+
+
+def _assert_equal_tensors(H, a_ops, cutoff, c_ops=None):
+    form = redfield_to_lindblad(H, a_ops, cutoff, c_ops=c_ops)
+    tensor = qutip.bloch_redfield_tensor(H, a_ops, c_ops, sec_cutoff=cutoff, fock_basis=True)
+    np.testing.assert_allclose(form.liouvillian().full(), tensor.full(), atol=1e-12)
+    assert form.H.dims == H.dims
+
+
+@pytest.mark.filterwarnings("ignore:H has degenerate levels")
+@pytest.mark.parametrize("cutoff", [-1, 0.1, 3.0])
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_it_equals_qutips_tensor(system, cutoff):
+    H, couplings = SYSTEMS[system]
+    _assert_equal_tensors(H, [(X, spectrum) for X in couplings], cutoff, [0.3 * couplings[0] * H])
+
+
+@pytest.mark.filterwarnings("ignore:.*cython")
+@pytest.mark.parametrize("cutoff", [-1, 0.1])
+@pytest.mark.parametrize("form", SPECTRA)
+def test_forms_of_spectrum(form, cutoff):
+    H, couplings = SYSTEMS["random"]
+    _assert_equal_tensors(H, [(couplings[0], SPECTRA[form])], cutoff)
+
+
+@pytest.mark.parametrize("cutoff", [-1, 0.1])
+def test_a_fermionic_environment(cutoff):
+    a, b = qutip.fdestroy(2, 0), qutip.fdestroy(2, 1)
+    H = a.dag() * a + 0.3 * (a.dag() * b + b.dag() * a) + 1.7 * b.dag() * b
+    _assert_equal_tensors(H, [(a, qutip.LorentzianEnvironment(0.7, 0.4, 0.2, 3.0))], cutoff)
+
+
+@pytest.mark.filterwarnings("ignore:A coupling in a_ops is complex")
+@pytest.mark.parametrize("cutoff", [-1, 0.1, 3.0])
+def test_complex_couplings_give_the_same_equation_in_any_basis(cutoff):
+    (H, (X, _)), U = SYSTEMS["random"], qutip.rand_unitary(4, seed=1)
+    tensor = qutip.bloch_redfield_tensor(H, [(X, spectrum)], sec_cutoff=cutoff, fock_basis=True)
+    form = redfield_to_lindblad(U * H * U.dag(), [(U * X * U.dag(), spectrum)], cutoff)
+    expected = qutip.to_super(U) * tensor * qutip.to_super(U.dag())
+    np.testing.assert_allclose(form.liouvillian().full(), expected.full(), atol=1e-12)
+
+
+def test_it_warns_exactly_where_qutip_differs():
+    """A flat spectrum gives the dissipator of the coupling."""
+    a_ops = [(sx + qutip.sigmay(), lambda w: 1.0)]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ours = redfield_to_lindblad(sz, a_ops, -1).liouvillian()
+    assert ours == qutip.liouvillian(sz, [a_ops[0][0]])
+    theirs = qutip.bloch_redfield_tensor(sz, a_ops, sec_cutoff=-1, fock_basis=True)
+    assert len(caught) == (ours != theirs)
+
+
+def test_rounding_that_decides_the_secular_terms_is_reported():
+    with pytest.warns(UserWarning, match="rounding decides"):
+        redfield_to_lindblad(qutip.qdiags([0, 1, 1 + 4e-16], 0), [(qutip.jmat(1, "x"), spectrum)])
+
+
+def test_a_large_system_needs_no_superoperator():
+    H, X = random_symmetric(500, rng), random_symmetric(500, rng)
+    tracemalloc.start()
+    form = redfield_to_lindblad(H, [(X, lambda w: 0.1 + 0.01 * w)], sec_cutoff=-1)
+    largest = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert [np.sign(rate) for _, rate in form.ops_and_rates] == [1, -1]
+    assert largest < 16 * 500**3  # let alone 500^4
+    with pytest.raises(ValueError, match="GB.*sec_cutoff=-1"):
+        redfield_to_lindblad(H, [(X, spectrum)])
+    with pytest.raises(ValueError, match="GB"):
+        form.liouvillian()
+
+
+@pytest.mark.parametrize(
+    ("H", "a_ops", "message"),
+    [
+        (sz, [(sm, spectrum)], "not Hermitian"),
+        (sz, [(sx, lambda omega: 1.0)], "Name its parameter `w`"),
+        (sz, [(sx, lambda w: np.inf)], "not finite at w"),
+        (sz, [(sx, lambda t, w: 1 + t)], "depends on time"),
+        ([sz, [sx, lambda t: t]], [(sx, spectrum)], "constant in time"),
+    ],
+)
+def test_refusals(H, a_ops, message):
+    with pytest.raises(ValueError, match=message):
+        redfield_to_lindblad(H, a_ops)
+
+
+def _exciton():
+    hopping = np.diag([-0.9, 0.3, -0.5, -0.7, 0.8, 0.4], 1)
+    H = qutip.Qobj(np.diag([2.0, 3.2, 0, 1.1, 2.7, 4.2, 2.3]) + hopping + hopping.T)
+    sites = [qutip.fock_dm(7, k) for k in range(7)]
+    return H, sites, [(site, ohmic(0.3, 2.0)) for site in sites]
+
+
+@weighted
+@pytest.mark.parametrize(("method", "ntraj"), [("auto", 3000), ("sparse", 1000)])
+def test_seven_sites_agree_with_brmesolve(method, ntraj):
+    (H, sites, a_ops), T = _exciton(), np.linspace(0, 3, 7)
+    call = {"a_ops": a_ops, "sec_cutoff": -1, "e_ops": sites[:2]}
+    result = solve(H, qutip.basis(7, 0), T, ntraj=ntraj, options={"method": method}, **call)
+    assert_agrees(result, qutip.brmesolve(H, qutip.basis(7, 0), T, options=TIGHT, **call).expect)
+
+
+def test_a_secular_equation_relaxes_to_boltzmann():
+    H, _, a_ops = _exciton()
+    energies, states = H.eigenstates()
+    e_ops, options = [state.proj() for state in states], {"dt": 0.5, "on_negative": "raise"}
+    result = solve(H, states[-1], [0, 300], a_ops=a_ops, e_ops=e_ops, ntraj=3000, options=options)
+    boltzmann = np.exp(-energies / 2) / np.exp(-energies / 2).sum()
+    assert_agrees(result, np.c_[np.arange(7) == 6, boltzmann])
+
+
+@weighted
+@pytest.mark.parametrize("method", ["dense", "sparse"])
+@pytest.mark.parametrize("cutoff", [-1, 0.1])
+def test_time_dependent_h_coupling_and_spectrum(cutoff, method):
+    H, T = [sz, [sx, lambda t: np.sin(2 * t)]], np.linspace(0, 2, 5)
+    a_ops = [(qutip.QobjEvo([sx, [sz, lambda t: t / 2]]), lambda t, w: (3 + t) * spectrum(w))]
+    call = {"a_ops": a_ops, "sec_cutoff": cutoff, "e_ops": [sz, sx], "c_ops": [0.3 * sm]}
+    result = solve(H, up, T, ntraj=6000, options={"method": method}, **call)
+    exact = qutip.brmesolve(H, up, T, options=TIGHT, **call).expect
+    assert_agrees(result, exact)
+    np.testing.assert_allclose(result.compare_mesolve().reference.expect, exact, atol=1e-6)

@@ -1,0 +1,127 @@
+"""Time dependence, units, and superoperators as input."""
+
+import numpy as np
+import pytest
+import qutip
+from support import TIGHT, assert_agrees, down, plus, sm, solve, sx, sy, sz, up
+
+from qutip_pqsd import PositivityError, models, rate_operator
+
+METHODS = pytest.mark.parametrize("method", ["dense", "sparse"])
+
+
+def gaussian(centre, width, area):
+    return lambda t: area * np.exp(-(((t - centre) / width) ** 2)) / (width * np.sqrt(np.pi))
+
+
+def square(centre, width, area):
+    return lambda t: area / width * (abs(t - centre) < width / 2)
+
+
+@METHODS
+@pytest.mark.parametrize(("shape", "width"), [(gaussian, 0.005), (square, 0.1)])
+def test_a_short_pulse_after_a_long_wait(shape, width, method):
+    call = {"e_ops": sz, "options": {"method": method}}
+    turned = solve([sx, shape(613.7, width, 0.6)], up, [0, 1000], ntraj=1, **call)
+    assert turned.expect[0][-1] == pytest.approx(np.cos(1.2), abs=1e-5)
+    decayed = solve(0 * sz, up, [0, 1000], [(sm, shape(613.7, width, 0.6))], ntraj=20_000, **call)
+    assert_agrees(decayed, [[1, 2 * np.exp(-0.6) - 1]])
+
+
+@METHODS
+def test_max_step_or_an_output_time_finds_a_shorter_one(method):
+    H = [sx, square(0.6137, 1e-5, np.pi / 2)]
+    for tlist, max_step in ([0, 1], 1e-5), ([0, 0.6137, 1], None):
+        options = {"method": method, "max_step": max_step}
+        result = solve(H, up, tlist, e_ops=sz, ntraj=1, options=options)
+        assert result.expect[0][-1] == pytest.approx(-1, abs=1e-5)
+        assert result.stats["dt"] <= (max_step or 1) * (1 + 1e-9)
+
+
+@METHODS
+def test_a_pulse_on_top_of_a_large_constant(method):
+    pulse = gaussian(0.37, 0.002, 0.5)
+    H = [sz, lambda t: 1000 * np.pi + pulse(t)]
+    result = solve(H, plus, [0, 1], e_ops=sx, ntraj=1, options={"method": method})
+    assert result.expect[0][-1] == pytest.approx(np.cos(1), abs=1e-4)
+
+
+@METHODS
+def test_a_resonant_drive_in_the_laboratory_frame(method):
+    H, T = [50 * sz, [sx, lambda t: np.cos(100 * t)]], np.linspace(0, 3, 4)
+    result = solve(H, down, T, e_ops=[sz, sx], ntraj=1, options={"method": method})
+    exact = qutip.sesolve(H, down, T, e_ops=[sz, sx], options=TIGHT).expect
+    np.testing.assert_allclose(result.expect, exact, atol=3e-4)
+
+
+@METHODS
+@pytest.mark.parametrize(
+    ("unit", "offset", "start"), [(1e-15, 0, 0), (1e12, 0, 0), (1, 1e7, 0), (1, 0, -1e5)]
+)
+def test_units_offset_and_origin_change_nothing(unit, offset, start, method):
+    def run(unit, offset, start):
+        def wave(t):
+            return np.sin(3 * (t - start) * unit)
+
+        H = [(sz + offset).to("dense") * unit, [sx.to("dense") * unit, wave]]
+        channels = [(sm, lambda t: unit * (1.1 + wave(t))), (sy, 0.3 * unit), (sz, -0.1 * unit)]
+        T = start + np.linspace(0, 0.5, 4) / unit
+        return solve(H, up, T, channels, e_ops=[sz, sy], ntraj=3000, options={"method": method})
+
+    base, other = run(1, 0, 0), run(unit, offset, start)
+    assert other.stats["num_steps"] == pytest.approx(base.stats["num_steps"], rel=0.02)
+    exact = base.compare_mesolve().reference.expect
+    np.testing.assert_allclose(other.compare_mesolve().reference.expect, exact, atol=1e-6)
+    assert_agrees(other, exact)
+
+
+@pytest.mark.parametrize("model", [models.eternal(), models.cavity(8)])
+@pytest.mark.parametrize("tlist", [[0, 4], np.r_[0, np.geomspace(1e-6, 4, 30)]])
+def test_the_spacing_of_tlist_changes_nothing(model, tlist):
+    model.tlist = np.array(tlist, float)
+    result = solve(model.H, model.psi0, tlist, model.ops_and_rates, e_ops=model.e_ops, ntraj=6000)
+    assert_agrees(result, model.exact())
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_a_rate_that_is_negative_only_between_the_nodes_of_its_fit_and_inside_a_step(n):
+    channels = [(qutip.destroy(n), lambda t: 10 * (t - 0.5) ** 2 - 0.03)]
+    with pytest.raises(PositivityError) as caught:
+        solve(qutip.num(n), qutip.basis(n, 1), [0, 1], channels, options={"on_negative": "raise"})
+    error = caught.value
+    assert abs(error.t - 0.5) < np.sqrt(0.003)
+    least = rate_operator(error.state, channels, error.t).eigenenergies()[0]
+    assert error.eigenvalue == pytest.approx(least, rel=1e-5)
+
+
+def test_a_later_change_of_a_global_does_not_reach_the_result():
+    rate = [1.0]
+    result = solve(sz, up, [0, 1], [(sm, lambda t: rate[0] * t)], e_ops=sz)
+    rate[0] = -5.0
+    assert result.compare_mesolve().agrees and result.p_divisibility.cp_divisible
+
+
+def test_a_coefficient_that_is_noise_is_refused():
+    noise = np.random.default_rng(0)
+    with pytest.raises(ValueError, match="too rough"):
+        solve([sx, lambda t: noise.random()], up, [0, 1])
+
+
+DRIVE = qutip.QobjEvo([sz, [sm, lambda t: np.exp(2j * t)], [sm.dag(), lambda t: np.exp(-2j * t)]])
+LEAK = qutip.QobjEvo([sm, [sz, lambda t: 0.5j * t]])
+SUPEROPERATORS = {
+    "constant": (qutip.liouvillian(sx, [sm]), []),
+    "in pieces": (qutip.liouvillian(sx), [qutip.sprepost(sz, sz), -qutip.spre(sz * sz)]),
+    "coefficient": (sx, [[qutip.lindblad_dissipator(sm), lambda t: 1 + np.cos(t)]]),
+    "QobjEvo": (qutip.liouvillian(DRIVE, [LEAK]), [0.2 * sy]),
+    "function": (lambda t: qutip.liouvillian(DRIVE(t), [LEAK(t)]), []),
+}
+
+
+@METHODS
+@pytest.mark.parametrize("case", SUPEROPERATORS)
+def test_superoperators(case, method):
+    (H, c_ops), T = SUPEROPERATORS[case], np.linspace(0, 1, 5)
+    options = {"method": method, "on_negative": "raise"}
+    result = solve(H, up, T, c_ops, e_ops=[sz, sy], ntraj=3000, options=options)
+    assert_agrees(result, qutip.mesolve(H, up, T, c_ops, e_ops=[sz, sy], options=TIGHT).expect)

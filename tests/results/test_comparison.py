@@ -1,0 +1,92 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import qutip
+from support import errors, run, sm, solve, sx, sz, up, weighted
+
+from qutip_pqsd import models
+from qutip_pqsd.results.comparison import Comparison
+from qutip_pqsd.results.data import Solution
+
+pytestmark = weighted
+
+
+def _dimer_with_a_tiny_population():
+    model = models.dimer()
+    psi0 = qutip.Qobj([0.116, 0.993, 0]).unit()
+    across = qutip.Qobj([0.993, -0.116, 0]).unit().proj()
+    return replace(model, psi0=psi0, tlist=np.linspace(0, 1e-3, 21), e_ops=[across])
+
+
+RIGHT = {
+    "qubit": models.qubit(),
+    "weighted": models.qubit((1, 1, -1.3)),
+    "skewed": models.Model(0 * sz, up, np.linspace(0, 12, 61), [(sm, 1)], [up.proj()]),
+    "tiny": _dimer_with_a_tiny_population(),
+}
+
+
+def _verdicts(model, judged_by, seeds, ntraj):
+    solution = run(judged_by, 2).compare_mesolve()
+    values = dict(enumerate(solution.reference.expect))
+    exact = Solution(values, np.zeros(0), {})
+    return [Comparison(run(model, ntraj, seeds=seed)._data, exact).agrees for seed in range(seeds)]
+
+
+@pytest.mark.parametrize("case", RIGHT)
+def test_it_rarely_fails_a_right_run(case):
+    # At the nominal rate of one in a thousand, three failures in 200 have probability 0.001.
+    assert _verdicts(RIGHT[case], RIGHT[case], 200, 200).count(False) <= 2
+
+
+def test_it_fails_a_wrong_rate():
+    assert not any(_verdicts(models.qubit((1, 1, -0.9)), models.qubit(), 20, 1000))
+    weaker = replace(RIGHT["skewed"], ops_and_rates=[(sm, 0.9)])
+    assert not any(_verdicts(weaker, RIGHT["skewed"], 20, 8000))
+
+
+def test_what_it_holds():
+    model = models.eternal()
+    result = run(model, 20_000, compare_mesolve=True)
+    comparison = result.comparison
+    assert isinstance(comparison.reference, qutip.Result) and comparison.agrees
+    np.testing.assert_allclose(comparison.reference.expect, model.exact(), atol=1e-6)
+    np.testing.assert_allclose(comparison.deviations, result.expect - model.exact(), atol=1e-6)
+    plain = comparison.deviations[0][10:] / errors(result)[0, 10:]
+    np.testing.assert_allclose(comparison.z_scores[0][10:], plain, rtol=0.1)
+    assert run(model, 2).comparison is None
+
+
+def test_zero_variance():
+    a = qutip.destroy(25)
+    assert solve(sx, up, [0, 1, 2], e_ops=sz, ntraj=5).compare_mesolve().agrees
+    result = solve(a.dag() * a, qutip.coherent(25, 2), [0, 1, 2], [a], e_ops=a, ntraj=5)
+    assert result.compare_mesolve().agrees and result.std_expect[0].max() < 1e-4
+
+
+def test_states_are_compared_when_there_are_no_e_ops():
+    comparison = solve(sx, up, [0, 1, 2], [sm], ntraj=2000).compare_mesolve()
+    assert comparison.agrees and comparison.z_scores[0].shape == (3, 2, 2)
+    assert comparison.max_z > 0.05 and len(comparison.plot()[1].lines) == 4
+
+
+def test_nonlinear_callbacks_are_skipped():
+    e_ops = {"z": lambda t, s: qutip.expect(sz, s), "z2": lambda t, s: qutip.expect(sz, s) ** 2}
+    comparison = solve(sx, up, [0, 1], [sm], e_ops=e_ops, ntraj=200).compare_mesolve()
+    assert comparison.agrees and comparison.skipped == ["z2"]
+
+
+def test_the_reference_does_not_step_over_a_pulse():
+    H = [sx, lambda t: 6.0 * (613.7 < t < 613.8)]
+    reference = solve(H, up, [0, 1000], e_ops=sz, ntraj=2).compare_mesolve().reference
+    assert reference.expect[0][-1] == pytest.approx(np.cos(1.2), abs=1e-5)
+
+
+def test_too_large_for_mesolve():
+    N = qutip.num(200_000)
+    call = N, qutip.basis(200_000, 0), [0, 1e-9]
+    with pytest.warns(UserWarning, match="not made.*GB"):
+        result = solve(*call, e_ops=N, ntraj=2, options={"compare_mesolve": True})
+    with pytest.raises(ValueError, match="mesolve in dimension 200,000"):
+        result.compare_mesolve()
