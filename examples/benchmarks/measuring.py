@@ -1,0 +1,73 @@
+"""What the sections share: the call under test, the clock and the memory gauge."""
+
+import multiprocessing
+import os
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import qutip
+
+from qutip_pqsd import PositivityWarning, PSDEResult, models, psdesolve
+
+QUIET = {"progress_bar": ""}
+warnings.simplefilter("ignore", PositivityWarning)
+
+
+def ours(model: models.Model, ntraj: int, **options: Any) -> PSDEResult:
+    call = {"e_ops": model.e_ops, "ntraj": ntraj, "seeds": 1, "options": QUIET | options}
+    return psdesolve(model.H, model.psi0, model.tlist, model.ops_and_rates, **call)
+
+
+def amplitudes(model: models.Model) -> list[qutip.Qobj]:
+    """The channels of a completely positive model, as other solvers take them."""
+    return [rate**0.5 * op for op, rate in model.ops_and_rates]
+
+
+def signed_chain(spins: int) -> models.Model:
+    """`chain`, with a negative rate of dephasing on every spin."""
+    model = models.chain(spins)
+    model.ops_and_rates += [(2 * op.dag() * op - 1, -0.01) for op, _ in model.ops_and_rates]
+    return model
+
+
+def use_one_core() -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
+def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[float, Any]:
+    """The median seconds of up to five calls, as many as start within 3 s, and the last value."""
+    times: list[float] = []
+    while sum(times) < 3 and len(times) < 5:
+        began = time.perf_counter()
+        value = function(*args, **kwargs)
+        times.append(time.perf_counter() - began)
+    return sorted(times)[(len(times) - 1) // 2], value
+
+
+def _peak_bytes() -> int:
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage would count the parent's peak as well
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
+
+
+def _with_peak(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    return function(*args), _peak_bytes() / 1e6
+
+
+def in_new_process(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    """The function's value, and the peak memory in MB of the whole process that ran it."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, *args).result()
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "MISSED"

@@ -1,0 +1,59 @@
+"""How time and memory grow with workers, trajectories, duration and size."""
+
+import time
+
+import numpy as np
+from measuring import in_new_process, ours, signed_chain, timed, use_one_core, verdict
+
+from qutip_pqsd import models
+
+
+def workers() -> None:
+    model = models.cavity()
+    ours(model, 1)
+    ntraj = int(2000 * 15 / timed(ours, model, 2000)[0])
+    one = timed(ours, model, ntraj)[0]
+    for name in "parallel", "loky":
+        two = timed(ours, model, ntraj, map=name, num_cpus=2)[0]
+        print(
+            f"cavity, {ntraj} trajectories: {one:.1f} s serial, {two:.1f} s on two workers of "
+            f"{name!r}. {one / two:.2f}x, target 1.7x: {verdict(one / two >= 1.7)}"
+        )
+
+
+def longer(name: str, ntraj: int, stretch: int) -> float:
+    model = getattr(models, name)()
+    model.tlist = np.linspace(0, stretch * model.tlist[-1], len(model.tlist))
+    ours(model, 1)
+    return timed(ours, model, ntraj)[0]
+
+
+def tenfold(name: str, ntraj: int) -> None:
+    (base, small), (many, large), (long, _) = (
+        in_new_process(longer, name, *size) for size in [(ntraj, 1), (10 * ntraj, 1), (ntraj, 10)]
+    )
+    print(
+        f"{name}, {ntraj} trajectories: {base:.2f} s. Ten times as many take {many / base:.1f}x, "
+        f"ten times the duration {long / base:.1f}x. Peak memory {small:.0f} MB, then {large:.0f}."
+    )
+
+
+def sixteen_spins(signed: bool) -> float:
+    model = signed_chain(16) if signed else models.chain(16)
+    began = time.perf_counter()
+    ours(model, 16)
+    return time.perf_counter() - began
+
+
+if __name__ == "__main__":
+    print("\nScaling.")
+    workers()
+    use_one_core()
+    tenfold("qubit", 200_000)
+    tenfold("cavity", 10_000)
+    for signed in False, True:
+        seconds, peak = in_new_process(sixteen_spins, signed)
+        print(
+            f"chain(16){' with negative rates' * signed}, 16 trajectories: {seconds:.0f} s, "
+            f"{peak:.0f} MB, target 4000 MB: {verdict(peak < 4000)}"
+        )
