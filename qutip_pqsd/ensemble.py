@@ -93,7 +93,8 @@ class Ensemble:
         size = min(0.1 / recorder.seconds, recorder.block_size)
         if self.map is not qutip.serial_map:
             workers = options["num_cpus"] or qutip.settings.num_cpus
-            seconds = min(0.5, (timeout or math.inf) / 8)
+            sending = 2e-9 * len(pickle.dumps(recorder.integrator))
+            seconds = min(0.15 + 30 * sending, (timeout or math.inf) / 8)
             size = min(seconds / recorder.seconds, len(seeds) / (4 * workers))
         size = WIDTH * max(1, math.ceil(size / WIDTH))
         self.tasks = _Tasks(seeds, size, ramp=tolerances is not None)
@@ -139,9 +140,8 @@ class Ensemble:
         settings = {}
         if self.map is qutip.mpi_pmap:
             settings = self.options["mpi_options"]
-            with suppress(
-                ImportError
-            ):  # if loky is installed, QuTiP uses this without importing it
+            # If loky is installed, QuTiP uses this module without importing it.
+            with suppress(ImportError):
                 import_module("loky.backend.resource_tracker")
         self.map(
             _work,

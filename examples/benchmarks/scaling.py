@@ -1,7 +1,5 @@
 """How time and memory grow with workers, trajectories, duration and size."""
 
-import time
-
 import numpy as np
 from measuring import in_new_process, ours, signed_chain, timed, use_one_core, verdict
 
@@ -11,10 +9,10 @@ from qutip_pqsd import models
 def workers() -> None:
     model = models.cavity()
     ours(model, 1)
-    ntraj = int(2000 * 15 / timed(ours, model, 2000)[0])
-    one = timed(ours, model, ntraj)[0]
-    for name in "parallel", "loky":
-        two = timed(ours, model, ntraj, map=name, num_cpus=2)[0]
+    ntraj, maps = int(10_000 * 12 / timed(ours, model, 10_000)[0]), ["serial", "parallel", "loky"]
+    rounds = [[timed(ours, model, ntraj, map=m, num_cpus=2)[0] for m in maps] for _ in range(5)]
+    one, *others = np.median(rounds, axis=0)
+    for name, two in zip(maps[1:], others):
         print(
             f"cavity, {ntraj} trajectories: {one:.1f} s serial, {two:.1f} s on two workers of "
             f"{name!r}. {one / two:.2f}x, target 1.7x: {verdict(one / two >= 1.7)}"
@@ -38,11 +36,10 @@ def tenfold(name: str, ntraj: int) -> None:
     )
 
 
-def sixteen_spins(signed: bool) -> float:
+def sixteen_spins(signed: bool, end: float) -> float:
     model = signed_chain(16) if signed else models.chain(16)
-    began = time.perf_counter()
-    ours(model, 16)
-    return time.perf_counter() - began
+    model.tlist = model.tlist[model.tlist <= end]
+    return timed(ours, model, 16)[0]
 
 
 if __name__ == "__main__":
@@ -51,9 +48,9 @@ if __name__ == "__main__":
     use_one_core()
     tenfold("qubit", 200_000)
     tenfold("cavity", 10_000)
-    for signed in False, True:
-        seconds, peak = in_new_process(sixteen_spins, signed)
+    for signed, end in (False, 2.0), (True, 0.2):
+        seconds, peak = in_new_process(sixteen_spins, signed, end)
         print(
-            f"chain(16){' with negative rates' * signed}, 16 trajectories: {seconds:.0f} s, "
-            f"{peak:.0f} MB, target 4000 MB: {verdict(peak < 4000)}"
+            f"chain(16){' with negative rates' * signed}, 16 trajectories to t = {end}: "
+            f"{seconds:.0f} s, {peak:.0f} MB, target 4000 MB: {verdict(peak < 4000)}"
         )

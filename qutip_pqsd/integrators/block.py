@@ -72,3 +72,12 @@ class Integrator(Protocol):
 
     def advance(self, block: Block, first: int, last: int, strict: bool) -> bool:
         """Take steps first..last. If `strict`, stop at a violation and return False."""
+
+
+def advance(integrator: Integrator, block: Block, first: int, last: int, strict: bool) -> bool:
+    """`Integrator.advance`, in stretches that are short enough for Ctrl-C to be noticed."""
+    stretch = max(1, int(0.2 / (integrator.cost * block.packs * WIDTH)))
+    return all(
+        integrator.advance(block, start, min(start + stretch, last), strict)
+        for start in range(first, last, stretch)
+    )

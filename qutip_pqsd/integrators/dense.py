@@ -77,12 +77,24 @@ class Superoperators:
         return out
 
 
+def _exponentials(exponents: np.ndarray) -> np.ndarray:
+    """By scaling and squaring. SciPy would loop over thousands of small matrices in Python."""
+    halvings = np.ceil(np.log2(np.maximum(8 * np.abs(exponents).sum(axis=1).max(axis=1), 1)))
+    scaled = exponents / 2 ** halvings[:, None, None]
+    out = one = np.eye(exponents.shape[1])
+    for order in range(9, 0, -1):  # at a norm of 1/8, the next term is rounding
+        out = one + scaled @ out / order
+    for done in range(int(halvings.max(initial=0))):
+        out[halvings > done] = np.linalg.matrix_power(out[halvings > done], 2)
+    return out
+
+
 def _magnus(source: Superoperators, starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Fourth-order propagators, or second-order ones where the correction could overflow."""
     a, b = (widths[:, None, None] * source.at(starts + x * widths, True) for x in _GAUSS)
     turn = np.sqrt(3) / 12 * (b @ a - a @ b)
     turn[np.abs(turn).max(axis=(1, 2)) > 1] = 0
-    return scipy.linalg.expm((a + b) / 2 + turn)
+    return _exponentials((a + b) / 2 + turn)
 
 
 def _refine(

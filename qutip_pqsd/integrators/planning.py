@@ -9,7 +9,7 @@ from ..errors import warn
 from ..generator.model import Generator
 from ..generator.panels import panels
 from ..generator.states import Mixture
-from .block import Block, Integrator
+from .block import Block, Integrator, advance
 from .demand import CHECKPOINTS, Demand
 from .dense import Dense, Superoperators
 from .kernels.lanes import WIDTH
@@ -22,7 +22,7 @@ from .streams import substream
 _DENSE_DECAY = 0.01  # step times fastest rate. The mean is exact for any step; this is for the law.
 _SPECTRAL_NOISE = 0.004  # step times dissipative rate, for a method of first order
 _SPECTRAL_TURN = 0.05  # step times |H| if H varies: that method takes it at midpoints only
-_LARGEST_DENSE = 32
+_ALWAYS_DENSE, _LARGEST_DENSE = 4, 32
 _TOO_COARSE = 5  # times the automatic step, beyond which dt draws a warning
 
 
@@ -99,7 +99,7 @@ class _Planner(NamedTuple):
         block, done, kets = Block(keys, self.start.probabilities, self.start.kets), 0, []
         used = int(np.clip(2**11 // self.generator.n, 1, WIDTH))
         for k, stop in enumerate(np.searchsorted(steps.starts, demand.checkpoints).tolist()):
-            integrator.advance(block, done, stop, False)
+            advance(integrator, block, done, stop, False)
             done = stop
             kets.append(np.roll(np.nan_to_num(block.kets()), k * used, axis=0)[:used])
         return demand.measure(kets)
@@ -152,5 +152,6 @@ class _Planner(NamedTuple):
 def plan(generator: Generator, tlist: np.ndarray, start: Mixture, request: Request) -> Integrator:
     planner, dense = _Planner(generator, tlist, start, request), request.method == "dense"
     if request.method == "auto" and not request.by_channel:
-        dense = generator.n <= SMALL or planner.dense_is_cheaper()
+        always = SMALL if generator.signed else _ALWAYS_DENSE
+        dense = generator.n <= always or planner.dense_is_cheaper()
     return planner.dense() if dense else planner.split()

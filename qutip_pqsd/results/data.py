@@ -38,9 +38,7 @@ class ResultData:
     stats: dict[str, Any]
     seeds: Seeds
     tally: Tally
-    shares: list[tuple[int, float]] = field(
-        default_factory=list
-    )  # (trajectories, their total weight)
+    shares: list[tuple[int, float]] = field(default_factory=list)  # (count, total weight)
     report: DivisibilityReport | None = None
     solution: Solution | None = None
 

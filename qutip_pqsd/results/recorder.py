@@ -11,7 +11,7 @@ from ..generator.model import Generator, Operator
 from ..generator.space import Space
 from ..generator.states import Mixture
 from ..integrators.banks import make_bank
-from ..integrators.block import Block, Integrator
+from ..integrators.block import Block, Integrator, advance
 from ..integrators.kernels import ledger
 from ..integrators.kernels.bank import expectations
 from ..integrators.kernels.lanes import WIDTH, allocate
@@ -59,12 +59,10 @@ def require_room(
 def travel(
     integrator: Integrator, block: Block, first: int, last: int, strict: bool, space: Space
 ) -> None:
-    """Advance in stretches that are short enough for Ctrl-C to be noticed."""
-    stretch = max(1, int(0.2 / (integrator.cost * block.packs * WIDTH)))
-    for start in range(first, last, stretch):
-        if not integrator.advance(block, start, min(start + stretch, last), strict):
-            t, ket, eigenvalue = block.violation()
-            raise PositivityError(t, space.ket(ket), eigenvalue)
+    """Take steps first..last. If `strict`, a violation raises."""
+    if not advance(integrator, block, first, last, strict):
+        t, ket, eigenvalue = block.violation()
+        raise PositivityError(t, space.ket(ket), eigenvalue)
 
 
 def positivity_of(block: Block, start: float) -> Positivity:

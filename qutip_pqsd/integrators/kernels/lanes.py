@@ -8,6 +8,7 @@ No operation but `any_lane` looks across lanes. A kernel may use it only to skip
 leave every lane unchanged: then a trajectory does not depend on its neighbours, to the last bit.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -47,7 +48,7 @@ _FUSE = ("contract",)
 
 def allocate(*shape: int) -> np.ndarray:
     """Zeros of shape (*shape, WIDTH), aligned as vector loads need. Complex ends in (2, WIDTH)."""
-    size = int(np.prod(shape)) * WIDTH
+    size = math.prod(shape) * WIDTH
     raw = np.zeros(size + 2 * WIDTH)
     start = -raw.ctypes.data % (16 * WIDTH) // 8
     return raw[start : start + size].reshape(*shape, WIDTH)

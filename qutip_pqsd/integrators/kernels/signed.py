@@ -44,7 +44,8 @@ from .lanes import (
 )
 from .ledger import ALLOWANCE, FORGIVEN, WEIGHT, note
 
-_POSITIVE, _NEGATIVE, _LARGEST, _REST = 0, 1, 2, 3
+# NumPy integers: Numba would compile a routine anew for each plain one.
+_POSITIVE, _NEGATIVE, _LARGEST, _REST = np.arange(4)
 
 
 class Span(NamedTuple):

@@ -16,6 +16,8 @@ from .ledger import KEY
 from .measure import measure, tabulate_damping
 from .signed import Span, kick
 
+_H = np.int64(0)
+
 
 class Flights(NamedTuple):
     """The exponentials of H. Step s flies starts[2s]..starts[2s+1], kicks, and flies on."""
@@ -49,7 +51,7 @@ def _fly(bank: Bank, flights: Flights, leg: int, psi: Packs, work: Packs) -> Non
         if len(flights.series) == 0:
             multiply(bank, kind, work[0], psi)
             continue
-        refresh(bank, 0, flights.coefficients[min(flight, len(flights.coefficients) - 1)])
+        refresh(bank, _H, flights.coefficients[min(flight, len(flights.coefficients) - 1)])
         indptr, series = bank.indptr[0], flights.series[kind]
         # With t_k = (-i)^k T_k(x) psi, Chebyshev's recurrence is t_k+1 = t_k-1 - 2i x t_k.
         scale = -flights.scales[flight]
