@@ -1,0 +1,59 @@
+"""Sphinx settings. The build needs no network."""
+
+import qutip
+from docutils import nodes
+
+import qutip_pqsd
+
+project, release = "qutip-pqsd", qutip_pqsd.__version__
+author = copyright = "The qutip-pqsd developers"
+extensions = ["sphinx.ext.autodoc", "sphinx.ext.doctest", "numpydoc", "sphinx_gallery.gen_gallery"]
+exclude_patterns = ["_build"]
+default_role = "py:obj"
+
+html_title = f"{project} {release}"
+html_theme_options = {
+    "description": "Diffusive trajectories with negative rates. An independent plugin for QuTiP.",
+    "page_width": "1120px",
+    "body_max_width": "none",
+}
+html_static_path = ["static"]  # the theme loads custom.css from there
+
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+numpydoc_show_class_members = False
+numpydoc_xref_param_type = True
+numpydoc_xref_ignore = {"or", "of", "optional", "a", "list", "them"}
+doctest_global_setup = "import warnings; warnings.filterwarnings('ignore', 'The rate operator')"
+
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "tutorials",
+    "filename_pattern": r"\.py$",
+    "within_subsection_order": "ExampleTitleSortKey",
+    "abort_on_example_error": True,
+    "write_computation_times": False,
+    "capture_repr": (),
+}
+
+# The page of QuTiP's reference for each module. Intersphinx would have to download this.
+QUTIP_PAGES = {
+    "qutip.core.qobj": "quantumobject",
+    "qutip.core.cy.qobjevo": "time_dep",
+    "qutip.core.coefficient": "time_dep",
+    "qutip.solver": "solver",
+}
+
+
+def link_to_qutip(app, env, node, text):
+    package, _, name = node["reftarget"].rpartition(".")
+    if package.split(".")[0] != "qutip":
+        return None
+    module = getattr(qutip, name).__module__
+    page = QUTIP_PAGES.get(module) or QUTIP_PAGES[module.rpartition(".")[0]]
+    address = f"https://qutip.readthedocs.io/en/stable/apidoc/{page}.html#{module}.{name}"
+    return nodes.reference("", "", text, refuri=address)
+
+
+def setup(app):
+    app.connect("missing-reference", link_to_qutip)
