@@ -1,0 +1,85 @@
+import pickle
+import pickletools
+from pathlib import Path
+
+import numpy as np
+import pytest
+import qutip
+from support import sm, solve, sx, sz, up, weighted
+
+pytestmark = weighted
+SAVED = Path(__file__).parent / "saved"
+T = np.linspace(0, 1, 4)
+
+
+def signed_run():
+    e_ops = {"z": sz, "tx": qutip.QobjEvo([sx, lambda t: t]), "f": lambda t, psi: t}
+    options = {"keep_runs_results": True, "store_states": True, "verify": "before"}
+    channels = [(sm, 1), (sz, lambda t: -0.5 * t)]
+    return solve(lambda t: t * sx, up, T, channels, e_ops=e_ops, ntraj=6, options=options)
+
+
+def measured_run():
+    options = {"store_measurement": True, "store_final_state": True, "compare_mesolve": True}
+    return solve(sx & sx, up & up, T, [sm & sz], e_ops=sz & sz, ntraj=6, options=options)
+
+
+def contents(result):
+    """What a user can read off a result, as plain numbers."""
+    final, report = result.average_final_state, result.p_divisibility
+    return {
+        "times": result.times,
+        "mean": result.average_expect,
+        "std": result.std_expect,
+        "runs": result.runs_expect,
+        "weights": result.runs_trace,
+        "kets": [[ket.full() for ket in run] for run in result.runs_states or []],
+        "final": final.full(),
+        "dims": final.dims,
+        "record": [] if result.dW is None else [result.dW, result.measurement],
+        "seeds": [(seed.entropy, *seed.spawn_key) for seed in result.seeds],
+        "least": [result.positivity.min_eigenvalue, report.min_rate],
+        "witness": report.witness.psi.full() if report.witness else [],
+        "reference": result.compare_mesolve().reference.expect[:2],
+        "dt": result.stats["dt"],
+    }
+
+
+@pytest.mark.parametrize("make", [signed_run, measured_run])
+def test_a_result_survives_qsave(make, tmp_path):
+    result = make()
+    result.note = "mine"
+    qutip.qsave(result, tmp_path / "result")
+    loaded = qutip.qload(tmp_path / "result")
+    np.testing.assert_equal(contents(loaded), contents(result))
+    assert (loaded.note, loaded.options, list(loaded.e_ops)) == (
+        "mine",
+        result.options,
+        list(result.e_ops),
+    )
+    with pytest.warns(UserWarning, match="share 6 seeds"):
+        assert (loaded + result).num_trajectories == 12
+
+
+def test_a_file_names_one_class_of_ours_and_none_of_qutips():
+    strings = {
+        arg for _, arg, _ in pickletools.genops(pickle.dumps(signed_run())) if isinstance(arg, str)
+    }
+    assert {s for s in strings if s.startswith(("qutip", "scipy"))} == {"qutip_pqsd.results.result"}
+
+
+@pytest.mark.parametrize("name", ["format1_signed", "format1_measured"])
+def test_files_of_released_formats_open(name):
+    """Never regenerate these. Each .npz holds the `contents` of its result when it was saved."""
+    found, expected = contents(qutip.qload(SAVED / name)), np.load(SAVED / f"{name}.npz")
+    assert found.keys() == set(expected)
+    for key, value in found.items():
+        np.testing.assert_allclose(value, expected[key], atol=1e-6 if key == "reference" else 1e-12)
+
+
+def test_a_later_format_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("qutip_pqsd.results.storage.FORMAT", 99)
+        saved = pickle.dumps(measured_run())
+    with pytest.raises(ValueError, match="format 99.*Upgrade"):
+        pickle.loads(saved)
