@@ -30,6 +30,13 @@ from .results.recorder import Recorder, positivity_of, require_room, travel
 from .results.result import PSDEResult
 from .seeds import read_seeds
 
+_ABSENT = {
+    "run_from_experiment": "its kernels draw their own noise. To follow a record, use SSESolver",
+    "m_ops": "its record is always that of the channels. For another signal, use SSESolver",
+    "dW_factors": "its record has SSESolver's default noise. Rescale result.dW yourself",
+    "current_martingale": "the trajectory's signed weight is the attribute `weight`",
+}
+
 
 @dataclass
 class _Walk:
@@ -305,10 +312,18 @@ class PSDESolver:
             raise RuntimeError("No trajectory is under way. Call start first.")
         return self._walk
 
-    def run_from_experiment(self, *args: Any, **kwargs: Any) -> None:
-        raise NotImplementedError(
-            "These kernels draw their own noise. To follow a given record, use qutip.SSESolver."
-        )
+    def __getattr__(self, name: str) -> Any:
+        _refuse_absent(name)
+        return super().__getattribute__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        _refuse_absent(name)
+        super().__setattr__(name, value)
+
+
+def _refuse_absent(name: str) -> None:
+    if name in _ABSENT:
+        raise AttributeError(f"A PSDESolver has no {name}: {_ABSENT[name]}.")
 
 
 def _compare(result: PSDEResult) -> None:

@@ -15,6 +15,7 @@ WAVE = 1 + 0.8 * np.sin(3 * T)
 
 def test_signature_begins_as_that_of_ssesolve():
     theirs, ours = (list(inspect.signature(f).parameters) for f in (qutip.ssesolve, psdesolve))
+    theirs = [name for name in theirs if name != "kwargs"]  # QuTiP 5.2 ends with **kwargs
     assert ours[: len(theirs)] == theirs
 
 

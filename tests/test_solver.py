@@ -56,3 +56,12 @@ def test_step_needs_a_start_and_goes_forward():
     solver.start(up, 2.0)
     with pytest.raises(ValueError, match="before"):
         solver.step(1)
+
+
+@pytest.mark.parametrize("name", ["m_ops", "dW_factors", "run_from_experiment"])
+def test_what_only_ssesolver_has_is_neither_read_nor_set(name):
+    solver = PSDESolver(sx, [sm])
+    with pytest.raises(AttributeError, match=f"no {name}.*SSESolver"):
+        getattr(solver, name)
+    with pytest.raises(AttributeError, match=f"no {name}"):
+        setattr(solver, name, [sz])
