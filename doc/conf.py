@@ -20,10 +20,12 @@ html_theme_options = {
 html_static_path = ["static"]  # the theme loads custom.css from there
 
 autodoc_typehints = "none"
+autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
-numpydoc_xref_ignore = {"or", "of", "optional", "a", "list", "them"}
+numpydoc_xref_ignore = {"or", "of", "optional", "a", "list", "them", "bool", "array_like"}
+numpydoc_xref_aliases = {"bool": "bool", "array_like": "array_like"}
 doctest_global_setup = "import warnings; warnings.filterwarnings('ignore', 'The rate operator')"
 
 sphinx_gallery_conf = {
@@ -55,5 +57,16 @@ def link_to_qutip(app, env, node, text):
     return nodes.reference("", "", text, refuri=address)
 
 
+def link_across_modules(app, env, node, text):
+    """Find one of our classes or functions by its bare name, from any module."""
+    target = node["reftarget"]
+    if node.get("refdomain") != "py" or not (target in qutip_pqsd.__all__ or target[:2].istitle()):
+        return None
+    node["refspecific"] = True
+    page = node.get("refdoc", "reference")
+    return env.get_domain("py").resolve_xref(env, page, app.builder, "obj", target, node, text)
+
+
 def setup(app):
+    app.connect("missing-reference", link_across_modules)
     app.connect("missing-reference", link_to_qutip)

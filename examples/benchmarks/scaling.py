@@ -1,9 +1,10 @@
 """How time and memory grow with workers, trajectories, duration and size."""
 
 import numpy as np
+import qutip
 from measuring import in_new_process, ours, signed_chain, timed, use_one_core, verdict
 
-from qutip_pqsd import models
+from qutip_pqsd import models, redfield_to_lindblad
 
 
 def workers() -> None:
@@ -42,6 +43,12 @@ def sixteen_spins(signed: bool, end: float) -> float:
     return timed(ours, model, 16)[0]
 
 
+def conversion(n: int) -> float:
+    H, coupling = (qutip.Qobj(qutip.rand_herm(n, 1.0, seed=k).full().real) for k in (1, 2))
+    bath = qutip.OhmicEnvironment(T=1.0, alpha=0.1, wc=10.0, s=1.0)
+    return timed(redfield_to_lindblad, H, [(coupling, bath)], sec_cutoff=-1)[0]
+
+
 if __name__ == "__main__":
     print("\nScaling.")
     workers()
@@ -54,3 +61,8 @@ if __name__ == "__main__":
             f"chain(16){' with negative rates' * signed}, 16 trajectories to t = {end}: "
             f"{seconds:.0f} s, {peak:.0f} MB, target 4000 MB: {verdict(peak < 4000)}"
         )
+    seconds, peak = in_new_process(conversion, 500)
+    print(
+        f"redfield_to_lindblad at dimension 500: {seconds:.1f} s, {peak:.0f} MB, "
+        f"target 1000 MB: {verdict(peak < 1000)}"
+    )
