@@ -77,8 +77,8 @@ class PSDESolver:
         began = time.time()
         if not isinstance(heterodyne, int | np.bool_) or heterodyne not in (0, 1):
             raise TypeError(
-                f"heterodyne must be True or False, not {heterodyne!r}. Pass brmesolve's arguments "
-                "by keyword: a_ops= and sec_cutoff=."
+                "heterodyne must be True or False. Pass the arguments of other solvers by keyword: "
+                "e_ops=, ntraj=, a_ops= and sec_cutoff=."
             )
         self._heterodyne, self._options = bool(heterodyne), Options()
         self._options.update(options)

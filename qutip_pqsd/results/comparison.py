@@ -49,14 +49,15 @@ class Comparison:
         states = [data.space.operator(rho) for rho in solution.states]
         fill(self.reference, data.times, list(solution.values.values()), states)
 
-        # A change of sign can land anywhere in an observable's range, however small its mean.
+        # How far an event that was never sampled could go: by one quantum, or as far as any was
+        # seen to. A change of sign can land anywhere in an observable's range.
         weighted = tally.positivity.affected_fraction > 0
         self._entries = [
             (
                 plots.label(o.key),
                 tally.expect[k],
                 solution.values[k],
-                max(tally.reaches[k], weighted * o.reach()),
+                max(o.quantum(), tally.reaches[k], weighted * o.reach()),
             )
             for k, o in compared.items()
         ] or [("states", tally.state_moments(), solution.states, 1.0)]

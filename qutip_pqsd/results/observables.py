@@ -85,6 +85,14 @@ class Observable:
         norms = [norm_bound(traceless(term)) for term in self.operator.terms()]
         return float((np.abs(self.coefficients[:, self.operator.columns]) @ norms).max())
 
+    def quantum(self) -> float:
+        """About the gap between its eigenvalues: 2 for a Pauli operator, 1 for a photon number."""
+        if self.operator is None or not (reach := self.reach()):
+            return 0.0
+        sizes = np.abs(self.operator.values).max(axis=0)
+        distinct = np.count_nonzero(np.unique(np.round(sizes / sizes.max(), 9)))
+        return 2 * reach / min(distinct, self.operator.n - 1)
+
     def same_as(self, other: "Observable") -> bool:
         if self.operator is None or other.operator is None:
             return self.key == other.key and self.operator is other.operator

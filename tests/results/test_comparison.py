@@ -24,6 +24,8 @@ RIGHT = {
     "weighted": models.qubit((1, 1, -1.3)),
     "skewed": models.Model(0 * sz, up, np.linspace(0, 12, 61), [(sm, 1)], [up.proj()]),
     "tiny": _dimer_with_a_tiny_population(),
+    # About one of 200 trajectories flips, so in many runs none does and all look alike.
+    "zeno": models.Model(0.1 * sx, up, np.linspace(0, 2, 11), [(sz, 4)], [sz, up.proj()]),
 }
 
 
@@ -44,6 +46,14 @@ def test_it_fails_a_wrong_rate():
     assert not any(_verdicts(models.qubit((1, 1, -0.9)), models.qubit(), 20, 1000))
     weaker = replace(RIGHT["skewed"], ops_and_rates=[(sm, 0.9)])
     assert not any(_verdicts(weaker, RIGHT["skewed"], 20, 8000))
+
+
+def test_it_fails_a_wrong_rate_where_there_is_no_variance():
+    a = qutip.destroy(60)
+    right = models.Model(
+        0 * a, qutip.coherent(60, 2), np.linspace(0, 1, 3), [(a, 1)], [a.dag() * a]
+    )
+    assert _verdicts(replace(right, ops_and_rates=[(a, 0.95)]), right, 1, 500) == [False]
 
 
 def test_what_it_holds():
