@@ -11,6 +11,7 @@ from .block import Block
 from .flights import constant_flights, varying_flights
 from .kernels import sparse
 from .kernels.lanes import WIDTH, allocate
+from .kernels.signed import TILE
 from .steps import Steps
 
 SMALL = 8  # up to this dimension, every negative eigenvalue above rounding is a violation
@@ -97,6 +98,7 @@ class Sparse:
                 allocate(m + 1, n, 2),
                 allocate(4, m + 1, 2),
                 allocate(3, m + 1, min(n, m + 1), 2),
+                allocate(m + 1, TILE, 2),
                 allocate(5, n, 2),
             )
         return np.ones((m, n)), np.full(m, np.nan), allocate(1, 2), allocate(4, n, 2)

@@ -90,7 +90,7 @@ class Observable:
         if self.operator is None or not (reach := self.reach()):
             return 0.0
         sizes = np.abs(self.operator.values).max(axis=0)
-        distinct = np.count_nonzero(np.unique(np.round(sizes / sizes.max(), 9)))
+        distinct = int(np.count_nonzero(np.unique(np.round(sizes / sizes.max(), 9))))
         return 2 * reach / min(distinct, self.operator.n - 1)
 
     def same_as(self, other: "Observable") -> bool:

@@ -37,6 +37,7 @@ from .lanes import (
     any_lane,
     as_complex,
     conj,
+    fabs,
     real,
     sqrt,
     substream,
@@ -46,6 +47,7 @@ from .ledger import ALLOWANCE, FORGIVEN, WEIGHT, note
 
 # NumPy integers: Numba would compile a routine anew for each plain one.
 _POSITIVE, _NEGATIVE, _LARGEST, _REST = np.arange(4)
+TILE = 32
 
 
 class Span(NamedTuple):
@@ -57,30 +59,48 @@ class Span(NamedTuple):
     matrix: Packs
     rotation: Packs
     amplitudes: Packs
+    tile: Packs  # (m + 1, TILE)
+
+
+@routine
+def _factorise(span: Span, count: int) -> None:
+    """R of the first `count` vectors, by Householder reflections on one tile of rows at a time.
+
+    A tile stays in the cache, so the vectors are read only once. Q is never formed.
+    """
+    v, factor, n = span.vectors, span.factor, span.vectors.shape[1]
+    for j in range(count):
+        clear(factor[j])
+    for start in range(0, n, TILE):
+        rows = min(TILE, n - start)
+        tile = span.tile
+        for j in range(count):
+            for i in range(rows):
+                tile[j, i] = v[j, start + i]
+        for j in range(count):
+            old = real(factor[j, j])
+            new = sqrt(old * old + norm2(tile[j, :rows]))
+            live = new > 1e-140  # its square has not underflowed
+            over, over_sum = where(live, 1.0 / new, 0.0), where(live, 1.0 / (old + new), 0.0)
+            factor[j, j] = as_complex(new)
+            for k in range(j + 1, count):
+                entry = factor[k, j]
+                reflected = (old * entry + inner(tile[j, :rows], tile[k, :rows])) * over
+                factor[k, j] = where(live, reflected, entry)
+                add_scaled(-(entry + reflected) * over_sum, tile[j, :rows], tile[k, :rows])
 
 
 @routine
 def _diagonalise(span: Span, count: int) -> int:
     """Diagonalise over the first `count` vectors, and return the size of the problem.
 
-    With fewer vectors than dimensions they are made orthonormal, and become its basis.
+    With fewer vectors than dimensions, that is done in the basis Q of their span.
     """
     v, factor, matrix = span.vectors, span.factor, span.matrix
     n = v.shape[1]
     size = min(n, count)
     if count < n:
-        for j in range(count):
-            before = norm2(v[j])
-            for i in range(j):
-                factor[j, i] = inner(v[i], v[j])
-                add_scaled(-factor[j, i], v[i], v[j])
-            after = norm2(v[j])
-            factor[j, j] = as_complex(sqrt(after))
-            scale = where(after > ROUNDING**2 * before, 1.0 / sqrt(after), 0.0)
-            for i in range(n):
-                v[j, i] *= scale
-            for i in range(j + 1, count):
-                factor[j, i] = as_complex(0.0)
+        _factorise(span, count)
     coordinates = factor if count < n else v
     for a in range(size):
         for b in range(a + 1):
@@ -99,21 +119,27 @@ def _draw(span: Span, size: int, part: int, stream: Real, out: Packs) -> None:
     for k in range(size):
         p = real(span.matrix[k, k])
         largest, place = where(p > largest, p, largest), where(p > largest, k, place)
+    in_span, floor = size < len(out), real(0.0)
+    if in_span:
+        for j in range(size):
+            floor += ROUNDING * fabs(real(span.weights[j])) * norm2(span.factor[j, :size])
     clear(span.amplitudes)
     for k in range(size):
         p = real(span.matrix[k, k]) * (-1.0 if part == _NEGATIVE else 1.0)
         if part >= _LARGEST:
             is_largest = (place > k - 0.5) & (place < k + 0.5)
             p = where(is_largest if part == _LARGEST else ~is_largest, p, 0.0)
-        amplitude = sqrt(where(p > 0.0, p, 0.0)) * phase(stream, k)
+        # Without Q, an eigenvector is had as the matrix times itself, over its eigenvalue.
+        amplitude = where(p > floor, 1.0 / sqrt(p) if in_span else sqrt(p), 0.0) * phase(stream, k)
         for i in range(size):
             span.amplitudes[i] += amplitude * span.rotation[i, k]
     clear(out)
-    for i in range(size):
-        if size < len(out):
-            add_scaled(span.amplitudes[i], span.vectors[i], out)
+    for j in range(size):
+        if in_span:
+            overlap = inner(span.factor[j, :size], span.amplitudes)
+            add_scaled(real(span.weights[j]) * overlap, span.vectors[j], out)
         else:
-            out[i] = span.amplitudes[i]
+            out[j] = span.amplitudes[j]
 
 
 @routine

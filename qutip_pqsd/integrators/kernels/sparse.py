@@ -137,11 +137,14 @@ def advance_signed(
     images: np.ndarray,
     lists: np.ndarray,
     matrices: np.ndarray,
+    tile: np.ndarray,
     vectors: np.ndarray,
 ) -> bool:
     """Take steps first..last, all channels at once. If `strict`, a violation returns False."""
     work, small, square = complexes(vectors), complexes(lists), complexes(matrices)
-    span = Span(complexes(images), small[2], square[0], square[1], square[2], small[3])
+    span = Span(
+        complexes(images), small[2], square[0], square[1], square[2], small[3], complexes(tile)
+    )
     for pack in range(len(states)):
         psi, ledger = complexes(states)[pack], reals(ledgers)[pack]
         for step in range(first, last):
