@@ -24,8 +24,12 @@ autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
-numpydoc_xref_ignore = {"or", "of", "optional", "a", "list", "them", "bool", "array_like"}
-numpydoc_xref_aliases = {"bool": "bool", "array_like": "array_like"}
+numpydoc_xref_ignore = {"or", "of", "optional", "a", "them", "one", "such", "pair", "for", "each"}
+# By default these would point into inventories that have to be downloaded.
+numpydoc_xref_aliases = {
+    name: name
+    for name in ["array_like", "bool", "callable", "dict", "float", "int", "list", "str", "None"]
+}
 doctest_global_setup = "import warnings; warnings.filterwarnings('ignore', 'The rate operator')"
 
 sphinx_gallery_conf = {
