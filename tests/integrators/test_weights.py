@@ -104,3 +104,15 @@ def test_weights_that_eat_the_sample_or_overflow():
     )
     with pytest.raises(ValueError, match="overflowed by t = 500"):
         solve(sz, up, [0, 1, 500], [(sx, -1)], e_ops=sz, ntraj=8)
+
+
+def test_channels_that_are_parallel_zero_or_cancel_are_no_violation():
+    a, T = qutip.destroy(40), np.linspace(0, 0.2, 3)
+    x = a + a.dag()
+    channels = [(a, 1), (a, -0.5), (0 * a, 1), (2 * a, 0.125), (x, 0.3), (1j * x, -0.3)]
+    options = {"method": "sparse", "on_negative": "raise"}
+    result = solve(
+        0 * x, qutip.basis(40, 34), T, channels, e_ops=a.dag() * a, ntraj=96, options=options
+    )
+    assert_agrees(result, [34 * np.exp(-T)])
+    assert result.positivity.min_eigenvalue == 0
