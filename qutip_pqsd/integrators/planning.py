@@ -1,6 +1,8 @@
 """Choose the integrator and its steps. Nothing here depends on the seeds or on their number."""
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +46,10 @@ class Request(NamedTuple):
         return 1 / min(self.dt or math.inf, self.max_step)
 
 
-class _Planner(NamedTuple):
+@dataclass
+class _Planner:
+    """What is worked out to compare the methods is kept for the one that is chosen."""
+
     generator: Generator
     tlist: np.ndarray
     start: Mixture
@@ -53,16 +58,24 @@ class _Planner(NamedTuple):
     def lay(self, edges: np.ndarray, density: np.ndarray | float) -> Steps:
         return lay_steps(self.tlist, edges, np.maximum(density, self.request.density))
 
-    def dense_density(self, source: Superoperators) -> tuple[np.ndarray, np.ndarray]:
+    @cached_property
+    def demand(self) -> Demand:
+        return Demand(self.generator, self.tlist)
+
+    @cached_property
+    def source(self) -> Superoperators:
+        return Superoperators(self.generator)
+
+    @cached_property
+    def dense_density(self) -> tuple[np.ndarray, np.ndarray]:
         edges = panels(self.generator, self.tlist, 0.03, with_hamiltonian=False)
         if self.request.dt:
             return edges, np.full(len(edges) - 1, self.request.density)
-        rates = source.decay_rates(inside(edges).ravel()).reshape(3, -1).max(axis=0)
+        rates = self.source.decay_rates(inside(edges).ravel()).reshape(3, -1).max(axis=0)
         return edges, rates / _DENSE_DECAY
 
     def dense(self) -> Dense:
-        source = Superoperators(self.generator)
-        return Dense(source, self.lay(*self.dense_density(source)))
+        return Dense(self.source, self.lay(*self.dense_density))
 
     def dense_is_cheaper(self) -> bool:
         """Compare rough costs. The dense method needs no steps for H, however fast it is."""
@@ -74,21 +87,21 @@ class _Planner(NamedTuple):
         dense = sparse = max(len(self.tlist) - 1, span * self.request.density)
         ratio = Dense.estimate(generator) / Sparse.estimate(generator)
         if not self.request.dt:
-            demand = Demand(generator, self.tlist)
-            sparse = max(sparse, demand(self.first_pace(demand)) @ np.diff(demand.edges))
+            sparse = max(sparse, self.demand(self.first_pace) @ np.diff(self.demand.edges))
             if sparse < ratio * dense:
                 return False
-            edges, density = self.dense_density(Superoperators(generator))
+            edges, density = self.dense_density
             dense = max(dense, density @ np.diff(edges))
         fits = generator.constant or 16 * dense * generator.n**4 < 1e9
         return fits and ratio * dense < sparse
 
-    def first_pace(self, demand: Demand) -> Pace:
+    @cached_property
+    def first_pace(self) -> Pace:
         """A guess from the initial state. That is often dark, though what follows it is not."""
-        pace = demand.measure([self.start.kets[-WIDTH:]])
+        pace = self.demand.measure([self.start.kets[-WIDTH:]])
         return pace._replace(activity=max(pace.activity, pace.noise))
 
-    def pilot(self, demand: Demand, steps: Steps) -> Pace:
+    def pilot(self, steps: Steps) -> Pace:
         """The pace of a few trajectories with fixed seeds."""
         integrator: Integrator
         if self.request.method == "spectral":
@@ -98,28 +111,29 @@ class _Planner(NamedTuple):
         keys = substream(np.zeros(1, np.uint64), np.arange(WIDTH))
         block, done, kets = Block(keys, self.start.probabilities, self.start.kets), 0, []
         used = int(np.clip(2**11 // self.generator.n, 1, WIDTH))
-        for k, stop in enumerate(np.searchsorted(steps.starts, demand.checkpoints).tolist()):
+        for k, stop in enumerate(np.searchsorted(steps.starts, self.demand.checkpoints).tolist()):
             advance(integrator, block, done, stop, False)
             done = stop
             kets.append(np.roll(np.nan_to_num(block.kets()), k * used, axis=0)[:used])
-        return demand.measure(kets)
+        return self.demand.measure(kets)
 
-    def split_density(self, demand: Demand) -> np.ndarray:
+    def split_density(self) -> np.ndarray:
         """Fly finer pilots until one is fine enough for its own pace to be believed."""
+        demand = self.demand
         widths = np.diff(demand.edges)
-        density = np.maximum(demand(self.first_pace(demand)), 2 * CHECKPOINTS * demand.unit)
+        density = np.maximum(demand(self.first_pace), 2 * CHECKPOINTS * demand.unit)
         for _ in range(8):
             steps = self.lay(demand.edges, density)
-            fastest = self.pilot(demand, steps)
+            fastest = self.pilot(steps)
             excess = demand(fastest) @ widths / len(steps)
             if excess < 4:
                 break
             density = np.maximum(density, demand(fastest) * min(1, 16 / excess))
         return demand(fastest, _SPECTRAL_NOISE if self.request.method == "spectral" else None)
 
-    def check_dt(self, demand: Demand, steps: Steps) -> None:
-        density = demand(self.pilot(demand, steps))
-        excess = steps.widths * density[np.searchsorted(demand.edges[1:-1], steps.middles)]
+    def check_dt(self, steps: Steps) -> None:
+        density = self.demand(self.pilot(steps))
+        excess = steps.widths * density[np.searchsorted(self.demand.edges[1:-1], steps.middles)]
         if excess.max() > _TOO_COARSE:
             warn(
                 f"options['dt'] = {self.request.dt:g} makes steps {excess.max():.0f} times as long "
@@ -128,14 +142,10 @@ class _Planner(NamedTuple):
             )
 
     def split(self) -> Integrator:
-        generator, request, demand = (
-            self.generator,
-            self.request,
-            Demand(self.generator, self.tlist),
-        )
+        generator, request, demand = self.generator, self.request, self.demand
         density: np.ndarray | float = 0.0
         if demand.measurable and not request.dt:
-            density = self.split_density(demand)
+            density = self.split_density()
         if request.method == "spectral" and not (request.dt or generator.H.constant):
             density = np.maximum(density, demand.energy * demand.unit / _SPECTRAL_TURN)
         steps = self.lay(demand.edges, density)
@@ -145,7 +155,7 @@ class _Planner(NamedTuple):
             substeps = choose_substeps(generator, steps, self.start.kets[::-1])
             integrator = Sparse(generator, steps, request.heterodyne, substeps)
         if demand.measurable and request.dt:
-            self.check_dt(demand, steps)
+            self.check_dt(steps)
         return integrator
 
 
