@@ -34,6 +34,7 @@ from .lanes import (
     Mask,
     Packs,
     Real,
+    abs2,
     any_lane,
     as_complex,
     conj,
@@ -156,7 +157,7 @@ def _spectrum(
         span.weights[j] = as_complex(rates[j])
         variance = norm2(v)
         spread += abs(rates[j]) * variance
-        total += abs(rates[j]) * (variance + real(means[j] * conj(means[j])))
+        total += abs(rates[j]) * (variance + abs2(means[j]))
     return _diagonalise(span, len(rates)), spread, total
 
 
@@ -169,8 +170,8 @@ def _judge(
     t: float,
     h: float,
     ledger: Packs,
-) -> tuple[Mask, Real, Real]:
-    """Enter W in the ledger. Returns where it is a violation, tr W-, and its least eigenvalue."""
+) -> tuple[Mask, Real]:
+    """Enter W in the ledger. Returns where it is a violation, and tr W-."""
     size, spread, total = spectrum
     _, negative, least = signed_parts(span.matrix, size)
     real_one = asked & (least < -tolerances[0] * total)
@@ -178,7 +179,7 @@ def _judge(
     violated = real_one & ((least < -tolerances[1] * spread) | (owed > ALLOWANCE))
     ledger[FORGIVEN] = where(real_one & (~violated | (owed > ALLOWANCE)), owed, ledger[FORGIVEN])
     note(ledger, t, where(real_one, least, 0.0), violated)
-    return violated, negative, least
+    return violated, negative
 
 
 @routine
@@ -201,7 +202,7 @@ def kick(
     m, n = len(rates), len(psi)
     phi, noise, opposite = work[2], work[3], work[4]
     spectrum = _spectrum(bank, rates, psi, means[0], span)
-    violated, negative, _ = _judge(span, spectrum, tolerances, real(1.0) > 0.0, t, h, ledger)
+    violated, negative = _judge(span, spectrum, tolerances, real(1.0) > 0.0, t, h, ledger)
     if strict and any_lane(violated):
         return False
 
@@ -227,7 +228,8 @@ def kick(
     unexplained = ~violated & (signed_parts(span.matrix, size)[1] > 10.0 * ROUNDING)
     _draw(span, size, _LARGEST, substream(stream, 2), psi)
     _draw(span, size, _REST, substream(stream, 2), noise)
-    _draw(span, size, _NEGATIVE, substream(stream, 2), opposite)
+    if any_lane(violated | unexplained):
+        _draw(span, size, _NEGATIVE, substream(stream, 2), opposite)
     if any_lane(unexplained):
         normalise(phi)
         spectrum = _spectrum(bank, rates, phi, means[1], span)
