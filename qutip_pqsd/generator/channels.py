@@ -15,7 +15,6 @@ _FREQUENCIES = {"w", "omega", "ω", "freq", "frequency", "nu", "energy"}
 
 
 class Channel(NamedTuple):
-    name: str
     op: Varying
     rate: float | Scalar
 
@@ -114,7 +113,7 @@ def read_channels(
         if is_super:
             superoperators.append(_scaled(op, rate, name))
         else:
-            channels.append(Channel(name, op, rate))
+            channels.append(Channel(op, rate))
     return channels, superoperators
 
 

@@ -43,6 +43,11 @@ class Curves:
     def constant(self) -> bool:
         return self.series.shape[2] == 1
 
+    @property
+    def peaks(self) -> np.ndarray:
+        """A bound on the modulus of each function."""
+        return np.abs(self.series).sum(axis=1).max(axis=0)
+
     def __call__(self, times: np.ndarray) -> np.ndarray:
         """The values, of shape (times, columns). A function of one sign keeps it exactly."""
         if self.constant:

@@ -118,7 +118,7 @@ def _add_baths(equation: Equation, baths: list[Bath], cutoff: float, tlist: np.n
     if not equation.watched:
         terms = first.secular_channels() if first.secular else canonical(first.channels())
         equation.H = H + Varying(terms.H)
-        equation.channels += [Channel("a_ops", Varying(op), c) for op, c in zip(*terms[1:])]
+        equation.channels += [Channel(Varying(op), c) for op, c in zip(*terms[1:])]
     elif first.secular:
         first.secular_superoperator()  # refuses one that is too large
         equation.superoperators.append(
@@ -129,5 +129,5 @@ def _add_baths(equation: Equation, baths: list[Bath], cutoff: float, tlist: np.n
         equation.H = H + derived(lambda t: at(t).H, n)
         for j, rate in enumerate(first.channels().rates):
             op = derived(partial(lambda j, t: at(t).ops[j], j), n)
-            equation.channels.append(Channel("a_ops", op, rate))
+            equation.channels.append(Channel(op, rate))
     first.warn_of_pitfalls()

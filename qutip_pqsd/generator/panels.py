@@ -8,7 +8,7 @@ from .model import Generator
 
 def _sizes(generator: Generator, with_hamiltonian: bool) -> np.ndarray:
     """For each curve, the rate or frequency that a change of 1 in it stands for."""
-    peak = np.abs(generator.curves.series).sum(axis=1).max(axis=0)
+    peak = generator.curves.peaks
     sizes = np.zeros(len(peak))
     for op, factor, column in zip(
         generator.channels, generator.rate_factors, generator.rate_columns

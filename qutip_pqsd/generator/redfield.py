@@ -37,7 +37,8 @@ class Redfield:
         )
         # QuTiP's own eigensolver: which secular terms brmesolve keeps depends on its rounding.
         self.energies, vectors = qutip.data.eigs(qutip.data.Dense(H.toarray()), True, True)
-        self.basis = vectors.to_array()
+        self.basis, splittings = vectors.to_array(), np.diff(self.energies)
+        self.least_splitting = splittings[splittings > 0].min(initial=np.inf)
         self.couplings = [self._coupling(bath) for bath in baths]
         self._inner = [self.basis.conj().T @ X @ self.basis for X in self.couplings]
 
@@ -76,8 +77,7 @@ class Redfield:
 
     def _secular_tensor(self) -> sp.csr_array:
         """In the eigenbasis, where it is sparse. Entry (ab, cd) takes rho_cd to rho_ab."""
-        n, splittings = self.n, np.diff(self.energies)
-        width = self.cutoff * splittings[splittings > 0].min(initial=np.inf) if self.cutoff else 0
+        n, width = self.n, self.cutoff * self.least_splitting if self.cutoff else 0
         skew = np.subtract.outer(self.energies, self.energies)
         frequencies = skew.ravel("F")
         order = np.argsort(frequencies)
@@ -112,8 +112,7 @@ class Redfield:
         return Snapshot(shift, ops, rates)
 
     def warn_of_pitfalls(self) -> None:
-        splittings = np.diff(self.energies)
-        least = splittings[splittings > 0].min(initial=np.inf)
+        least = self.least_splitting
         if self.secular and least < 1e-13 * np.abs(self.energies).max():
             warn(
                 f"H has degenerate levels that rounding splits by {least:.1g}. sec_cutoff is "

@@ -13,10 +13,9 @@ from ..generator.panels import panels
 from .block import Block
 from .kernels import dense, ledger, qubit
 from .kernels.lanes import allocate
-from .steps import Steps, distinct, lay_steps, require_count
+from .steps import GAUSS, Steps, distinct, lay_steps, require_count
 from .streams import substream
 
-_GAUSS = 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6
 _CURE = "Use options={'method': 'sparse'}, or fewer steps."
 
 
@@ -91,7 +90,7 @@ def _exponentials(exponents: np.ndarray) -> np.ndarray:
 
 def _magnus(source: Superoperators, starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Fourth-order propagators, or second-order ones where the correction could overflow."""
-    a, b = (widths[:, None, None] * source.at(starts + x * widths, True) for x in _GAUSS)
+    a, b = (widths[:, None, None] * source.at(starts + x * widths, True) for x in GAUSS)
     turn = np.sqrt(3) / 12 * (b @ a - a @ b)
     turn[np.abs(turn).max(axis=(1, 2)) > 1] = 0
     return _exponentials((a + b) / 2 + turn)

@@ -7,10 +7,9 @@ from scipy.special import jv
 from ..generator import matrices
 from ..generator.model import Generator, Operator
 from .kernels.sparse import Flights
-from .steps import Steps, distinct, require_count, subdivide
+from .steps import GAUSS, Steps, distinct, require_count, subdivide
 
 # The fourth-order commutator-free Magnus rule: two exponentials, each mixing H at two times.
-_TIMES = 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6
 _MIX = 0.5 + np.array([[1, -1], [-1, 1]]) * np.sqrt(3) / 3
 _LONGEST = 200.0  # radians in one Chebyshev series
 _MOST_PROPAGATOR_BYTES = 2e8
@@ -83,7 +82,7 @@ def varying_flights(generator: Generator, steps: Steps, density: float) -> Fligh
     counts = np.ceil(np.maximum(density * (turns + 4), turns / _LONGEST))
     require_count(counts.sum(), "substeps to follow the time-dependent H", _CURE)
     starts, widths = subdivide(starts, widths, counts.astype(int))
-    values = np.stack([generator.curves(starts + x * widths) for x in _TIMES], axis=1)
+    values = np.stack([generator.curves(starts + x * widths) for x in GAUSS], axis=1)
     coefficients = (_MIX @ values).reshape(-1, values.shape[2])
     durations = np.repeat(widths / 2, 2)
     return _chebyshev(

@@ -7,7 +7,7 @@ import numpy as np
 from .. import memory
 from ..generator.model import Generator, Operator
 from .banks import make_bank
-from .block import Block
+from .block import Block, advance
 from .flights import constant_flights, varying_flights
 from .kernels import sparse
 from .kernels.lanes import WIDTH, allocate
@@ -15,6 +15,7 @@ from .kernels.signed import TILE
 from .steps import Steps
 
 SMALL = 8  # up to this dimension, every negative eigenvalue above rounding is a violation
+_SUBSTEPS = 1 / 16  # the fewest for each radian that a time-dependent H may turn
 
 
 def tolerances(generator: Generator) -> tuple[float, float]:
@@ -40,7 +41,11 @@ class Sparse:
     vectors = 1
 
     def __init__(
-        self, generator: Generator, steps: Steps, heterodyne: bool = True, substeps: float = 1 / 16
+        self,
+        generator: Generator,
+        steps: Steps,
+        heterodyne: bool = True,
+        substeps: float = _SUBSTEPS,
     ) -> None:
         n, m = generator.n, len(generator.channels)
         self.n, self.m, self.steps = n, m, steps
@@ -125,7 +130,7 @@ class Sparse:
 
 def choose_substeps(generator: Generator, steps: Steps, kets: np.ndarray) -> float:
     """Halve the substeps of a time-dependent H until these kets, and random ones, stop changing."""
-    density = 1 / 16
+    density = _SUBSTEPS
     if generator.H.constant:
         return density
     closed = replace(
@@ -138,13 +143,10 @@ def choose_substeps(generator: Generator, steps: Steps, kets: np.ndarray) -> flo
     def fly(density: float) -> np.ndarray:
         block = Block(np.zeros(WIDTH, np.uint64), np.ones(1), trial[:1])
         block.set_kets(trial)
-        integrator, marks, seen = (
-            Sparse(closed, steps, substeps=density),
-            np.linspace(0, len(steps), 5),
-            [],
-        )
+        integrator = Sparse(closed, steps, substeps=density)
+        marks, seen = np.linspace(0, len(steps), 5), []
         for first, last in zip(marks[:-1], marks[1:]):
-            integrator.advance(block, int(first), int(last), False)
+            advance(integrator, block, int(first), int(last), False)
             seen.append(block.kets())
         return np.array(seen)
 

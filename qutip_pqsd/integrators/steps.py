@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 MOST_STEPS = 2e7
+GAUSS = 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6  # where in a step the Magnus rules look
 
 
 @dataclass(frozen=True)

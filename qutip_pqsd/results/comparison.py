@@ -89,10 +89,12 @@ class Comparison:
 
         Without ``e_ops`` it draws the first ten populations. Returns the figure and the axes.
         """
-        curves = [
-            plots.Curve(name, m.mean, m.error, None, exact) for name, m, exact, _ in self._entries
-        ]
-        if not self._has_e_ops:
+        if self._has_e_ops:
+            curves = [
+                plots.Curve(name, m.mean, m.error, None, exact)
+                for name, m, exact, _ in self._entries
+            ]
+        else:
             _, moments, exact, _ = self._entries[0]
             curves = [
                 plots.Curve(

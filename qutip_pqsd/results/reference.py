@@ -21,7 +21,7 @@ def _liouvillian(generator: Generator, space: Space, start: float, span: float) 
 
     QuTiP drops entries below an absolute size, which would otherwise depend on the units.
     """
-    peaks = np.abs(generator.curves.series).sum(axis=1).max(axis=0)
+    peaks = generator.curves.peaks
     values = lru_cache(1)(lambda s: generator.curves(np.array([start + s * span]))[0] / peaks)
 
     def curve(column: int) -> qutip.Coefficient:

@@ -45,7 +45,7 @@ from .lanes import (
 )
 from .ledger import KEY, WEIGHT, note
 
-_ROOT2 = math.sqrt(2.0)
+ROOT2 = math.sqrt(2.0)
 
 
 class Tables(NamedTuple):
@@ -67,7 +67,7 @@ def _to_coordinates(psi: Packs, x: Packs) -> None:
     for i in range(n):
         x[i * n + i] = real(psi[i] * conj(psi[i]))
         for j in range(i + 1, n):
-            entry = _ROOT2 * psi[i] * conj(psi[j])
+            entry = ROOT2 * psi[i] * conj(psi[j])
             x[i * n + j], x[j * n + i] = real(entry), imag(entry)
 
 
@@ -80,7 +80,7 @@ def _apply(superoperator: np.ndarray, x: Packs, out: Packs) -> None:
             for k in range(n * n):
                 re += superoperator[i * n + j, k] * x[k]
                 im += superoperator[j * n + i, k] * x[k]
-            entry = as_complex(re) if i == j else (re + times_i(im)) * (1 / _ROOT2)
+            entry = as_complex(re) if i == j else (re + times_i(im)) * (1 / ROOT2)
             out[j, i], out[i, j] = conj(entry), entry
 
 

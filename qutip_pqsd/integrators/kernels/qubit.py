@@ -6,13 +6,11 @@ Otherwise the eigenvalue (1 - r) / 2 is negative, and the new state is the pole 
 opposite.
 """
 
-import math
-
 import numpy as np
 
 from .algebra import ROUNDING, normalise, phase
 from .compiling import inline, kernel
-from .dense import Tables, weigh
+from .dense import ROOT2, Tables, weigh
 from .lanes import (
     Complex,
     Real,
@@ -31,18 +29,16 @@ from .lanes import (
 )
 from .ledger import KEY, WEIGHT, note
 
-_ROOT2 = math.sqrt(2.0)
-
 
 @inline
 def _apply(m: np.ndarray, c: Complex, z: Real) -> tuple[Complex, Real]:
     """The Bloch vector of a superoperator's image, given in the coordinates of `dense`."""
-    x0, x1, x2, x3 = 0.5 + 0.5 * z, real(c) * (1 / _ROOT2), imag(c) * (1 / _ROOT2), 0.5 - 0.5 * z
+    x0, x1, x2, x3 = 0.5 + 0.5 * z, real(c) * (1 / ROOT2), imag(c) * (1 / ROOT2), 0.5 - 0.5 * z
     y0 = (m[0, 0] * x0 + m[0, 1] * x1) + (m[0, 2] * x2 + m[0, 3] * x3)
     y1 = (m[1, 0] * x0 + m[1, 1] * x1) + (m[1, 2] * x2 + m[1, 3] * x3)
     y2 = (m[2, 0] * x0 + m[2, 1] * x1) + (m[2, 2] * x2 + m[2, 3] * x3)
     y3 = (m[3, 0] * x0 + m[3, 1] * x1) + (m[3, 2] * x2 + m[3, 3] * x3)
-    return _ROOT2 * (y1 + times_i(y2)), y0 - y3
+    return ROOT2 * (y1 + times_i(y2)), y0 - y3
 
 
 @kernel
