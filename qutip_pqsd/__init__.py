@@ -5,9 +5,9 @@ below, and those of `models`, are public.
 """
 
 from . import models
+from .conversion import LindbladForm, lindblad_form, redfield_to_lindblad
 from .errors import PositivityError, PositivityWarning, SampleSizeWarning
 from .family import __version__
-from .generator.lindblad import LindbladForm, lindblad_form, redfield_to_lindblad
 from .positivity.check import check_p_divisibility
 from .positivity.rate_operator import rate_operator
 from .results.result import PSDEResult

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import qutip
 
-from .generator.lindblad import lindblad_form
+from .conversion import lindblad_form
 
 __all__ = ["Model", "brownian", "cavity", "chain", "dimer", "dimer_tensor", "eternal", "qubit"]
 

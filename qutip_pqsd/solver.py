@@ -11,24 +11,24 @@ from typing import Any
 import numpy as np
 import qutip
 
-from .ensemble import Ensemble, read_tolerances
 from .errors import PositivityError, warn
-from .generator.equation import read_equation
-from .generator.model import Generator
-from .generator.sampling import PROBES, sample
-from .generator.states import Mixture, read_state, read_time, read_times
-from .generator.terms import read_args
+from .generator.generator import Generator
+from .inputs.equation import read_equation
+from .inputs.observables import read_observables
+from .inputs.states import Mixture, read_state, read_time, read_times
+from .inputs.terms import read_args
 from .integrators.block import Block, Integrator
-from .integrators.kernels import ledger
-from .integrators.planning import Request, plan
+from .integrators.kernels import scalars
 from .options import Options, read_count, read_duration
 from .positivity.check import examine
 from .results.data import ResultData
-from .results.notices import warn_of_violation, warn_of_weights
-from .results.observables import read_observables
-from .results.recorder import Recorder, positivity_of, require_room, travel
 from .results.result import PSDEResult
+from .run.ensemble import Ensemble, read_tolerances
+from .run.notices import warn_of_violation, warn_of_weights
+from .run.planning import Request, plan
+from .run.recorder import Recorder, positivity_of, require_room, travel
 from .seeds import read_seeds
+from .tabulation.sampling import PROBES, sample
 
 _ABSENT = {
     "run_from_experiment": "its kernels draw their own noise. To follow a record, use SSESolver",
@@ -305,7 +305,7 @@ class PSDESolver:
     @property
     def weight(self) -> float:
         """The signed weight of the trajectory that `step` advances."""
-        return float(self._walking().block.read(ledger.WEIGHT)[0])
+        return float(self._walking().block.read(scalars.WEIGHT)[0])
 
     def _walking(self) -> _Walk:
         if self._walk is None:

@@ -1,1 +1,1 @@
-"""From QuTiP's inputs to a `Generator`: H and signed channels, as plain arrays."""
+"""The equation as arrays."""

@@ -4,9 +4,9 @@ from typing import Protocol
 
 import numpy as np
 
-from .kernels import ledger
+from ..stepping.grid import Steps
+from .kernels import scalars
 from .kernels.lanes import WIDTH, allocate
-from .steps import Steps
 from .streams import uniform
 
 
@@ -20,9 +20,9 @@ class Block:
         self.clock = 0  # steps taken under earlier plans
         self.states = allocate(self.packs, kets.shape[1], 2)
         self.noises = allocate(self.packs, 0, 2)  # since they were last read
-        self.ledgers = allocate(self.packs, ledger.ROWS)
-        self.ledgers[:, ledger.WEIGHT], self.ledgers[:, ledger.FIRST_TIME] = 1.0, np.inf
-        self.write(ledger.KEY, keys.view(float))
+        self.scalars = allocate(self.packs, scalars.ROWS)
+        self.scalars[:, scalars.WEIGHT], self.scalars[:, scalars.FIRST_TIME] = 1.0, np.inf
+        self.write(scalars.KEY, keys.view(float))
         if len(kets) > 1:
             self.set_kets(kets[np.searchsorted(np.cumsum(probabilities)[:-1], uniform(keys, -1))])
         else:
@@ -37,11 +37,11 @@ class Block:
         return pairs.view(complex).reshape(self.packs * WIDTH, packed.shape[1])[: self.count]
 
     def read(self, row: int) -> np.ndarray:
-        """One row of every ledger."""
-        return self.ledgers[:, row].flatten()[: self.count]
+        """One of the scalars, for every trajectory."""
+        return self.scalars[:, row].flatten()[: self.count]
 
     def write(self, row: int, values: np.ndarray) -> None:
-        self.ledgers[:, row] = self._pack(values)
+        self.scalars[:, row] = self._pack(values)
 
     def kets(self) -> np.ndarray:
         return self._unpack(self.states)
@@ -57,9 +57,9 @@ class Block:
 
     def violation(self) -> tuple[float, np.ndarray, float]:
         """The time, ket and eigenvalue at which a strict integrator stopped."""
-        times = self.read(ledger.FIRST_TIME)
+        times = self.read(scalars.FIRST_TIME)
         k = int(times.argmin())
-        return float(times[k]), self.kets()[k], float(self.read(ledger.LEAST)[k])
+        return float(times[k]), self.kets()[k], float(self.read(scalars.LEAST)[k])
 
 
 class Integrator(Protocol):

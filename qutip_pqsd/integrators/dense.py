@@ -7,13 +7,13 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from .. import memory
-from ..generator import choi
-from ..generator.model import Generator
-from ..generator.panels import panels
+from ..generator import superoperators
+from ..generator.generator import Generator
+from ..stepping.features import panels
+from ..stepping.grid import GAUSS, Steps, distinct, lay_steps, require_count
 from .block import Block
-from .kernels import dense, ledger, qubit
+from .kernels import dense, qubit, scalars
 from .kernels.lanes import allocate
-from .steps import GAUSS, Steps, distinct, lay_steps, require_count
 from .streams import substream
 
 _CURE = "Use options={'method': 'sparse'}, or fewer steps."
@@ -34,7 +34,7 @@ class Superoperators:
         self._columns = list(groups)
         self._steady = np.zeros((len(groups), n * n, n * n))
         for out, group in zip(self._steady, groups.values()):
-            out[:] = self._real(choi.join(group).toarray()[None])[0]
+            out[:] = self._real(superoperators.join(group).toarray()[None])[0]
 
     def _real(self, stacked: np.ndarray) -> np.ndarray:
         size = stacked.shape[1]
@@ -176,12 +176,12 @@ class Dense:
         return 5e-9 if n == 2 else (1 + generator.signed / 2) * (2.5e-9 * n**3 + 5e-11 * n**4)
 
     def advance(self, block: Block, first: int, last: int, strict: bool) -> bool:
-        common = block.states, block.ledgers, self.tables, first, last, block.clock, strict
+        common = block.states, block.scalars, self.tables, first, last, block.clock, strict
         if self.n == 2:
             finished = qubit.advance(*common)
         else:
             finished = dense.advance(*common, allocate(2, self.n, self.n, 2), allocate(self.n**2))
-        if not finished and (block.read(ledger.WEIGHT) != 1).any():
+        if not finished and (block.read(scalars.WEIGHT) != 1).any():
             self._locate(block)
         return finished
 

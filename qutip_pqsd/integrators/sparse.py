@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from .. import memory
-from ..generator.model import Generator, Operator
-from .banks import make_bank
+from ..generator.generator import Generator, Operator
+from ..stepping.grid import Steps
 from .block import Block, advance
-from .flights import constant_flights, varying_flights
 from .kernels import sparse
 from .kernels.lanes import WIDTH, allocate
 from .kernels.signed import TILE
-from .steps import Steps
+from .packing import pack_operators
+from .propagators import constant_propagators, varying_propagators
 
 SMALL = 8  # up to this dimension, every negative eigenvalue above rounding is a violation
 _SUBSTEPS = 1 / 16  # the fewest for each radian that a time-dependent H may turn
@@ -60,10 +60,10 @@ class Sparse:
         )
         propagators: list[Operator] = []
         if generator.H.constant:
-            self.flights, propagators = constant_flights(generator, steps)
+            self.unitary, propagators = constant_propagators(generator, steps)
         else:
-            self.flights = varying_flights(generator, steps, substeps)
-        self.bank = make_bank([generator.H, *generator.channels, *propagators], n)
+            self.unitary = varying_propagators(generator, steps, substeps)
+        self.stack = pack_operators([generator.H, *generator.channels, *propagators], n)
         coefficients = generator.curves(times)
         diagonal = np.array([np.diff(op.keys // n).all() for op in generator.channels], bool)
         self.kicks = sparse.Kicks(
@@ -76,10 +76,10 @@ class Sparse:
             diagonal,
             tolerances(generator),
         )
-        products = self.flights.lengths[self.flights.kinds].sum() if len(self.flights.series) else 0
-        flying = products / max(len(steps), 1) * len(generator.H.keys)
-        flying += max((len(op.keys) for op in propagators), default=0)
-        self.cost = self.estimate(generator) + 3e-10 * flying
+        products = self.unitary.lengths[self.unitary.kinds].sum() if len(self.unitary.series) else 0
+        propagation = products / max(len(steps), 1) * len(generator.H.keys)
+        propagation += max((len(op.keys) for op in propagators), default=0)
+        self.cost = self.estimate(generator) + 3e-10 * propagation
 
     @staticmethod
     def estimate(generator: Generator) -> float:
@@ -112,9 +112,9 @@ class Sparse:
         self._workspace = self._workspace or self._allocate()
         common = (
             block.states,
-            block.ledgers,
-            self.bank,
-            self.flights,
+            block.scalars,
+            self.stack,
+            self.unitary,
             self.kicks,
             first,
             last,
@@ -140,7 +140,7 @@ def choose_substeps(generator: Generator, steps: Steps, kets: np.ndarray) -> flo
     trial[: min(len(kets), WIDTH // 2)] = kets[: WIDTH // 2]
     trial /= np.linalg.norm(trial, axis=1, keepdims=True)
 
-    def fly(density: float) -> np.ndarray:
+    def propagate(density: float) -> np.ndarray:
         block = Block(np.zeros(WIDTH, np.uint64), np.ones(1), trial[:1])
         block.set_kets(trial)
         integrator = Sparse(closed, steps, substeps=density)
@@ -151,8 +151,8 @@ def choose_substeps(generator: Generator, steps: Steps, kets: np.ndarray) -> flo
         return np.array(seen)
 
     # Counts are rounded up, so it takes a factor of eight to be sure that all of them changed.
-    runs = [fly(density * 2**k) for k in range(4)]
+    runs = [propagate(density * 2**k) for k in range(4)]
     while np.linalg.norm(runs[-1] - runs[0], axis=2).max() > 1e-4:
         density *= 2
-        runs = [*runs[1:], fly(8 * density)]
+        runs = [*runs[1:], propagate(8 * density)]
     return density

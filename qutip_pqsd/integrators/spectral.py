@@ -10,11 +10,11 @@ sign. H acts by its exponential, for half a step on either side.
 import numpy as np
 
 from .. import memory
-from ..generator.model import Generator
+from ..generator.generator import Generator
+from ..stepping.grid import Steps
 from .block import Block
-from .kernels import ledger
+from .kernels import scalars
 from .sparse import tolerances
-from .steps import Steps
 from .streams import complex_normal, substream, uniform
 
 
@@ -43,7 +43,7 @@ class Spectral:
         return half, L, c, np.tensordot(c, L.conj().swapaxes(1, 2) @ L, 1)
 
     def advance(self, block: Block, first: int, last: int, strict: bool) -> bool:
-        psi, weights = block.kets(), block.read(ledger.WEIGHT)
+        psi, weights = block.kets(), block.read(scalars.WEIGHT)
         for step in range(first, last):
             h = self.steps.widths[step]
             if step == first or not self.generator.constant or h != self.steps.widths[step - 1]:
@@ -75,7 +75,7 @@ class Spectral:
             weights[jumps] *= -1
             psi = (psi / np.linalg.norm(psi, axis=1, keepdims=True)) @ half.T
         block.set_kets(psi)
-        block.write(ledger.WEIGHT, weights)
+        block.write(scalars.WEIGHT, weights)
         return True
 
     def _violated(
@@ -87,22 +87,22 @@ class Spectral:
         l: np.ndarray,
         c: np.ndarray,
     ) -> np.ndarray:
-        """Enter W in the ledgers, by the rule of the sparse kernel, and say where it counts."""
+        """Enter W in the scalars, by the rule of the sparse kernel, and say where it counts."""
         rounding, allowed = tolerances(self.generator)
         spread, worst = (np.abs(v) ** 2).sum(axis=2) @ c, negative[:, 0]
         beyond_rounding = worst > rounding * (spread + np.abs(l) ** 2 @ c)
         if not (self.generator.signed and beyond_rounding.any()):
             return np.zeros(block.count, bool)
-        h, forgiven = self.steps.widths[step], block.read(ledger.FORGIVEN)
+        h, forgiven = self.steps.widths[step], block.read(scalars.FORGIVEN)
         t, owed = self.steps.starts[step] + h / 2, forgiven + h * negative.sum(axis=1)
-        spent = owed > ledger.ALLOWANCE
+        spent = owed > scalars.ALLOWANCE
         violated = beyond_rounding & ((worst > allowed * spread) | spent)
-        lower = beyond_rounding & (-worst < block.read(ledger.LEAST))
+        lower = beyond_rounding & (-worst < block.read(scalars.LEAST))
         for row, mask, value in (
-            (ledger.FORGIVEN, beyond_rounding & (~violated | spent), owed),
-            (ledger.LEAST, lower, -worst),
-            (ledger.LEAST_TIME, lower, t),
-            (ledger.FIRST_TIME, violated & (block.read(ledger.FIRST_TIME) > t), t),
+            (scalars.FORGIVEN, beyond_rounding & (~violated | spent), owed),
+            (scalars.LEAST, lower, -worst),
+            (scalars.LEAST_TIME, lower, t),
+            (scalars.FIRST_TIME, violated & (block.read(scalars.FIRST_TIME) > t), t),
         ):
             block.write(row, np.where(mask, value, block.read(row)))
         return violated

@@ -7,14 +7,14 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ..generator.canonical import canonical
-from ..generator.equation import read_equation
+from ..generator.generator import Generator, Snapshot
 from ..generator.matrices import norm_bound
-from ..generator.model import Generator, Snapshot
-from ..generator.panels import panels
-from ..generator.sampling import sample
 from ..generator.space import Space
-from ..generator.states import read_times
+from ..inputs.equation import read_equation
+from ..inputs.states import read_times
 from ..options import read_duration
+from ..stepping.features import panels
+from ..tabulation.sampling import sample
 from . import proof
 from .report import DivisibilityReport, Witness
 from .search import Minimum, search, solve_qubit

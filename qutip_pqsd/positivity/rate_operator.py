@@ -6,9 +6,9 @@ import numpy as np
 import qutip
 
 from .. import memory
-from ..generator.equation import read_equation
-from ..generator.sampling import sample
-from ..generator.states import read_state, read_time, read_times
+from ..inputs.equation import read_equation
+from ..inputs.states import read_state, read_time, read_times
+from ..tabulation.sampling import sample
 
 
 def rate_operator(

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import brentq, minimize
 
+from ..generator.generator import Snapshot
 from ..generator.matrices import dag, norm_bound
-from ..generator.model import Snapshot
 
 _PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 

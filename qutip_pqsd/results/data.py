@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import warn
-from ..generator.curves import uneven
+from ..generator.chebyshev import uneven
+from ..generator.generator import Generator
 from ..generator.matrices import largest
-from ..generator.model import Generator
 from ..generator.space import Space
-from ..generator.states import Mixture
+from ..inputs.observables import Observable
+from ..inputs.states import Mixture
 from ..positivity.report import DivisibilityReport
 from ..seeds import Seeds
-from .observables import Observable
 from .tally import Tally
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import qutip
 
 from .. import memory
-from ..generator import choi
-from ..generator.model import Generator, Operator, Snapshot
-from ..generator.panels import panels
+from ..generator import superoperators
+from ..generator.generator import Generator, Operator, Snapshot
 from ..generator.space import Space
+from ..stepping.features import panels
 from .data import ResultData, Solution
 
 
@@ -36,7 +36,7 @@ def _liouvillian(generator: Generator, space: Space, start: float, span: float) 
 
     total = qutip.liouvillian(scaled(generator.H, span))
     for column, group in generator.steady_groups().items():
-        total += evolving([(span * choi.join(group), column)], space.superoperator)
+        total += evolving([(span * superoperators.join(group), column)], space.superoperator)
     for op, factor, c in zip(generator.channels, generator.rate_factors, generator.rate_columns):
         if not op.constant:
             dissipator = qutip.lindblad_dissipator(
@@ -50,7 +50,7 @@ def _require_room(data: ResultData, stored: int) -> None:
     generator = data.equation()
     ones = np.ones(generator.curves.series.shape[2])
     ops = [op.at(ones) for op in generator.channels]
-    entries = choi.entries_needed(Snapshot(generator.H.at(ones), ops, ones))
+    entries = superoperators.entries_needed(Snapshot(generator.H.at(ones), ops, ones))
     entries += sum(float(op.values.size) ** 2 for op in generator.channels if not op.constant)
     memory.require(
         100.0 * entries + 16.0 * generator.n**2 * (20 + 4 * stored),

@@ -11,14 +11,14 @@ from typing import Any
 
 import qutip
 
-from ..generator.curves import Curves
-from ..generator.model import Generator, Operator
+from ..generator.chebyshev import Curves
+from ..generator.generator import Generator, Operator
 from ..generator.space import Space
-from ..generator.states import Mixture
+from ..inputs.observables import Observable
+from ..inputs.states import Mixture
 from ..positivity.report import DivisibilityReport, Witness
 from ..seeds import Seeds, Siblings
 from .data import ResultData, Solution
-from .observables import Observable
 from .tally import Moments, Positivity, Record, Runs, Tally
 
 FORMAT = 1

@@ -43,7 +43,7 @@ from .lanes import (
     times_i,
     where,
 )
-from .ledger import KEY, WEIGHT, note
+from .scalars import KEY, WEIGHT, note
 
 ROOT2 = math.sqrt(2.0)
 
@@ -115,7 +115,7 @@ def _draw(matrix: Packs, vectors: Packs, sign: Real, stream: Real, psi: Packs) -
 
 @inline
 def weigh(
-    tables: Tables, step: int, least: Real, q: Real, lowest: Real, stream: Real, ledger: Packs
+    tables: Tables, step: int, least: Real, q: Real, lowest: Real, stream: Real, scalars: Packs
 ) -> Real:
     """Update the weight, and return the sign of the part to draw from.
 
@@ -126,16 +126,16 @@ def weigh(
         return real(1.0)
     # If W turned negative only inside the step, the state's eigenvalue per unit time stands for it.
     unseen = (q > 0.0) & ~(least < 0.0)
-    note(ledger, tables.times[step], where(unseen, lowest / tables.widths[step], 0.0), unseen)
+    note(scalars, tables.times[step], where(unseen, lowest / tables.widths[step], 0.0), unseen)
     sign = where(uniform(stream, 0) * (1.0 + 2.0 * q) < q, -1.0, 1.0)
-    ledger[WEIGHT] *= sign * (1.0 + 2.0 * q)
+    scalars[WEIGHT] *= sign * (1.0 + 2.0 * q)
     return sign
 
 
 @kernel
 def advance(
     states: np.ndarray,
-    ledgers: np.ndarray,
+    all_scalars: np.ndarray,
     tables: Tables,
     first: int,
     last: int,
@@ -148,10 +148,10 @@ def advance(
     matrix, vectors, x = complexes(matrices)[0], complexes(matrices)[1], reals(coordinates)
     n = len(matrix)
     for pack in range(len(states)):
-        psi, ledger = complexes(states)[pack], reals(ledgers)[pack]
+        psi, scalars = complexes(states)[pack], reals(all_scalars)[pack]
         for step in range(first, last):
             t = tables.times[step]
-            stream = substream(ledger[KEY], clock + step)
+            stream = substream(scalars[KEY], clock + step)
             _to_coordinates(psi, x)
             least, sign = real(0.0), real(1.0)
             if tables.signed:
@@ -163,15 +163,15 @@ def advance(
                     _rate_operator(dissipator, x, psi, vectors[0], matrix)
                     diagonalise(matrix, vectors, n)
                     least = where(suspect, signed_parts(matrix, n)[2], 0.0)
-                    note(ledger, t, least, least < 0.0)
+                    note(scalars, t, least, least < 0.0)
                     if strict and any_lane(least < 0.0):
                         return False
             _apply(tables.propagators[tables.propagator_rows[step]], x, matrix)
             diagonalise(matrix, vectors, n)
             if tables.signed:
                 _, q, lowest = signed_parts(matrix, n)
-                sign = weigh(tables, step, least, q, lowest, stream, ledger)
-                if strict and any_lane(fabs(ledger[WEIGHT]) > 1.0):
+                sign = weigh(tables, step, least, q, lowest, stream, scalars)
+                if strict and any_lane(fabs(scalars[WEIGHT]) > 1.0):
                     return False
             _draw(matrix, vectors, sign, stream, psi)
     return True

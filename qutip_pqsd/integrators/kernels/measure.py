@@ -16,7 +16,6 @@ import math
 import numpy as np
 
 from .algebra import phase, uniform
-from .bank import Bank, drift, multiply, row
 from .compiling import inline, routine
 from .lanes import (
     Complex,
@@ -32,6 +31,7 @@ from .lanes import (
     substream,
     where,
 )
+from .operators import OperatorStack, drift, multiply, row
 
 _THIRD_TURN = complex(-0.5, math.sqrt(0.75))
 _SMALL = 1e-4  # the last term of the exponential that is summed
@@ -98,37 +98,39 @@ def _real_outcome(g: Gram, stream: Real) -> Complex:
 
 
 @routine
-def tabulate_damping(bank: Bank, op: int, tau: float, damping: np.ndarray) -> None:
+def tabulate_damping(stack: OperatorStack, op: int, tau: float, damping: np.ndarray) -> None:
     """The diagonal of D, for an operator with at most one entry in each row."""
     for i in range(len(damping)):
         damping[i] = 0.0
-    for k in range(bank.indptr[op, 0], bank.indptr[op, -1]):
-        damping[bank.indices[k]] += bank.values[k].real ** 2 + bank.values[k].imag ** 2
+    for k in range(stack.indptr[op, 0], stack.indptr[op, -1]):
+        damping[stack.indices[k]] += stack.values[k].real ** 2 + stack.values[k].imag ** 2
     for i in range(len(damping)):
         damping[i] = math.exp(-0.25 * tau * damping[i])
 
 
 @inline
-def _centred(bank: Bank, op: int, l: Complex, x: Packs, out: Packs) -> None:
-    indptr = bank.indptr[op]
+def _centred(stack: OperatorStack, op: int, l: Complex, x: Packs, out: Packs) -> None:
+    indptr = stack.indptr[op]
     for i in range(len(x)):
-        out[i] = row(indptr, bank.indices, bank.values, i, x) - l * x[i]
+        out[i] = row(indptr, stack.indices, stack.values, i, x) - l * x[i]
 
 
 @inline
-def _displace(bank: Bank, op: int, tau: float, bound: float, psi: Packs, work: Packs) -> Complex:
+def _displace(
+    stack: OperatorStack, op: int, tau: float, bound: float, psi: Packs, work: Packs
+) -> Complex:
     """psi = exp(tau conj(l) K) psi, where `bound` is tau |L|^2. Returns l."""
-    indptr, term, following = bank.indptr[op], work[0], work[1]
+    indptr, term, following = stack.indptr[op], work[0], work[1]
     total, l = real(0.0), as_complex(0.0)
     for i in range(len(psi)):
-        term[i] = row(indptr, bank.indices, bank.values, i, psi)
+        term[i] = row(indptr, stack.indices, stack.values, i, psi)
         total += abs2(psi[i])
         l += conj(psi[i]) * term[i]
     l *= 1.0 / total
     parts = max(1, math.ceil(0.25 * bound))
     for part in range(parts):
         if part:
-            multiply(bank, op, psi, term)
+            multiply(stack, op, psi, term)
         factor, size = (tau / parts) * conj(l), real(0.0)
         for i in range(len(psi)):
             entry = factor * (term[i] - l * psi[i])
@@ -141,7 +143,7 @@ def _displace(bank: Bank, op: int, tau: float, bound: float, psi: Packs, work: P
                 break
             factor, size = where(live, (tau / (parts * order)) * conj(l), 0.0), real(0.0)
             for i in range(len(psi)):
-                entry = factor * (row(indptr, bank.indices, bank.values, i, term) - l * term[i])
+                entry = factor * (row(indptr, stack.indices, stack.values, i, term) - l * term[i])
                 following[i] = entry
                 psi[i] += entry
                 size += abs2(entry)
@@ -151,7 +153,7 @@ def _displace(bank: Bank, op: int, tau: float, bound: float, psi: Packs, work: P
 
 @routine
 def measure(
-    bank: Bank,
+    stack: OperatorStack,
     op: int,
     rate: np.ndarray,
     h: float,
@@ -171,14 +173,14 @@ def measure(
         for i in range(len(psi)):
             psi[i] *= damping[i]
     else:
-        drift(bank, op, rate, zero, 0.5 * h, bound, 1e-6, psi, work)
-    l = _displace(bank, op, tau, h * bound, psi, work)
-    _centred(bank, op, l, psi, b)
-    _centred(bank, op, l, b, c)
+        drift(stack, op, rate, zero, 0.5 * h, bound, 1e-6, psi, work)
+    l = _displace(stack, op, tau, h * bound, psi, work)
+    _centred(stack, op, l, psi, b)
+    _centred(stack, op, l, b, c)
     if not diagonal:
-        drift(bank, op, rate, zero, 0.5 * h, bound, 1e-6, psi, work)
-        drift(bank, op, rate, zero, 0.5 * h, bound, 1e-5, b, work)
-        drift(bank, op, rate, zero, 0.5 * h, bound, 1e-4, c, work)
+        drift(stack, op, rate, zero, 0.5 * h, bound, 1e-6, psi, work)
+        drift(stack, op, rate, zero, 0.5 * h, bound, 1e-5, b, work)
+        drift(stack, op, rate, zero, 0.5 * h, bound, 1e-4, c, work)
 
     # The Gram matrix of the coefficients of 1, xi and xi^2.
     aa, bb, cc, ab, ac, bc = _gram(psi, b, c, damping)

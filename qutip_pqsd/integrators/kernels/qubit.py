@@ -27,7 +27,7 @@ from .lanes import (
     times_i,
     where,
 )
-from .ledger import KEY, WEIGHT, note
+from .scalars import KEY, WEIGHT, note
 
 
 @inline
@@ -44,7 +44,7 @@ def _apply(m: np.ndarray, c: Complex, z: Real) -> tuple[Complex, Real]:
 @kernel
 def advance(
     states: np.ndarray,
-    ledgers: np.ndarray,
+    all_scalars: np.ndarray,
     tables: Tables,
     first: int,
     last: int,
@@ -53,11 +53,11 @@ def advance(
 ) -> bool:
     """Take steps first..last. If `strict`, stop at a violation and return False."""
     for pack in range(len(states)):
-        psi, ledger = complexes(states)[pack], reals(ledgers)[pack]
+        psi, scalars = complexes(states)[pack], reals(all_scalars)[pack]
         c, z = 2.0 * psi[0] * conj(psi[1]), abs2(psi[0]) - abs2(psi[1])
         stopped = False
         for step in range(first, last):
-            stream, least = substream(ledger[KEY], clock + step), real(0.0)
+            stream, least = substream(scalars[KEY], clock + step), real(0.0)
             turn = phase(stream, 1)
             if tables.signed:
                 row = min(step, len(tables.dissipators) - 1)
@@ -65,7 +65,7 @@ def advance(
                 rate = -0.5 * (real(conj(c) * dc) + z * dz)
                 least = where(rate < -tables.tolerances[row], rate, 0.0)
                 if any_lane(least < 0.0):
-                    note(ledger, tables.times[step], least, least < 0.0)
+                    note(scalars, tables.times[step], least, least < 0.0)
                     if strict:
                         stopped = True
                         break
@@ -76,8 +76,8 @@ def advance(
             sign = real(1.0)
             if tables.signed:
                 q = where(r > 1.0, 0.5 * (r - 1.0), 0.0)
-                sign = weigh(tables, step, least, q, -q, stream, ledger)
-                if strict and any_lane(fabs(ledger[WEIGHT]) > 1.0):
+                sign = weigh(tables, step, least, q, -q, stream, scalars)
+                if strict and any_lane(fabs(scalars[WEIGHT]) > 1.0):
                     (c, z), stopped = before, True
                     break
             # `turn`, carried from the equator's plane into the plane across (c, z).

@@ -28,7 +28,6 @@ from .algebra import (
     signed_parts,
     uniform,
 )
-from .bank import Bank, drift, multiply
 from .compiling import inline, routine
 from .lanes import (
     Mask,
@@ -44,7 +43,8 @@ from .lanes import (
     substream,
     where,
 )
-from .ledger import ALLOWANCE, FORGIVEN, WEIGHT, note
+from .operators import OperatorStack, drift, multiply
+from .scalars import ALLOWANCE, FORGIVEN, WEIGHT, note
 
 # NumPy integers: Numba would compile a routine anew for each plain one.
 _POSITIVE, _NEGATIVE, _LARGEST, _REST = np.arange(4)
@@ -145,13 +145,13 @@ def _draw(span: Span, size: int, part: int, stream: Real, out: Packs) -> None:
 
 @routine
 def _spectrum(
-    bank: Bank, rates: np.ndarray, psi: Packs, means: Packs, span: Span
+    stack: OperatorStack, rates: np.ndarray, psi: Packs, means: Packs, span: Span
 ) -> tuple[int, Real, Real]:
     """Diagonalise W at psi. Returns the size, sum |c_j| |v_j|^2, and sum |c_j| |L_j psi|^2."""
     spread, total = real(0.0), real(0.0)
     for j in range(len(rates)):
         v = span.vectors[j]
-        multiply(bank, 1 + j, psi, v)
+        multiply(stack, 1 + j, psi, v)
         means[j] = inner(psi, v)
         add_scaled(-means[j], psi, v)
         span.weights[j] = as_complex(rates[j])
@@ -169,22 +169,22 @@ def _judge(
     asked: Mask,
     t: float,
     h: float,
-    ledger: Packs,
+    scalars: Packs,
 ) -> tuple[Mask, Real]:
-    """Enter W in the ledger. Returns where it is a violation, and tr W-."""
+    """Enter W in the scalars. Returns where it is a violation, and tr W-."""
     size, spread, total = spectrum
     _, negative, least = signed_parts(span.matrix, size)
     real_one = asked & (least < -tolerances[0] * total)
-    owed = ledger[FORGIVEN] + h * negative
+    owed = scalars[FORGIVEN] + h * negative
     violated = real_one & ((least < -tolerances[1] * spread) | (owed > ALLOWANCE))
-    ledger[FORGIVEN] = where(real_one & (~violated | (owed > ALLOWANCE)), owed, ledger[FORGIVEN])
-    note(ledger, t, where(real_one, least, 0.0), violated)
+    scalars[FORGIVEN] = where(real_one & (~violated | (owed > ALLOWANCE)), owed, scalars[FORGIVEN])
+    note(scalars, t, where(real_one, least, 0.0), violated)
     return violated, negative
 
 
 @routine
 def kick(
-    bank: Bank,
+    stack: OperatorStack,
     rates: np.ndarray,
     t: float,
     h: float,
@@ -193,7 +193,7 @@ def kick(
     strict: bool,
     stream: Real,
     psi: Packs,
-    ledger: Packs,
+    scalars: Packs,
     means: Packs,
     span: Span,
     work: Packs,
@@ -201,12 +201,12 @@ def kick(
     """Kick psi. If `strict`, stop at a violation with psi where it was, and return False."""
     m, n = len(rates), len(psi)
     phi, noise, opposite = work[2], work[3], work[4]
-    spectrum = _spectrum(bank, rates, psi, means[0], span)
-    violated, negative = _judge(span, spectrum, tolerances, real(1.0) > 0.0, t, h, ledger)
+    spectrum = _spectrum(stack, rates, psi, means[0], span)
+    violated, negative = _judge(span, spectrum, tolerances, real(1.0) > 0.0, t, h, scalars)
     if strict and any_lane(violated):
         return False
 
-    drift(bank, 1, rates, means[0], 0.5 * h, bound, 1e-6, psi, work)
+    drift(stack, 1, rates, means[0], 0.5 * h, bound, 1e-6, psi, work)
     _draw(span, spectrum[0], _POSITIVE, substream(stream, 0), noise)
     copy(psi, phi)
     add_scaled(as_complex(math.sqrt(0.5 * h)), noise, phi)
@@ -221,7 +221,7 @@ def kick(
     copy(psi, span.vectors[0])
     span.weights[0] = as_complex(1.0)
     for j in range(m):
-        multiply(bank, 1 + j, phi, span.vectors[1 + j])
+        multiply(stack, 1 + j, phi, span.vectors[1 + j])
         add_scaled(-means[0, j], phi, span.vectors[1 + j])
         span.weights[1 + j] = as_complex(where(jumped, -h, h) * rates[j] * (1.0 + odds))
     size = _diagonalise(span, m + 1)
@@ -232,24 +232,24 @@ def kick(
         _draw(span, size, _NEGATIVE, substream(stream, 2), opposite)
     if any_lane(unexplained):
         normalise(phi)
-        spectrum = _spectrum(bank, rates, phi, means[1], span)
-        found = _judge(span, spectrum, tolerances, unexplained, t, 0.0, ledger)[0]
+        spectrum = _spectrum(stack, rates, phi, means[1], span)
+        found = _judge(span, spectrum, tolerances, unexplained, t, 0.0, scalars)[0]
         if strict and any_lane(found):
             copy(phi, psi)
             return False
         violated = violated | found
 
     # E changes each branch's norm, so the branch is chosen after it.
-    drift(bank, 1, rates, means[0], 0.5 * h, bound, 1e-6, psi, work)
-    drift(bank, 1, rates, means[0], 0.5 * h, bound, 1e-4, noise, work)
+    drift(stack, 1, rates, means[0], 0.5 * h, bound, 1e-6, psi, work)
+    drift(stack, 1, rates, means[0], 0.5 * h, bound, 1e-4, noise, work)
     plus, minus = norm2(psi) + norm2(noise), real(0.0)
     if any_lane(violated):
-        drift(bank, 1, rates, means[0], 0.5 * h, bound, 1e-4, opposite, work)
+        drift(stack, 1, rates, means[0], 0.5 * h, bound, 1e-4, opposite, work)
         minus = where(violated, norm2(opposite), 0.0)
     ahead = uniform(stream, 3) * 2.0 * plus < plus + 2.0 * real(inner(psi, noise))
     flipped = uniform(stream, 4) * (plus + minus) < minus
     for i in range(n):
         psi[i] = where(flipped, opposite[i], psi[i] + where(ahead, noise[i], -noise[i]))
     normalise(psi)
-    ledger[WEIGHT] *= where(flipped, -1.0, 1.0) * (plus + minus) / (plus - minus)
+    scalars[WEIGHT] *= where(flipped, -1.0, 1.0) * (plus + minus) / (plus - minus)
     return True

@@ -1,6 +1,6 @@
-"""The step for large systems: flights under H between the kicks of the channels.
+"""The step for large systems: propagation under H between the kicks of the channels.
 
-Operator 0 of the bank is H, operators 1..m are the channels, and any after them are propagators.
+In the stack, operator 0 is H, operators 1..m are the channels, and any after them are propagators.
 """
 
 import math
@@ -9,21 +9,21 @@ from typing import NamedTuple
 import numpy as np
 
 from .algebra import copy, normalise
-from .bank import Bank, multiply, refresh, row
 from .compiling import kernel, routine
 from .lanes import Packs, complexes, reals, substream, times_i
-from .ledger import KEY
 from .measure import measure, tabulate_damping
+from .operators import OperatorStack, multiply, refresh, row
+from .scalars import KEY
 from .signed import Span, kick
 
 _H = np.int64(0)
 
 
-class Flights(NamedTuple):
-    """The exponentials of H. Step s flies starts[2s]..starts[2s+1], kicks, and flies on."""
+class Propagators(NamedTuple):
+    """The exponentials of H. Those of step s are starts[2s]..starts[2s+2], around its kick."""
 
     starts: np.ndarray
-    kinds: np.ndarray  # a propagator in the bank if there are no `series`, else a row of those
+    kinds: np.ndarray  # a propagator in the stack if there are no `series`, else a row of those
     scales: np.ndarray  # what brings the spectrum of H into [-1, 1]
     coefficients: np.ndarray  # of the terms of H; one row if H is constant
     series: np.ndarray  # Chebyshev coefficients without their powers of i ...
@@ -44,25 +44,27 @@ class Kicks(NamedTuple):
 
 
 @routine
-def _fly(bank: Bank, flights: Flights, leg: int, psi: Packs, work: Packs) -> None:
-    for flight in range(flights.starts[leg], flights.starts[leg + 1]):
-        kind = flights.kinds[flight]
+def _propagate(
+    stack: OperatorStack, unitary: Propagators, leg: int, psi: Packs, work: Packs
+) -> None:
+    for part in range(unitary.starts[leg], unitary.starts[leg + 1]):
+        kind = unitary.kinds[part]
         copy(psi, work[0])
-        if len(flights.series) == 0:
-            multiply(bank, kind, work[0], psi)
+        if len(unitary.series) == 0:
+            multiply(stack, kind, work[0], psi)
             continue
-        refresh(bank, _H, flights.coefficients[min(flight, len(flights.coefficients) - 1)])
-        indptr, series = bank.indptr[0], flights.series[kind]
+        refresh(stack, _H, unitary.coefficients[min(part, len(unitary.coefficients) - 1)])
+        indptr, series = stack.indptr[0], unitary.series[kind]
         # With t_k = (-i)^k T_k(x) psi, Chebyshev's recurrence is t_k+1 = t_k-1 - 2i x t_k.
-        scale = -flights.scales[flight]
+        scale = -unitary.scales[part]
         newer, older = work[1], work[0]
         for i in range(len(psi)):
-            newer[i] = times_i(scale * row(indptr, bank.indices, bank.values, i, older))
+            newer[i] = times_i(scale * row(indptr, stack.indices, stack.values, i, older))
             psi[i] = series[0] * older[i] + series[1] * newer[i]
-        for k in range(2, flights.lengths[kind]):
+        for k in range(2, unitary.lengths[kind]):
             factor = series[k]
             for i in range(len(psi)):
-                image = row(indptr, bank.indices, bank.values, i, newer)
+                image = row(indptr, stack.indices, stack.values, i, newer)
                 entry = older[i] + times_i(2.0 * scale * image)
                 older[i] = entry
                 psi[i] += factor * entry
@@ -73,9 +75,9 @@ def _fly(bank: Bank, flights: Flights, leg: int, psi: Packs, work: Packs) -> Non
 @kernel
 def advance_positive(
     states: np.ndarray,
-    ledgers: np.ndarray,
-    bank: Bank,
-    flights: Flights,
+    all_scalars: np.ndarray,
+    stack: OperatorStack,
+    unitary: Propagators,
     kicks: Kicks,
     first: int,
     last: int,
@@ -96,17 +98,17 @@ def advance_positive(
         psi, noise = complexes(states)[pack], complexes(noises)[pack]
         for step in range(first, last):
             now = min(step, len(kicks.rates) - 1)
-            stream = substream(reals(ledgers)[pack, KEY], clock + step)
+            stream = substream(reals(all_scalars)[pack, KEY], clock + step)
             h, rates = kicks.widths[step], kicks.rates[now]
-            _fly(bank, flights, 2 * step, psi, work)
+            _propagate(stack, unitary, 2 * step, psi, work)
             for place in range(m):
                 j = m - 1 - place if kicks.backwards[step] else place
-                varies = refresh(bank, 1 + j, kicks.coefficients[now])
+                varies = refresh(stack, 1 + j, kicks.coefficients[now])
                 if kicks.diagonal[j] and (varies or taus[j] != rates[j] * h):
                     taus[j] = rates[j] * h
-                    tabulate_damping(bank, 1 + j, taus[j], dampings[j])
+                    tabulate_damping(stack, 1 + j, taus[j], dampings[j])
                 noise[j] += math.sqrt(h) * measure(
-                    bank,
+                    stack,
                     1 + j,
                     rates[j : j + 1],
                     h,
@@ -119,16 +121,16 @@ def advance_positive(
                     complexes(zeros),
                     work,
                 )
-            _fly(bank, flights, 2 * step + 1, psi, work)
+            _propagate(stack, unitary, 2 * step + 1, psi, work)
         normalise(psi)
 
 
 @kernel
 def advance_signed(
     states: np.ndarray,
-    ledgers: np.ndarray,
-    bank: Bank,
-    flights: Flights,
+    all_scalars: np.ndarray,
+    stack: OperatorStack,
+    unitary: Propagators,
     kicks: Kicks,
     first: int,
     last: int,
@@ -146,30 +148,30 @@ def advance_signed(
         complexes(images), small[2], square[0], square[1], square[2], small[3], complexes(tile)
     )
     for pack in range(len(states)):
-        psi, ledger = complexes(states)[pack], reals(ledgers)[pack]
+        psi, scalars = complexes(states)[pack], reals(all_scalars)[pack]
         for step in range(first, last):
             now = min(step, len(kicks.rates) - 1)
             bound = 0.0
             for j in range(len(kicks.diagonal)):
-                refresh(bank, 1 + j, kicks.coefficients[now])
+                refresh(stack, 1 + j, kicks.coefficients[now])
                 bound += kicks.bounds[now, j]
-            _fly(bank, flights, 2 * step, psi, work)
+            _propagate(stack, unitary, 2 * step, psi, work)
             if not kick(
-                bank,
+                stack,
                 kicks.rates[now],
                 kicks.times[step],
                 kicks.widths[step],
                 bound,
                 kicks.tolerances,
                 strict,
-                substream(ledger[KEY], clock + step),
+                substream(scalars[KEY], clock + step),
                 psi,
-                ledger,
+                scalars,
                 small,
                 span,
                 work,
             ):
                 return False
-            _fly(bank, flights, 2 * step + 1, psi, work)
+            _propagate(stack, unitary, 2 * step + 1, psi, work)
         normalise(psi)
     return True

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..generator.model import Operator
-from .kernels.bank import Bank
+from ..generator.generator import Operator
+from .kernels.operators import OperatorStack
 
 
-def make_bank(ops: Sequence[Operator], n: int) -> Bank:
+def pack_operators(ops: Sequence[Operator], n: int) -> OperatorStack:
     starts = np.cumsum([0, *(len(op.keys) for op in ops)])
     rows = np.arange(n + 1, dtype=np.int64) * n
     indptr = [start + np.searchsorted(op.keys, rows) for op, start in zip(ops, starts)]
@@ -18,7 +18,7 @@ def make_bank(ops: Sequence[Operator], n: int) -> Bank:
     def joined(parts: Sequence[np.ndarray], dtype: type) -> np.ndarray:
         return np.concatenate([np.zeros(0, dtype), *parts], dtype=dtype, casting="unsafe")
 
-    return Bank(
+    return OperatorStack(
         indptr=joined(indptr, np.uint64).reshape(len(ops), n + 1),
         indices=joined([op.keys % n for op in ops], np.uint32),
         values=joined([op.values[0] for op in ops], complex),

@@ -18,10 +18,10 @@ import scipy.sparse as sp
 
 from .. import memory
 from ..errors import warn
-from . import choi
-from .matrices import dag, hermitian_part, is_hermitian, largest, product, zero
-from .model import Snapshot
-from .spectra import Bath
+from ..generator import superoperators
+from ..generator.generator import Snapshot
+from ..generator.matrices import dag, hermitian_part, is_hermitian, largest, product, zero
+from .baths import Bath
 
 _WAY_OUT = "Use sec_cutoff=-1, which builds no superoperator."
 
@@ -107,7 +107,7 @@ class Redfield:
         """The canonical ones: up to one for each transition, as dense as the eigenvectors are."""
         basis, links = sp.csr_array(self.basis), np.count_nonzero(sum(map(np.abs, self._inner)))
         self._require_room(float(links) * min(self.n**2, (basis.nnz / self.n) ** 2))
-        shift, ops, rates = choi.split(self._secular_tensor())
+        shift, ops, rates = superoperators.split(self._secular_tensor())
         shift, *ops = (product(sp.csr_array(basis @ op), dag(basis)) for op in [shift, *ops])
         return Snapshot(shift, ops, rates)
 

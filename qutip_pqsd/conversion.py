@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import qutip
 
-from .. import memory
-from . import choi
-from .canonical import canonical
-from .equation import read_equation
-from .model import Snapshot
-from .sampling import sample
-from .space import Space, to_csr
-from .terms import Context, read_operator
+from . import memory
+from .generator import superoperators
+from .generator.canonical import canonical
+from .generator.generator import Snapshot
+from .generator.space import Space, to_csr
+from .inputs.equation import read_equation
+from .inputs.terms import Context, read_operator
+from .tabulation.sampling import sample
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,12 +39,12 @@ class LindbladForm:
         ops = [to_csr(op) for op, _ in self.ops_and_rates]
         snapshot = Snapshot(to_csr(self.H), ops, np.array([c for _, c in self.ops_and_rates]))
         memory.require(
-            100 * choi.entries_needed(snapshot),
+            100 * superoperators.entries_needed(snapshot),
             "This Liouvillian",
             "psdesolve takes H and ops_and_rates as they are, and builds no superoperator for "
             "them.",
         )
-        return Space.of(self.H).superoperator(choi.join(snapshot))
+        return Space.of(self.H).superoperator(superoperators.join(snapshot))
 
     def __repr__(self) -> str:
         rates = np.array2string(
@@ -92,8 +92,8 @@ def lindblad_form(generator: Any) -> LindbladForm:
             "rank-4 array. Evaluate a QobjEvo at one time first."
         )
     op, space, _ = read_operator(generator, "generator", Context({}, None))
-    choi.require_generator(op.constant, "generator")
-    return _wrap(choi.split(op.constant), space)
+    superoperators.require_generator(op.constant, "generator")
+    return _wrap(superoperators.split(op.constant), space)
 
 
 def redfield_to_lindblad(

@@ -8,13 +8,13 @@ import numpy as np
 import qutip
 
 from ..errors import warn
+from ..generator.generator import Operator
 from ..generator.matrices import is_hermitian, norm_bound, traceless
-from ..generator.model import Operator
 from ..generator.space import Space
-from ..generator.spectra import parameters
-from ..generator.table import Table
-from ..generator.terms import Context, read_operator
 from ..plots import label
+from ..tabulation.table import Table
+from .baths import parameters
+from .terms import Context, read_operator
 
 _LARGEST_PROJECTOR = 2048
 

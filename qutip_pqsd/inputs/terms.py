@@ -10,9 +10,9 @@ import numpy as np
 import qutip
 import scipy.sparse as sp
 
+from ..generator.matrices import zero
+from ..generator.space import Space, to_csr
 from ..qutip_private import is_feedback
-from .matrices import zero
-from .space import Space, to_csr
 
 
 class Context(NamedTuple):

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import qutip
 
-from .integrators.kernels.lanes import WIDTH
-from .qutip_private import MAPS
-from .results.recorder import Recorder
-from .results.tally import Tally
-from .seeds import Seeds, Siblings
+from ..integrators.kernels.lanes import WIDTH
+from ..qutip_private import MAPS
+from ..results.tally import Tally
+from ..seeds import Seeds, Siblings
+from .recorder import Recorder
 
 _FIRST_CHECK = 64  # trajectories before a standard error is believed
 

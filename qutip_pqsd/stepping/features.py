@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .curves import nodes, uneven
-from .model import Generator
+from ..generator.chebyshev import nodes, uneven
+from ..generator.generator import Generator
 
 
 def _sizes(generator: Generator, with_hamiltonian: bool) -> np.ndarray:

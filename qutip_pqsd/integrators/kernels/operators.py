@@ -23,7 +23,7 @@ from .lanes import (
 )
 
 
-class Bank(NamedTuple):
+class OperatorStack(NamedTuple):
     """Operators in CSR form. One that varies is a sum of terms on its pattern."""
 
     indptr: np.ndarray  # (operators, n + 1), pointing into `indices` and `values`
@@ -36,12 +36,12 @@ class Bank(NamedTuple):
 
 
 @routine
-def refresh(bank: Bank, op: int, coefficients: np.ndarray) -> bool:
+def refresh(stack: OperatorStack, op: int, coefficients: np.ndarray) -> bool:
     """Bring an operator to the time of these coefficients. Returns whether it varies."""
-    first, last = bank.first_term[op], bank.first_term[op + 1]
-    values = bank.values[bank.indptr[op, 0] : bank.indptr[op, -1]]
+    first, last = stack.first_term[op], stack.first_term[op + 1]
+    values = stack.values[stack.indptr[op, 0] : stack.indptr[op, -1]]
     for term in range(first, last):
-        factor, entries = coefficients[bank.columns[term]], bank.terms[bank.offsets[term] :]
+        factor, entries = coefficients[stack.columns[term]], stack.terms[stack.offsets[term] :]
         for k in range(len(values)):
             values[k] = factor * entries[k] + (values[k] if term > first else 0.0)
     return last > first
@@ -59,16 +59,18 @@ def row(indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, i: int, x: 
 
 
 @routine
-def multiply(bank: Bank, op: int, x: Packs, out: Packs) -> None:
-    indptr = bank.indptr[op]
+def multiply(stack: OperatorStack, op: int, x: Packs, out: Packs) -> None:
+    indptr = stack.indptr[op]
     for i in range(len(x)):
-        out[i] = row(indptr, bank.indices, bank.values, i, x)
+        out[i] = row(indptr, stack.indices, stack.values, i, x)
 
 
 @routine
-def _add_drift(bank: Bank, op: int, rate: float, l: Complex, x: Packs, out: Packs) -> None:
+def _add_drift(
+    stack: OperatorStack, op: int, rate: float, l: Complex, x: Packs, out: Packs
+) -> None:
     """out += rate (-L+ L / 2 + conj(l) L - |l|^2 / 2) x, in one pass over L."""
-    indptr, indices, values = bank.indptr[op], bank.indices, bank.values
+    indptr, indices, values = stack.indptr[op], stack.indices, stack.values
     linear, constant = rate * conj(l), 0.5 * rate * abs2(l)
     for i in range(len(x)):
         image = row(indptr, indices, values, i, x)
@@ -80,7 +82,7 @@ def _add_drift(bank: Bank, op: int, rate: float, l: Complex, x: Packs, out: Pack
 
 @routine
 def drift(
-    bank: Bank,
+    stack: OperatorStack,
     first: int,
     rates: np.ndarray,
     means: Packs,
@@ -105,7 +107,7 @@ def drift(
             clear(following)
             for j in range(len(rates)):
                 if rates[j] != 0.0:
-                    _add_drift(bank, first + j, rates[j], means[j], term, following)
+                    _add_drift(stack, first + j, rates[j], means[j], term, following)
             factor, size = live * (duration / (parts * order)), real(0.0)
             for i in range(len(x)):
                 entry = factor * following[i]
@@ -118,13 +120,13 @@ def drift(
 
 
 @kernel
-def expectations(states: np.ndarray, bank: Bank, out: np.ndarray) -> None:
+def expectations(states: np.ndarray, stack: OperatorStack, out: np.ndarray) -> None:
     """<psi|O|psi> for each operator, into out[real or imaginary, operator, pack]."""
     values = reals(out)
     for pack in range(len(states)):
         psi = complexes(states)[pack]
-        for op in range(len(bank.indptr)):
-            indptr, total = bank.indptr[op], as_complex(0.0)
+        for op in range(len(stack.indptr)):
+            indptr, total = stack.indptr[op], as_complex(0.0)
             for i in range(len(psi)):
-                total += conj(psi[i]) * row(indptr, bank.indices, bank.values, i, psi)
+                total += conj(psi[i]) * row(indptr, stack.indices, stack.values, i, psi)
             values[0, op, pack], values[1, op, pack] = real(total), imag(total)

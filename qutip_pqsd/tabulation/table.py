@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import memory
-from .matrices import from_keys, keys_of
-from .terms import Function, Scalar, Varying
+from ..generator.matrices import from_keys, keys_of
+from ..inputs.terms import Function, Scalar, Varying
 
 
 class _Basis:

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .canonical import canonical
+from ..generator.canonical import canonical
+from ..generator.chebyshev import uneven
+from ..generator.matrices import is_hermitian, largest, zero
+from ..generator.space import Space
+from .baths import Bath, Spectrum, read_baths
 from .channels import Channel, read_channels
-from .curves import uneven
-from .matrices import is_hermitian, largest, zero
 from .redfield import Redfield
-from .space import Space
-from .spectra import Bath, Spectrum, read_baths
 from .terms import Context, Function, Scalar, Varying, read_args, read_operator
 
 

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .. import memory
+from .generator import Snapshot
 from .matrices import (
     dag,
     from_keys,
@@ -22,7 +23,6 @@ from .matrices import (
     traceless,
     zero,
 )
-from .model import Snapshot
 
 NO_SUPEROPERATOR = (
     "Give the channels as (operator, rate) pairs, or for a Redfield equation use sec_cutoff=-1: "

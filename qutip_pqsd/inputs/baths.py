@@ -8,8 +8,8 @@ import numpy as np
 import qutip
 from qutip.core.cy.coefficient import InterCoefficient
 
-from .matrices import dag
-from .space import Space
+from ..generator.matrices import dag
+from ..generator.space import Space
 from .terms import Context, Function, Varying, build, read_operator
 
 Spectrum = Callable[[float, np.ndarray], np.ndarray]  # (t, frequencies) -> real values

@@ -1,4 +1,4 @@
-"""What each trajectory carries besides its state: the rows of its ledger."""
+"""What each trajectory carries besides its state: one row for each number."""
 
 from .compiling import inline
 from .lanes import Mask, Packs, Real, where
@@ -16,8 +16,8 @@ ALLOWANCE = 1e-4
 
 
 @inline
-def note(ledger: Packs, t: float, least: Real, violated: Mask) -> None:
-    lower = least < ledger[LEAST]
-    ledger[LEAST] = where(lower, least, ledger[LEAST])
-    ledger[LEAST_TIME] = where(lower, t, ledger[LEAST_TIME])
-    ledger[FIRST_TIME] = where(violated & (ledger[FIRST_TIME] > t), t, ledger[FIRST_TIME])
+def note(scalars: Packs, t: float, least: Real, violated: Mask) -> None:
+    lower = least < scalars[LEAST]
+    scalars[LEAST] = where(lower, least, scalars[LEAST])
+    scalars[LEAST_TIME] = where(lower, t, scalars[LEAST_TIME])
+    scalars[FIRST_TIME] = where(violated & (scalars[FIRST_TIME] > t), t, scalars[FIRST_TIME])

@@ -13,7 +13,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from . import matrices
-from .curves import Curves
+from .chebyshev import Curves
 
 
 class Snapshot(NamedTuple):

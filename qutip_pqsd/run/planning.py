@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import warn
-from ..generator.model import Generator
-from ..generator.panels import panels
-from ..generator.states import Mixture
-from .block import Block, Integrator, advance
-from .demand import CHECKPOINTS, Demand
-from .dense import Dense, Superoperators
-from .kernels.lanes import WIDTH
-from .pace import Pace
-from .sparse import SMALL, Sparse, choose_substeps
-from .spectral import Spectral
-from .steps import Steps, inside, lay_steps
-from .streams import substream
+from ..generator.generator import Generator
+from ..inputs.states import Mixture
+from ..integrators.block import Block, Integrator, advance
+from ..integrators.dense import Dense, Superoperators
+from ..integrators.kernels.lanes import WIDTH
+from ..integrators.sparse import SMALL, Sparse, choose_substeps
+from ..integrators.spectral import Spectral
+from ..integrators.streams import substream
+from ..stepping.bounds import CHECKPOINTS, StepBound
+from ..stepping.features import panels
+from ..stepping.grid import Steps, inside, lay_steps
+from ..stepping.rates import Rates
 
 _DENSE_DECAY = 0.01  # step times fastest rate. The mean is exact for any step; this is for the law.
 _SPECTRAL_NOISE = 0.004  # step times dissipative rate, for a method of first order
@@ -59,8 +59,8 @@ class _Planner:
         return lay_steps(self.tlist, edges, np.maximum(density, self.request.density))
 
     @cached_property
-    def demand(self) -> Demand:
-        return Demand(self.generator, self.tlist)
+    def bound(self) -> StepBound:
+        return StepBound(self.generator, self.tlist)
 
     @cached_property
     def source(self) -> Superoperators:
@@ -87,7 +87,7 @@ class _Planner:
         dense = sparse = max(len(self.tlist) - 1, span * self.request.density)
         ratio = Dense.estimate(generator) / Sparse.estimate(generator)
         if not self.request.dt:
-            sparse = max(sparse, self.demand(self.first_pace) @ np.diff(self.demand.edges))
+            sparse = max(sparse, self.bound(self.first_rates) @ np.diff(self.bound.edges))
             if sparse < ratio * dense:
                 return False
             edges, density = self.dense_density
@@ -96,13 +96,13 @@ class _Planner:
         return fits and ratio * dense < sparse
 
     @cached_property
-    def first_pace(self) -> Pace:
+    def first_rates(self) -> Rates:
         """A guess from the initial state. That is often dark, though what follows it is not."""
-        pace = self.demand.measure([self.start.kets[-WIDTH:]])
-        return pace._replace(activity=max(pace.activity, pace.noise))
+        rates = self.bound.measure([self.start.kets[-WIDTH:]])
+        return rates._replace(activity=max(rates.activity, rates.noise))
 
-    def pilot(self, steps: Steps) -> Pace:
-        """The pace of a few trajectories with fixed seeds."""
+    def pilot(self, steps: Steps) -> Rates:
+        """The rates of a few trajectories with fixed seeds."""
         integrator: Integrator
         if self.request.method == "spectral":
             integrator = Spectral(self.generator, steps)
@@ -111,29 +111,29 @@ class _Planner:
         keys = substream(np.zeros(1, np.uint64), np.arange(WIDTH))
         block, done, kets = Block(keys, self.start.probabilities, self.start.kets), 0, []
         used = int(np.clip(2**11 // self.generator.n, 1, WIDTH))
-        for k, stop in enumerate(np.searchsorted(steps.starts, self.demand.checkpoints).tolist()):
+        for k, stop in enumerate(np.searchsorted(steps.starts, self.bound.checkpoints).tolist()):
             advance(integrator, block, done, stop, False)
             done = stop
             kets.append(np.roll(np.nan_to_num(block.kets()), k * used, axis=0)[:used])
-        return self.demand.measure(kets)
+        return self.bound.measure(kets)
 
     def split_density(self) -> np.ndarray:
-        """Fly finer pilots until one is fine enough for its own pace to be believed."""
-        demand = self.demand
-        widths = np.diff(demand.edges)
-        density = np.maximum(demand(self.first_pace), 2 * CHECKPOINTS * demand.unit)
+        """Run finer pilots until one is fine enough for its own rates to be believed."""
+        bound = self.bound
+        widths = np.diff(bound.edges)
+        density = np.maximum(bound(self.first_rates), 2 * CHECKPOINTS * bound.unit)
         for _ in range(8):
-            steps = self.lay(demand.edges, density)
+            steps = self.lay(bound.edges, density)
             fastest = self.pilot(steps)
-            excess = demand(fastest) @ widths / len(steps)
+            excess = bound(fastest) @ widths / len(steps)
             if excess < 4:
                 break
-            density = np.maximum(density, demand(fastest) * min(1, 16 / excess))
-        return demand(fastest, _SPECTRAL_NOISE if self.request.method == "spectral" else None)
+            density = np.maximum(density, bound(fastest) * min(1, 16 / excess))
+        return bound(fastest, _SPECTRAL_NOISE if self.request.method == "spectral" else None)
 
     def check_dt(self, steps: Steps) -> None:
-        density = self.demand(self.pilot(steps))
-        excess = steps.widths * density[np.searchsorted(self.demand.edges[1:-1], steps.middles)]
+        density = self.bound(self.pilot(steps))
+        excess = steps.widths * density[np.searchsorted(self.bound.edges[1:-1], steps.middles)]
         if excess.max() > _TOO_COARSE:
             warn(
                 f"options['dt'] = {self.request.dt:g} makes steps {excess.max():.0f} times as long "
@@ -142,19 +142,19 @@ class _Planner:
             )
 
     def split(self) -> Integrator:
-        generator, request, demand = self.generator, self.request, self.demand
+        generator, request, bound = self.generator, self.request, self.bound
         density: np.ndarray | float = 0.0
-        if demand.measurable and not request.dt:
+        if bound.measurable and not request.dt:
             density = self.split_density()
         if request.method == "spectral" and not (request.dt or generator.H.constant):
-            density = np.maximum(density, demand.energy * demand.unit / _SPECTRAL_TURN)
-        steps = self.lay(demand.edges, density)
+            density = np.maximum(density, bound.energy * bound.unit / _SPECTRAL_TURN)
+        steps = self.lay(bound.edges, density)
         if request.method == "spectral":
             integrator: Integrator = Spectral(generator, steps)
         else:
             substeps = choose_substeps(generator, steps, self.start.kets[::-1])
             integrator = Sparse(generator, steps, request.heterodyne, substeps)
-        if demand.measurable and request.dt:
+        if bound.measurable and request.dt:
             self.check_dt(steps)
         return integrator
 

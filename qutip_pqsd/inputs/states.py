@@ -8,8 +8,8 @@ import qutip
 import scipy.sparse as sp
 
 from ..errors import warn
-from .matrices import is_hermitian
-from .space import Space, to_csr
+from ..generator.matrices import is_hermitian
+from ..generator.space import Space, to_csr
 
 
 @dataclass(frozen=True)

@@ -7,16 +7,16 @@ import numpy as np
 
 from .. import memory
 from ..errors import PositivityError
-from ..generator.model import Generator, Operator
+from ..generator.generator import Generator, Operator
 from ..generator.space import Space
-from ..generator.states import Mixture
-from ..integrators.banks import make_bank
+from ..inputs.observables import Observable
+from ..inputs.states import Mixture
 from ..integrators.block import Block, Integrator, advance
-from ..integrators.kernels import ledger
-from ..integrators.kernels.bank import expectations
+from ..integrators.kernels import scalars
 from ..integrators.kernels.lanes import WIDTH, allocate
-from .observables import Observable
-from .tally import Moments, Positivity, Record, Runs, Tally
+from ..integrators.kernels.operators import expectations
+from ..integrators.packing import pack_operators
+from ..results.tally import Moments, Positivity, Record, Runs, Tally
 
 _BLOCK_BYTES = 3e7
 _LARGEST_BLOCK = 2048
@@ -67,7 +67,7 @@ def travel(
 
 def positivity_of(block: Block, start: float) -> Positivity:
     least, when, first = (
-        block.read(row) for row in (ledger.LEAST, ledger.LEAST_TIME, ledger.FIRST_TIME)
+        block.read(row) for row in (scalars.LEAST, scalars.LEAST_TIME, scalars.FIRST_TIME)
     )
     lowest, affected = float(least.min()), np.isfinite(first)
     time = float(when[least == lowest].min()) if lowest else start
@@ -115,9 +115,9 @@ class Recorder:
             )
             terms += [Operator(op.n, op.keys, row[None], np.zeros(1, int)) for row in op.values]
         n = generator.n
-        self.bank = make_bank(terms, n)
+        self.stack = pack_operators(terms, n)
 
-        per_time = 2e-8 + 2e-10 * len(self.bank.values) + 3e-5 * sum(map(bool, self.callbacks))
+        per_time = 2e-8 + 2e-10 * len(self.stack.values) + 3e-5 * sum(map(bool, self.callbacks))
         self.seconds = integrator.cost * len(integrator.steps) + per_time * len(times)
         size = 16 * (
             n * (integrator.vectors + self.keep * self.stored) + len(times) * (len(terms) + 1)
@@ -128,7 +128,7 @@ class Recorder:
         """Load or compile the kernels now, once, rather than in every worker."""
         block = Block(np.zeros(1, np.uint64), self.start.probabilities, self.start.kets)
         self.integrator.advance(block, 0, 0, False)
-        expectations(block.states, self.bank, allocate(2, len(self.bank.indptr), 1))
+        expectations(block.states, self.stack, allocate(2, len(self.stack.indptr), 1))
 
     def __call__(self, keys: np.ndarray) -> Tally:
         blocks = (keys[k : k + self.block_size] for k in range(0, len(keys), self.block_size))
@@ -138,7 +138,7 @@ class Recorder:
     def _run(self, keys: np.ndarray) -> Tally:
         block, times = Block(keys, self.start.probabilities, self.start.kets), self.times
         raw, weights = (
-            allocate(len(times), 2, len(self.bank.indptr), block.packs),
+            allocate(len(times), 2, len(self.stack.indptr), block.packs),
             np.empty((len(times), len(keys))),
         )
         called: dict[int, list[Any]] = {
@@ -149,8 +149,8 @@ class Recorder:
         for index, stop in enumerate(self.integrator.steps.stops.tolist()):
             travel(self.integrator, block, done, stop, self.strict, self.space)
             done = stop
-            expectations(block.states, self.bank, raw[index])
-            weights[index] = block.read(ledger.WEIGHT)
+            expectations(block.states, self.stack, raw[index])
+            weights[index] = block.read(scalars.WEIGHT)
             for k, values in called.items():
                 callback = self.callbacks[k]
                 assert callback

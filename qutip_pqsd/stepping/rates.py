@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ..generator.generator import Snapshot
 from ..generator.matrices import is_dense
-from ..generator.model import Snapshot
 
 _ORDER = 4
 _SKETCH = 3
 
 
-class Pace(NamedTuple):
+class Rates(NamedTuple):
     noise: float  # the dissipative rate at a ket and next to it
     activity: float  # |D[P]|, for the dissipator D
     turning: float  # its first derivative, as seen in the frame of H
@@ -97,11 +97,11 @@ def _derivatives(snapshot: Snapshot, psi: np.ndarray) -> np.ndarray:
     return sizes * [math.factorial(k) for k in range(_ORDER + 1)]
 
 
-def pace(snapshot: Snapshot, kets: np.ndarray, unit: float) -> Pace:
+def measure_rates(snapshot: Snapshot, kets: np.ndarray, unit: float) -> Rates:
     """Averages over the kets, with rates in multiples of `unit` so that powers stay in range."""
     if not snapshot.ops:
-        return Pace(0.0, 0.0, 0.0, 0.0)
+        return Rates(0.0, 0.0, 0.0, 0.0)
     H, *ops = (m.toarray() if is_dense(m) else m for m in [snapshot.H, *snapshot.ops])
     scaled, psi = Snapshot(H / unit, ops, snapshot.rates / unit), np.ascontiguousarray(kets.T)
     sizes = _derivatives(scaled, psi)
-    return Pace(_noise_rate(scaled, psi), sizes[0], sizes[1], sizes[4])
+    return Rates(_noise_rate(scaled, psi), sizes[0], sizes[1], sizes[4])

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import qutip
 
-from .space import Space
-from .spectra import ENVIRONMENTS, parameters
+from ..generator.space import Space
+from .baths import ENVIRONMENTS, parameters
 from .terms import Context, Function, Scalar, Varying, read_operator, read_scalar
 
 _FREQUENCIES = {"w", "omega", "ω", "freq", "frequency", "nu", "energy"}

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..generator.curves import uneven
-from ..generator.model import Generator
-from ..generator.panels import panels
-from .pace import Pace, pace
-from .steps import inside
+from ..generator.chebyshev import uneven
+from ..generator.generator import Generator
+from .features import panels
+from .grid import inside
+from .rates import Rates, measure_rates
 
 # The greatest product of the step with ...
 _NOISE_POSITIVE, _NOISE_SIGNED = 0.07, 0.02  # ... the dissipative rate
@@ -15,10 +15,10 @@ _FLICKER = 1.0  # ... its highest frequency, so that none is aliased
 CHECKPOINTS = 8
 
 
-class Demand:
+class StepBound:
     """Steps per unit time, for each panel between `edges`.
 
-    The pace is measured at a few checkpoints, and carried to other times by the operators' norms.
+    The rates are measured at a few checkpoints, and carried to other times by the operators' norms.
     """
 
     def __init__(self, generator: Generator, tlist: np.ndarray) -> None:
@@ -47,17 +47,20 @@ class Demand:
             found += [middles[peaks], middles[(uneven(CHECKPOINTS) * len(middles)).astype(int)]]
         return np.unique(np.concatenate(found))
 
-    def measure(self, kets: list[np.ndarray]) -> Pace:
-        """The greatest pace, for norms of 1. `kets` holds some for each checkpoint, or for all."""
+    def measure(self, kets: list[np.ndarray]) -> Rates:
+        """The greatest rates, for norms of 1. `kets` holds some for each checkpoint, or for all."""
         generator = self.generator
         times = self.checkpoints[: len(kets)] if generator.constant else self.checkpoints
-        paces = [
-            pace(generator.snapshot(t), kets[k % len(kets)], self.unit) for k, t in enumerate(times)
+        measured = [
+            measure_rates(generator.snapshot(t), kets[k % len(kets)], self.unit)
+            for k, t in enumerate(times)
         ]
         decay, energy = self._norms(times)
-        return Pace(*(np.transpose(paces) / decay / [energy**k for k in (0, 0, 1, 4)]).max(axis=1))
+        return Rates(
+            *(np.transpose(measured) / decay / [energy**k for k in (0, 0, 1, 4)]).max(axis=1)
+        )
 
-    def __call__(self, fastest: Pace, noise_limit: float | None = None) -> np.ndarray:
+    def __call__(self, fastest: Rates, noise_limit: float | None = None) -> np.ndarray:
         noise_limit = noise_limit or (_NOISE_SIGNED if self.generator.signed else _NOISE_POSITIVE)
         # No frequency of the dissipator exceeds 4 |H|.
         activity = max(fastest.activity, fastest.turning / 4, fastest.flicker / 4**4, 1e-300)
@@ -66,5 +69,5 @@ class Demand:
         # Aliasing does no harm while the dissipator is switched off.
         share = np.minimum(self.decay / np.average(self.decay, weights=np.diff(self.edges)), 1)
         highest = (share * fastest.flicker / activity) ** 0.25 * self.energy
-        demands = rate / noise_limit, np.sqrt(rate * turning) / _TURNING, highest / _FLICKER
-        return self.unit * np.max(demands, axis=0)
+        needed = rate / noise_limit, np.sqrt(rate * turning) / _TURNING, highest / _FLICKER
+        return self.unit * np.max(needed, axis=0)

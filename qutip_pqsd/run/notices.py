@@ -1,8 +1,8 @@
 """What users are told about weights."""
 
 from ..errors import PositivityWarning, SampleSizeWarning, warn
-from .result import PSDEResult
-from .tally import Positivity
+from ..results.result import PSDEResult
+from ..results.tally import Positivity
 
 
 def warn_of_violation(positivity: Positivity, where_to_look: str) -> None:

@@ -6,14 +6,14 @@ from functools import cache, reduce
 
 import numpy as np
 
-from . import choi
-from .channels import real_rate
-from .curves import Curves, Signal, choose_breaks, nodes
-from .equation import Equation, not_hermitian
-from .matrices import hermitian_part, is_hermitian, largest, traceless
-from .model import Generator, Operator, Snapshot
+from ..generator import superoperators
+from ..generator.chebyshev import Curves, Signal, choose_breaks, nodes
+from ..generator.generator import Generator, Operator, Snapshot
+from ..generator.matrices import hermitian_part, is_hermitian, largest, traceless
+from ..inputs.channels import real_rate
+from ..inputs.equation import Equation, not_hermitian
+from ..inputs.terms import Function, Scalar, Varying
 from .table import Table
-from .terms import Function, Scalar, Varying
 
 # How many times a coefficient is probed for narrow features. A function that returns a Qobj costs
 # far more to call, and gets an eighth of them.
@@ -52,12 +52,12 @@ def _when(op: Operator, times: np.ndarray, row: int) -> str:
     return "" if op.constant else f" at t = {times[row]:.6g}"
 
 
-def _split(superoperators: Sequence[Varying], table: Table) -> tuple[dict[int, Snapshot], float]:
+def _split(given: Sequence[Varying], table: Table) -> tuple[dict[int, Snapshot], float]:
     """H and channels for each real coefficient, and the rounding in their rates.
 
     Only the sum need be a generator: qutip.liouvillian gives terms that are none by themselves.
     """
-    total = reduce(Varying.__add__, superoperators)
+    total = reduce(Varying.__add__, given)
     terms = []
     for matrix, values in table.expand(total):
         terms += [(matrix, values.real), (1j * matrix, values.imag)]
@@ -66,9 +66,11 @@ def _split(superoperators: Sequence[Varying], table: Table) -> tuple[dict[int, S
     scale = max(largest(matrix) for matrix in samples.values())
     for row, matrix in samples.items():
         name = f"The sum of the superoperators in H and sc_ops{_when(op, table.times, row)}"
-        choi.require_generator(matrix, name, scale)
-    parts = {int(column): choi.split(term) for column, term in zip(op.columns, op.terms())}
-    return parts, max(choi.rounding(matrix) for matrix in samples.values())
+        superoperators.require_generator(matrix, name, scale)
+    parts = {
+        int(column): superoperators.split(term) for column, term in zip(op.columns, op.terms())
+    }
+    return parts, max(superoperators.rounding(matrix) for matrix in samples.values())
 
 
 def sample(

@@ -5,9 +5,9 @@ import scipy.sparse as sp
 from scipy.special import jv
 
 from ..generator import matrices
-from ..generator.model import Generator, Operator
-from .kernels.sparse import Flights
-from .steps import GAUSS, Steps, distinct, require_count, subdivide
+from ..generator.generator import Generator, Operator
+from ..stepping.grid import GAUSS, Steps, distinct, require_count, subdivide
+from .kernels.sparse import Propagators
 
 # The fourth-order commutator-free Magnus rule: two exponentials, each mixing H at two times.
 _MIX = 0.5 + np.array([[1, -1], [-1, 1]]) * np.sqrt(3) / 3
@@ -17,7 +17,7 @@ _CURE = "Move to a rotating frame, or shorten tlist."
 
 
 def _legs(steps: Steps, merge: bool) -> np.ndarray:
-    """The flight time before and after each kick. Halves join where no output lies between."""
+    """The time under H before and after each kick. Halves join where no output lies between."""
     legs = np.repeat(steps.widths / 2, 2).reshape(-1, 2)
     if merge:
         joined = np.flatnonzero(np.bincount(steps.stops)[:-1] == 0)
@@ -28,7 +28,7 @@ def _legs(steps: Steps, merge: bool) -> np.ndarray:
 
 def _chebyshev(
     counts: np.ndarray, durations: np.ndarray, coefficients: np.ndarray, bounds: np.ndarray
-) -> Flights:
+) -> Propagators:
     """exp(-i z x) = J_0(z) + 2 sum_k (-i)^k J_k(z) T_k(x), with z rounded up so that few differ."""
     rungs, kinds = np.unique(
         np.ceil(16 * np.log2(np.maximum(durations * bounds, 1e-12))), return_inverse=True
@@ -39,10 +39,10 @@ def _chebyshev(
     matters = np.abs(series) > min(1e-8, 1e-6 / max(len(durations), 1))
     lengths = np.maximum((matters * orders).max(axis=1) + 1, 2)
     starts = np.r_[0, np.cumsum(counts)]
-    return Flights(starts, kinds, durations / z[kinds], coefficients, series, lengths)
+    return Propagators(starts, kinds, durations / z[kinds], coefficients, series, lengths)
 
 
-def _propagators(H: sp.csr_array, durations: np.ndarray) -> list[Operator]:
+def _exponentials(H: sp.csr_array, durations: np.ndarray) -> list[Operator]:
     if not sp.triu(H, 1).count_nonzero():
         keys = np.arange(H.shape[0], dtype=np.int64) * (H.shape[0] + 1)
         phases = np.exp(-1j * np.outer(durations, H.diagonal().real))
@@ -56,7 +56,7 @@ def _propagators(H: sp.csr_array, durations: np.ndarray) -> list[Operator]:
     return out
 
 
-def constant_flights(generator: Generator, steps: Steps) -> tuple[Flights, list[Operator]]:
+def constant_propagators(generator: Generator, steps: Steps) -> tuple[Propagators, list[Operator]]:
     """Stored propagators if they are cheaper to apply than the series, which is used otherwise."""
     H, n = generator.H.terms()[0], generator.n
     bound, ones = matrices.norm_bound(H), np.ones((1, 1), complex)
@@ -67,14 +67,14 @@ def constant_flights(generator: Generator, steps: Steps) -> tuple[Flights, list[
     fits = 40 * entries * len(durations) < _MOST_PROPAGATOR_BYTES and entries < 2048**2
     if fits and entries * len(kinds) < series_work:
         starts, kinds = np.r_[0, np.cumsum(legs > 0)], 1 + len(generator.channels) + kinds
-        flights = Flights(starts, kinds, np.zeros(0), ones, np.zeros((0, 0)), np.zeros(0, int))
-        return flights, _propagators(H, durations)
+        unitary = Propagators(starts, kinds, np.zeros(0), ones, np.zeros((0, 0)), np.zeros(0, int))
+        return unitary, _exponentials(H, durations)
     require_count(bound * legs.sum(), "products with H", _CURE, 1e9)
     counts = np.ceil(bound * legs / _LONGEST).astype(int)
     return _chebyshev(counts, subdivide(legs, legs, counts)[1], ones, np.array(bound)), []
 
 
-def varying_flights(generator: Generator, steps: Steps, density: float) -> Flights:
+def varying_propagators(generator: Generator, steps: Steps, density: float) -> Propagators:
     """Magnus substeps over each half step: `density` for each radian that H may turn, or more."""
     widths = _legs(steps, merge=False)
     starts = np.c_[steps.starts, steps.middles].ravel()

@@ -1,0 +1,1 @@
+"""QuTiP's forms of input, checked."""

@@ -1,0 +1,1 @@
+"""Where the stages meet: the choice of method and rank, the time loop, and the ensemble."""
