@@ -1,41 +1,119 @@
 """Signed-rate Lindblad form, from a superoperator or from a Redfield equation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import qutip
 
-from . import memory
+from . import memory, plots
 from .generator import superoperators
 from .generator.canonical import canonical
-from .generator.generator import Snapshot
+from .generator.matrices import Snapshot, zero
 from .generator.space import Space, to_csr
-from .inputs.equation import read_equation
+from .inputs.equation import Equation, read_approximation, read_equation
+from .inputs.states import read_times
 from .inputs.terms import Context, read_operator
-from .tabulation.sampling import sample
+from .tabulation.sampling import is_constant, sample
+from .tabulation.table import sketcher
+
+_PLOTTED = 400  # times
+
+
+class _Course:
+    """The canonical form at any time from the first. It tabulates further when it is asked to."""
+
+    def __init__(self, equation: Equation, tlist: np.ndarray | None) -> None:
+        self.equation, self.tlist = equation, np.zeros(1) if tlist is None else tlist
+        self.generator = sample(equation, self.tlist)
+        most = self.generator.n**2 - 1
+        whole = equation.approximation.secular or equation.superoperators
+        self.count = most if whole else min(self.generator.num_channels, most)
+        self._last: tuple[float, Snapshot] | None = None
+
+    def cover(self, t: float) -> None:
+        start = self.tlist[0]
+        if t < start:
+            raise ValueError(
+                f"This form begins at t = {start:g}, after t = {t:g}. Give it an earlier tlist."
+            )
+        if t > self.tlist[-1]:
+            self.tlist = np.append(self.tlist, max(t, 2 * self.tlist[-1] - start))
+            self.generator = sample(self.equation, self.tlist)
+
+    def __call__(self, t: float) -> Snapshot:
+        """With zeros between the positive and the negative rates, so that their number is fixed."""
+        if self._last and self._last[0] == t:
+            return self._last[1]
+        self.cover(t)
+        H, ops, rates = canonical(self.generator.lab_snapshot(t), 1e-2 * self.generator.precision)
+        left, right = sketcher(H.shape[0])  # they fix each operator's phase, smoothly in time
+        ops = [op * np.exp(-1j * np.angle(left @ (op @ right))) for op in ops]
+        place, missing = np.count_nonzero(rates > 0), self.count - len(ops)
+        ops[place:place] = [zero(H.shape[0])] * missing
+        self._last = t, Snapshot(H, ops, np.insert(rates, place, np.zeros(missing)))
+        return self._last[1]
+
+    def form(self) -> "LindbladForm":
+        wrap = self.equation.space.operator
+
+        def at(t: float) -> Snapshot:
+            return self(t or max(t, self.tlist[0]))  # QuTiP tries each function at t = 0
+
+        def channel(j: int) -> tuple[qutip.QobjEvo, Any]:
+            rate = np.vectorize(lambda t: float(at(t).rates[j]), otypes=[float])
+            return qutip.QobjEvo(lambda t: wrap(at(t).ops[j])), lambda t: rate(t)[()]
+
+        H = qutip.QobjEvo(lambda t: wrap(at(t).H))
+        return LindbladForm(H, list(map(channel, range(self.count))), self)
 
 
 @dataclass(frozen=True, repr=False)
 class LindbladForm:
-    """A constant master equation in canonical form.
+    """A master equation in canonical form.
 
     Run it with ``psdesolve(form.H, psi0, tlist, form.ops_and_rates)``.
 
     Attributes
     ----------
-    H : qutip.Qobj
+    H : qutip.Qobj or qutip.QobjEvo
         The traceless Hamiltonian, with any Lamb shift.
     ops_and_rates : list of (qutip.Qobj, float)
         Traceless orthonormal operators and their signed rates, by falling rate. Zero rates are
-        left out.
+        left out. If the equation depends on time, each pair is a QobjEvo and a function of time.
     """
 
-    H: qutip.Qobj
-    ops_and_rates: list[tuple[qutip.Qobj, float]]
+    H: qutip.Qobj | qutip.QobjEvo
+    ops_and_rates: list[tuple[Any, Any]]
+    _course: _Course | None = field(default=None, compare=False)
 
-    def liouvillian(self) -> qutip.Qobj:
+    def rates(self, tlist: Any = None) -> np.ndarray:
+        """Return the canonical rates at these times, of shape (channels, times).
+
+        By default the times are those that the form was made with.
+        """
+        course = self._course
+        times = read_times(tlist) if tlist is not None else course.tlist if course else np.zeros(1)
+        if not course:
+            return np.outer([rate for _, rate in self.ops_and_rates], np.ones(len(times)))
+        course.cover(times[-1])
+        return np.transpose([course(t).rates for t in times.tolist()])
+
+    def plot(self, tlist: Any = None, *, axes: Any = None) -> tuple[Any, Any]:
+        """Draw `rates` over time, on `axes` if given. Returns the figure and the axes."""
+        if tlist is None:
+            if not (self._course and np.ptp(self._course.tlist)):
+                raise ValueError("This form was made without times. Pass those to plot as tlist.")
+            tlist = np.linspace(self._course.tlist[0], self._course.tlist[-1], _PLOTTED)
+        return plots.rates(read_times(tlist), self.rates(tlist).T, axes)
+
+    def liouvillian(self) -> qutip.Qobj | qutip.QobjEvo:
         """Return the generator as a superoperator."""
+        if course := self._course:
+            space, start = course.equation.space, course.tlist[0]
+            return qutip.QobjEvo(
+                lambda t: space.superoperator(superoperators.join(course(t or max(t, start))))
+            )
         ops = [to_csr(op) for op, _ in self.ops_and_rates]
         snapshot = Snapshot(to_csr(self.H), ops, np.array([c for _, c in self.ops_and_rates]))
         memory.require(
@@ -47,6 +125,8 @@ class LindbladForm:
         return Space.of(self.H).superoperator(superoperators.join(snapshot))
 
     def __repr__(self) -> str:
+        if self._course:
+            return f"<LindbladForm on dims {self.H.dims[0]} with rates that depend on time>"
         rates = np.array2string(
             np.array([c for _, c in self.ops_and_rates]), precision=4, threshold=20
         )
@@ -97,30 +177,33 @@ def lindblad_form(generator: Any) -> LindbladForm:
 
 
 def redfield_to_lindblad(
-    H: qutip.Qobj,
+    H: Any,
     a_ops: Any,
-    sec_cutoff: float = 0.1,
+    sec_cutoff: float | None = None,
     *,
     c_ops: Any = None,
     args: dict[str, Any] | None = None,
+    lamb_shift: bool = False,
+    bath_memory: bool = False,
+    tlist: Any = None,
 ) -> LindbladForm:
-    """Put a Bloch-Redfield equation in canonical Lindblad form, in the basis of `H`.
+    """Put a Redfield equation in canonical Lindblad form.
 
     Parameters
     ----------
-    H : qutip.Qobj
-        The Hamiltonian.
-    a_ops, sec_cutoff, c_ops, args
-        As in `psdesolve`, but constant in time.
+    H, a_ops, sec_cutoff, c_ops, args, lamb_shift, bath_memory
+        As in `psdesolve`.
+    tlist : array_like, optional
+        For an equation that depends on time: its times, of which the first is when the baths are
+        switched on. By default it begins at 0.
 
     Returns
     -------
     LindbladForm
     """
-    equation = read_equation(H, {"c_ops": c_ops}, a_ops, sec_cutoff, args)
-    if equation.sources:
-        raise ValueError(
-            "redfield_to_lindblad needs H, a_ops and c_ops that are constant in time. Evaluate "
-            "them at one time, or pass them to psdesolve, which follows their time dependence."
-        )
-    return _wrap(canonical(sample(equation, np.zeros(1)).snapshot(0.0)), equation.space)
+    times = None if tlist is None else read_times(tlist)
+    approximation = read_approximation(sec_cutoff, lamb_shift, bath_memory)
+    equation = read_equation(H, {"c_ops": c_ops}, a_ops, approximation, args, times)
+    if not is_constant(equation):
+        return _Course(equation, times).form()
+    return _wrap(canonical(sample(equation, np.zeros(1)).lab_snapshot(0.0)), equation.space)

@@ -7,11 +7,11 @@ from typing import Any
 
 
 class PositivityWarning(UserWarning):
-    """The rate operator had a negative eigenvalue, so trajectories carry signed weights."""
+    """The rate operator had a negative eigenvalue, so the equation is not P-divisible."""
 
 
 class SampleSizeWarning(UserWarning):
-    """Signed weights have cut the effective number of trajectories to under a tenth."""
+    """Signed weights have eaten the sample, or change sign too rarely to be sampled."""
 
 
 class PositivityError(ValueError):
@@ -22,7 +22,7 @@ class PositivityError(ValueError):
     t : float
         When it happened.
     state : qutip.Qobj
-        The ket at which it happened.
+        The ket at which it happened, or above rank 1 the density operator.
     eigenvalue : float
         The least eigenvalue of the rate operator there.
     partial_result : PSDEResult or None

@@ -1,20 +1,39 @@
 """Refuse what would not fit in memory, before trying it."""
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS = Path("/sys/fs/cgroup")
+_UNKNOWN = 16e9  # bytes, where the system does not tell
+
+
+def _limit_files() -> Iterator[Path]:
+    """Those of this process's control groups and of the groups above them, in both versions."""
+    groups = ["/"]
+    with suppress(OSError):
+        groups += [line.split(":")[-1] for line in Path("/proc/self/cgroup").read_text().split()]
+    for group in map(Path, groups):
+        for level in (group, *group.parents):
+            yield _CGROUPS.joinpath(*level.parts[1:], "memory.max")
+            yield _CGROUPS.joinpath("memory", *level.parts[1:], "memory.limit_in_bytes")
 
 
 def limit() -> float:
-    """Bytes that one request may take: half the memory of the machine or its container."""
-    total = 16e9  # where the system does not tell
+    """Bytes that one request may take: half of what the machine, container and process allow."""
+    total = _UNKNOWN
     with suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in _CONTAINER_LIMITS:
+    for path in set(_limit_files()):
         with suppress(ValueError, OSError):
-            total = min(total, int(Path(path).read_text()))
+            total = min(total, int(path.read_text()))
+    with suppress(ImportError):
+        import resource
+
+        for kind in resource.RLIMIT_AS, resource.RLIMIT_DATA:
+            if (allowed := resource.getrlimit(kind)[0]) > 0:
+                total = min(total, allowed)
     return total / 2
 
 
@@ -23,5 +42,5 @@ def require(size: float, what: str, cure: str) -> None:
     if size > 1e8 and size > limit():
         raise ValueError(
             f"{what} would need about {size / 1e9:,.1f} GB of memory, and the limit is "
-            f"{limit() / 1e9:,.1f} GB (half of this machine's). {cure}"
+            f"{limit() / 1e9:,.1f} GB (half of what this process may use). {cure}"
         )

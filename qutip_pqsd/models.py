@@ -13,10 +13,24 @@ from typing import Any
 
 import numpy as np
 import qutip
+from scipy.integrate import solve_ivp
 
 from .conversion import lindblad_form
 
-__all__ = ["Model", "brownian", "cavity", "chain", "dimer", "dimer_tensor", "eternal", "qubit"]
+__all__ = [
+    "RedfieldModel",
+    "cold_chain",
+    "fmo",
+    "hot_chain",
+    "Model",
+    "brownian",
+    "cavity",
+    "chain",
+    "dimer",
+    "dimer_tensor",
+    "eternal",
+    "qubit",
+]
 
 
 @dataclass
@@ -135,3 +149,78 @@ def chain(spins: int = 10) -> Model:
     H = 0.7 * sum(x) + sum(left * right for left, right in zip(z, z[1:]))
     psi0 = qutip.basis([2] * spins, [0] * spins)
     return Model(H, psi0, np.linspace(0, 2, 21), [(op, 0.2) for op in down], [z[0], z[spins // 2]])
+
+
+@dataclass
+class RedfieldModel:
+    """For a run with ``sec_cutoff=-1``: ``H``, ``psi0``, ``tlist``, ``a_ops``, ``e_ops``."""
+
+    H: qutip.Qobj
+    psi0: qutip.Qobj
+    tlist: np.ndarray
+    a_ops: list[tuple[qutip.Qobj, qutip.BosonicEnvironment]]
+    e_ops: list[qutip.Qobj]
+
+    def exact(self, rtol: float = 1e-8) -> np.ndarray:
+        """Return the expectation values, of shape (e_ops, times), from the operator form."""
+        levels, vectors = np.linalg.eigh(self.H.full())
+        n = len(levels)
+        released = levels - levels[:, None]
+
+        def between_levels(op: qutip.Qobj) -> np.ndarray:
+            return vectors.conj().T @ op.full() @ vectors
+
+        baths = []
+        for op, bath in self.a_ops:
+            X = between_levels(op)
+            baths.append((X, 0.5 * X * bath.power_spectrum(released.ravel()).reshape(n, n)))
+
+        def change(t: float, y: np.ndarray) -> np.ndarray:
+            rho = y.reshape(n, n)
+            total = 0.5j * released * rho
+            for X, Y in baths:
+                product = Y @ rho
+                total += product @ X - X @ product
+            return np.ravel(total + total.conj().T)
+
+        rho0, ends = between_levels(self.psi0.proj()), (self.tlist[0], self.tlist[-1])
+        path = solve_ivp(change, ends, rho0.ravel(), t_eval=self.tlist, rtol=rtol, atol=rtol / n)
+        return np.array([(between_levels(op).T.ravel() @ path.y).real for op in self.e_ops])
+
+
+def fmo(kelvin: float = 300.0) -> RedfieldModel:
+    """The seven sites of the Fenna-Matthews-Olson complex for 5 ps, each in its own Drude bath.
+
+    Energies are in 1/cm, from Adolphs and Renger, Biophys. J. 91, 2778 (2006). The observables are
+    the sites' populations. The equation is far from positive.
+    """
+    H = [
+        [200.0, -87.7, 5.5, -5.9, 6.7, -13.7, -9.9],
+        [-87.7, 320.0, 30.8, 8.2, 0.7, 11.8, 4.3],
+        [5.5, 30.8, 0.0, -53.5, -2.2, -9.6, 6.0],
+        [-5.9, 8.2, -53.5, 110.0, -70.7, -17.0, -63.3],
+        [6.7, 0.7, -2.2, -70.7, 270.0, 81.1, -1.3],
+        [-13.7, 11.8, -9.6, -17.0, 81.1, 420.0, 39.7],
+        [-9.9, 4.3, 6.0, -63.3, -1.3, 39.7, 230.0],
+    ]
+    boltzmann, picosecond = 0.695, 0.18837  # in 1/cm per kelvin, and in cm
+    bath = qutip.DrudeLorentzEnvironment(T=boltzmann * kelvin, lam=35, gamma=106)
+    sites = [qutip.projection(7, k, k) for k in range(7)]
+    tlist = np.linspace(0, 5 * picosecond, 51)
+    return RedfieldModel(qutip.Qobj(H), qutip.basis(7, 0), tlist, [(s, bath) for s in sites], sites)
+
+
+def _bathed_chain(spins: int, temperature: float, duration: float) -> RedfieldModel:
+    closed, first = chain(spins), qutip.expand_operator(qutip.sigmax(), [2] * spins, 0)
+    a_ops = [(first, qutip.OhmicEnvironment(T=temperature, alpha=0.03, wc=20.0, s=1.0))]
+    return RedfieldModel(closed.H, closed.psi0, np.linspace(0, duration, 21), a_ops, closed.e_ops)
+
+
+def hot_chain(spins: int = 10) -> RedfieldModel:
+    """The Hamiltonian of `chain`, with its first spin in a hot Ohmic bath. The rank stays low."""
+    return _bathed_chain(spins, 5.0, 2.0)
+
+
+def cold_chain(spins: int = 9) -> RedfieldModel:
+    """The same in a cold bath, for ten times as long. The state grows a long tail of both signs."""
+    return _bathed_chain(spins, 0.5, 20.0)

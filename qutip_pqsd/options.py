@@ -1,4 +1,4 @@
-"""The solver's options: defaults, checks, and what to do about those of other solvers."""
+"""The solver's options: defaults, checks, and those of QuTiP's other solvers."""
 
 import copy
 import difflib
@@ -7,12 +7,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import qutip
 from qutip.ui.progressbar import progress_bars
 
+from .errors import warn
 from .qutip_private import MAPS
+from .run.methods import METHODS
 
 DEFAULTS: dict[str, Any] = {
     "method": "auto",
+    "rank": None,
     "dt": None,
     "max_step": None,
     "on_negative": "weight",
@@ -31,7 +35,7 @@ DEFAULTS: dict[str, Any] = {
 }
 
 _CHOICES: dict[str, list[Any]] = {
-    "method": ["auto", "dense", "sparse", "spectral"],
+    "method": ["auto", *METHODS],
     "on_negative": ["weight", "raise"],
     "store_measurement": ["", "start", "middle", "end", True, False],
     "verify": ["lazy", "before", "never"],
@@ -41,23 +45,29 @@ _CHOICES: dict[str, list[Any]] = {
     **{key: [True, False] for key, default in DEFAULTS.items() if isinstance(default, bool)},
 }
 
-# Why the options of QuTiP's other solvers do not apply, and their names.
-_FOREIGN_GROUPS = {
-    "it tunes one of QuTiP's integrators. Remove it, and use 'dt' or 'max_step' for finer steps": (
-        "atol rtol nsteps order first_step min_step max_order_ns max_order_s ifactor dfactor beta "
-        "interpolate allow_sparse krylov_dim sub_system_tol always_compute_step eigensolver_dtype "
-        "algorithm tol alpha eta derr_dt solve_method solve_options"
-    ),
-    "it concerns quantum jumps, and these trajectories diffuse. Remove it": (
-        "mc_corr_eps norm_steps norm_t_tol norm_tol norm_min_step improved_sampling"
-    ),
-    "it concerns nm_mcsolve's martingale, which signed weights replace. Remove it": (
-        "completeness_rtol completeness_atol martingale_quad_limit"
-    ),
-    "it chooses how a superoperator is stored. Remove it": "tensor_type matrix_form",
-    "the kernels have their own generator. Remove it, and use `seeds`": "bitgenerator",
-}
-_FOREIGN = {key: reason for reason, keys in _FOREIGN_GROUPS.items() for key in keys.split()}
+_SOLVERS = (
+    qutip.SESolver,
+    qutip.MESolver,
+    qutip.BRSolver,
+    qutip.SSESolver,
+    qutip.SMESolver,
+    qutip.MCSolver,
+    qutip.NonMarkovianMCSolver,
+)
+# Options that not every supported version of QuTiP declares.
+_UNDECLARED = "matrix_form", "tensor_type", "sparse_eigensolver", "allow_sparse"
+
+
+def _is_foreign(key: Any, value: Any) -> bool:
+    """Whether it is an option of one of QuTiP's solvers that means nothing here."""
+    if key in DEFAULTS and key != "method":
+        return False
+    tables = [solver.avail_integrators() for solver in _SOLVERS]
+    if key == "method":
+        return isinstance(value, str) and any(value in table for table in tables)
+    known = [solver.solver_options for solver in _SOLVERS]
+    known += [integrator.integrator_options for table in tables for integrator in table.values()]
+    return key in _UNDECLARED or any(key in options for options in known)
 
 
 def read_count(value: Any, name: str) -> int:
@@ -80,8 +90,6 @@ def read_duration(value: Any, name: str) -> float | None:
 
 def _read(key: str, value: Any) -> Any:
     name = f"options[{key!r}]"
-    if key in _FOREIGN:
-        raise KeyError(f"{name} does not apply to psdesolve: {_FOREIGN[key]}.")
     if key not in DEFAULTS:
         nearest = difflib.get_close_matches(str(key), DEFAULTS, 1, 0.5)
         hint = f"Did you mean {nearest[0]!r}?" if nearest else f"There are: {', '.join(DEFAULTS)}."
@@ -91,9 +99,16 @@ def _read(key: str, value: Any) -> Any:
     if key in _CHOICES:
         if not isinstance(value, str | int | np.bool_) or value not in _CHOICES[key]:
             choices = ", ".join(map(repr, _CHOICES[key]))
-            hint = " QuTiP's integrators do not apply: leave it out." if key == "method" else ""
-            raise ValueError(f"{name} is {value!r}, but must be one of {choices}.{hint}")
+            raise ValueError(f"{name} is {value!r}, but must be one of {choices}.")
         return value
+    if key == "rank":
+        if isinstance(value, str) and value == "auto":
+            return value
+        try:
+            return read_count(value, name)
+        except (TypeError, ValueError) as error:
+            message = f"{name} must be a whole number of at least 1, 'auto' or None, not {value!r}."
+            raise (ValueError if isinstance(value, str) else type(error))(message) from None
     if key == "num_cpus":
         return read_count(value, name)
     if key in ("dt", "max_step"):  # as in QuTiP, max_step = 0 sets no limit
@@ -121,6 +136,12 @@ class Options(dict[str, Any]):
         if not isinstance(new, Mapping | None):
             raise TypeError(f"options must be a dictionary, not {type(new).__name__}.")
         given = {**(new or {}), **more}
-        if given.get("bitgenerator") is None:  # QuTiP's default asks for nothing
-            given.pop("bitgenerator", None)
-        super().update({key: _read(key, value) for key, value in given.items()})
+        foreign = {key: value for key, value in given.items() if _is_foreign(key, value)}
+        super().update(
+            {key: _read(key, value) for key, value in given.items() if key not in foreign}
+        )
+        if named := [f"{key}={value!r}" for key, value in foreign.items() if value is not None]:
+            warn(
+                f"These options of QuTiP's other solvers have no effect here: {', '.join(named)}. "
+                "Accuracy is set by ntraj, target_tol and the options rank, dt and max_step."
+            )

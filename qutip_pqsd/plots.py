@@ -55,6 +55,14 @@ def means(times: Sequence[float], curves: Sequence[Curve], axes: Any) -> tuple[A
     return figure, axes
 
 
+def rates(times: np.ndarray, values: np.ndarray, axes: Any) -> tuple[Any, Any]:
+    figure, axes = _canvas(axes)
+    axes.axhline(0, color="grey", linewidth=0.8)
+    axes.plot(times, values)
+    axes.set(xlabel="Time", ylabel="Canonical rates")
+    return figure, axes
+
+
 def least_rate(times: np.ndarray, rates: np.ndarray, axes: Any) -> tuple[Any, Any]:
     figure, axes = _canvas(axes)
     axes.axhline(0, color="grey", linewidth=0.8)

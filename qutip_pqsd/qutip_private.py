@@ -3,10 +3,19 @@
 from typing import Any
 
 import qutip
+from qutip.core.environment import _BosonicEnvironment_fromSD
 from qutip.solver._feedback import _Feedback
 from qutip.solver.parallel import _maps
 
 MAPS: dict[str, Any] = _maps
+
+# The environments whose power spectrum is derived from a spectral density.
+FROM_DENSITY = (
+    _BosonicEnvironment_fromSD,
+    qutip.DrudeLorentzEnvironment,
+    qutip.OhmicEnvironment,
+    qutip.UnderDampedEnvironment,
+)
 
 
 def is_feedback(value: Any) -> bool:

@@ -59,6 +59,13 @@ class Seeds:
     def __len__(self) -> int:
         return int(self._offsets[-1])
 
+    def require(self, ntraj: int) -> None:
+        if len(self) < ntraj:
+            raise ValueError(
+                f"seeds holds {len(self)} seeds for ntraj = {ntraj}. Pass ntraj={len(self)}, more "
+                "seeds, or a single one."
+            )
+
     def part(self, start: int, stop: int) -> "Seeds":
         parts, offsets = [], self._offsets
         for k in range(
@@ -99,14 +106,12 @@ def read_seeds(seeds: Any, ntraj: int) -> Seeds:
         parent = _sequence(seeds)
         first = parent.n_children_spawned
         if parent is seeds:  # the next use of the same object must give new trajectories
-            for start in range(0, ntraj, 4096):
-                parent.spawn(min(4096, ntraj - start))
+            spawned = min(first + ntraj, 2**32 - 1)
+            # Spawning would make every child, and the counter can only be set this way.
+            SeedSequence.__init__(parent, **{**parent.state, "n_children_spawned": spawned})
         return Seeds([Siblings.of(parent, first, ntraj)])
-    if len(seeds) < ntraj:
-        raise ValueError(
-            f"seeds holds {len(seeds)} seeds for ntraj = {ntraj}. Pass ntraj={len(seeds)}, more "
-            "seeds, or a single one."
-        )
+    if not len(seeds):
+        raise ValueError("seeds is empty. Pass one for each trajectory, a single one, or None.")
     return Seeds.joined(
         [
             Siblings.of(seed, seed.spawn_key[-1] if seed.spawn_key else -1, 1, -1)

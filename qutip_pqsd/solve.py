@@ -2,22 +2,22 @@
 
 from typing import Any
 
-import qutip
-
+from .inputs.positions import sorts_positions
 from .results.result import PSDEResult
 from .solver import PSDESolver
 
 
+@sorts_positions(3)
 def psdesolve(
     H: Any,
-    psi0: qutip.Qobj | None = None,
+    psi0: Any = None,
     tlist: Any = None,
     sc_ops: Any = (),
-    heterodyne: bool = True,
+    heterodyne: bool | None = None,
     *,
     e_ops: Any = None,
     args: dict[str, Any] | None = None,
-    ntraj: int = 500,
+    ntraj: int | list[int] = 500,
     options: dict[str, Any] | None = None,
     seeds: Any = None,
     target_tol: Any = None,
@@ -25,9 +25,11 @@ def psdesolve(
     c_ops: Any = None,
     ops_and_rates: Any = None,
     a_ops: Any = None,
-    sec_cutoff: float = 0.1,
-    rho0: qutip.Qobj | None = None,
-    state: qutip.Qobj | None = None,
+    sec_cutoff: float | None = None,
+    lamb_shift: bool = False,
+    bath_memory: bool = False,
+    rho0: Any = None,
+    state: Any = None,
 ) -> PSDEResult:
     r"""Unravel a master equation with rates of either sign into diffusive trajectories.
 
@@ -36,44 +38,55 @@ def psdesolve(
         \dot\rho = -i[H, \rho] + \sum_j c_j \left( L_j \rho L_j^\dagger
         - \tfrac12 \{ L_j^\dagger L_j, \rho \} \right)
 
+    From the fourth on, positional arguments may also be those of ``smesolve`` or ``brmesolve``.
+
     Parameters
     ----------
     H : qutip.Qobj, qutip.QobjEvo, list or callable
         The Hamiltonian or a Liouvillian, in any form that ``mesolve`` takes.
     psi0 : qutip.Qobj
-        The initial ket, or a density matrix, whose eigenvectors are then sampled.
+        The initial ket or density matrix, a list of (ket, probability), or any other operator.
     tlist : array_like
         The output times, in order. The first is the initial time.
     sc_ops : list
         The channels. A tuple ``(op, rate)`` has a signed rate: a number, or any of QuTiP's
         coefficients. An operator, a QobjEvo or a list ``[op, f]`` is an amplitude, with rate 1. A
         superoperator, with or without a coefficient, is added to the generator.
-    heterodyne : bool
-        Complex noise, as in the paper. False gives the homodyne trajectories of ``ssesolve``, and
-        needs channels that are operators with no negative rate.
+    heterodyne : bool, optional
+        By default the noise is complex, as in the paper. False gives the homodyne trajectories of
+        ``ssesolve``, and needs `sc_ops` that are operators with no negative rate.
     e_ops : qutip.Qobj, qutip.QobjEvo, callable, or a list or dict of them
-        What to average. A callable ``f(t, psi)`` returns a number or an array. It gets the
-        projector instead if its second parameter is named ``rho``, or if it fails on a ket.
+        What to average. A callable ``f(t, psi)`` returns a number, an array or None. It gets a
+        density matrix instead if its second parameter is named ``rho``, if it fails on a ket, or
+        above rank 1.
     args : dict
         The parameters of time-dependent terms.
-    ntraj : int
-        The number of trajectories; with `target_tol` or `timeout`, the most.
+    ntraj : int or list of int
+        The number of trajectories; with `target_tol`, `timeout` or an automatic rank, the most. A
+        list has one number for each component of a mixed state.
     options : dict
         See :ref:`options`.
     seeds : int, numpy.random.SeedSequence, or a list of them
         One seed to spawn all others from, or one for each trajectory, such as ``result.seeds``.
     target_tol : float, (atol, rtol), or one such pair for each of `e_ops`
-        Stop once every standard error is within ``atol + rtol * abs(mean)``.
+        Stop once every standard error is within ``atol + rtol * abs(mean)``. Above rank 1 that
+        bounds the error and the step's bias together.
     timeout : float
         Start no new block of trajectories after this many seconds.
     c_ops, ops_and_rates : list
         More channels, under the names of ``mesolve`` and ``nm_mcsolve``. In `ops_and_rates` a list
-        ``[op, rate]`` has a signed rate too.
+        ``[op, rate]`` has a signed rate too. Beside `sc_ops`, these are not monitored.
     a_ops : list of (operator, spectrum)
         Bloch-Redfield couplings, as in ``brmesolve``. A spectrum is a function of ``w``, a string,
         a coefficient or an environment.
-    sec_cutoff : float
-        As in ``brmesolve``. -1 makes no secular approximation, and builds no superoperator.
+    sec_cutoff : float, optional
+        As in ``brmesolve``, and by default 0.1. -1 makes no secular approximation, and builds no
+        superoperator.
+    lamb_shift : bool
+        Keep the principal-value part of the Redfield equation. The spectra must be environments.
+    bath_memory : bool
+        Solve the second-order time-convolutionless equation, with the baths switched on at the
+        first time. It includes the shift, makes no secular approximation, and holds for any drive.
     rho0, state : qutip.Qobj
         Other names for `psi0`.
 
@@ -86,9 +99,9 @@ def psdesolve(
     Warns
     -----
     PositivityWarning
-        If trajectories needed signed weights.
+        If the equation proved not to be P-divisible. It also says if that raised the rank.
     SampleSizeWarning
-        If those weights have eaten the sample.
+        If signed weights have eaten the sample, or change sign too rarely to be sampled.
     """
     states = [given for given in (psi0, rho0, state) if given is not None]
     if len(states) != 1:
@@ -97,12 +110,14 @@ def psdesolve(
         raise TypeError("Give the output times as tlist.")
     solver = PSDESolver(
         H,
-        sc_ops,
-        heterodyne,
+        sc_ops=sc_ops,
+        heterodyne=heterodyne,
         c_ops=c_ops,
         ops_and_rates=ops_and_rates,
         a_ops=a_ops,
         sec_cutoff=sec_cutoff,
+        lamb_shift=lamb_shift,
+        bath_memory=bath_memory,
         args=args,
         tlist=tlist,
         options=options,

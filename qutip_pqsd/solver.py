@@ -1,34 +1,32 @@
-"""`PSDESolver`: the only place where the stages meet.
+"""`PSDESolver`: it reads a call, hands it to a `Run`, and wraps what comes back."""
 
-QuTiP inputs -> Equation -> Generator -> Integrator -> Tally -> PSDEResult
-"""
-
+import copy
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import qutip
 
 from .errors import PositivityError, warn
+from .generator.carrier import without_carrier
 from .generator.generator import Generator
-from .inputs.equation import read_equation
+from .inputs.equation import read_approximation, read_equation
 from .inputs.observables import read_observables
+from .inputs.positions import sorts_positions
 from .inputs.states import Mixture, read_state, read_time, read_times
 from .inputs.terms import read_args
-from .integrators.block import Block, Integrator
-from .integrators.kernels import scalars
-from .options import Options, read_count, read_duration
+from .options import DEFAULTS, Options, read_count, read_duration
 from .positivity.check import examine
-from .results.data import ResultData
+from .results.data import ResultData, Source, merge
 from .results.result import PSDEResult
-from .run.ensemble import Ensemble, read_tolerances
-from .run.notices import warn_of_violation, warn_of_weights
-from .run.planning import Request, plan
-from .run.recorder import Recorder, positivity_of, require_room, travel
+from .run.attempts import Run
+from .run.goal import Goal
+from .run.job import Job, count_monitored, stored_times
+from .run.notices import warn_of_single_runs, warn_of_weights
 from .seeds import read_seeds
-from .tabulation.sampling import PROBES, sample
+from .stepper import Stepper
+from .tabulation.sampling import sample
 
 _ABSENT = {
     "run_from_experiment": "its kernels draw their own noise. To follow a record, use SSESolver",
@@ -36,15 +34,18 @@ _ABSENT = {
     "dW_factors": "its record has SSESolver's default noise. Rescale result.dW yourself",
     "current_martingale": "the trajectory's signed weight is the attribute `weight`",
 }
-
-
-@dataclass
-class _Walk:
-    """The one trajectory of `start` and `step`."""
-
-    block: Block
-    t: float
-    warned: bool = False
+for _name in (
+    "StateFeedback",
+    "ExpectFeedback",
+    "WienerFeedback",
+    "CollapseFeedback",
+    "add_feedback",
+):
+    _ABSENT[_name] = "with feedback there is no master equation to unravel. Use SSESolver"
+for _name in "rate", "rate_shift", "sqrt_shifted_rate":
+    _ABSENT[_name] = "it shifts no rates. For the canonical ones, use redfield_to_lindblad"
+for _name in "integrator", "add_integrator", "avail_integrators":
+    _ABSENT[_name] = "it does not use QuTiP's integrators. See the option `method`"
 
 
 class PSDESolver:
@@ -52,48 +53,61 @@ class PSDESolver:
 
     Parameters
     ----------
-    H, sc_ops, heterodyne, c_ops, ops_and_rates, a_ops, sec_cutoff, args, options
+    H, sc_ops, heterodyne, c_ops, ops_and_rates, args, options
+        As in `psdesolve`.
+    a_ops, sec_cutoff, lamb_shift, bath_memory
         As in `psdesolve`.
     tlist : array_like, optional
         The times of any coefficients that are given as arrays.
     """
 
     name = "psdesolve"
+    solver_options = DEFAULTS
 
+    @sorts_positions(2)
     def __init__(
         self,
         H: Any,
         sc_ops: Any = (),
-        heterodyne: bool = True,
+        heterodyne: bool | None = None,
         *,
         c_ops: Any = None,
         ops_and_rates: Any = None,
         a_ops: Any = None,
-        sec_cutoff: float = 0.1,
+        sec_cutoff: float | None = None,
+        lamb_shift: bool = False,
+        bath_memory: bool = False,
         args: dict[str, Any] | None = None,
         tlist: Any = None,
         options: dict[str, Any] | None = None,
     ) -> None:
         began = time.time()
-        if not isinstance(heterodyne, int | np.bool_) or heterodyne not in (0, 1):
+        if heterodyne is not None and (
+            not isinstance(heterodyne, int | np.bool_) or heterodyne not in (0, 1)
+        ):
             raise TypeError(
                 "heterodyne must be True or False. Pass the arguments of other solvers by keyword: "
                 "e_ops=, ntraj=, a_ops= and sec_cutoff=."
             )
-        self._heterodyne, self._options = bool(heterodyne), Options()
+        self._heterodyne, self._options = heterodyne, Options()
         self._options.update(options)
         channels = {"sc_ops": sc_ops, "c_ops": c_ops, "ops_and_rates": ops_and_rates}
-        self._inputs = H, channels, a_ops, sec_cutoff
+        self._inputs = H, channels, a_ops, read_approximation(sec_cutoff, lamb_shift, bath_memory)
         self._tlist = None if tlist is None else read_times(tlist)
         self._args: dict[str, Any] = {}
-        self._walk: _Walk | None = None
+        self._stepper: Stepper | None = None
         self._read(args)
         self._init_time = time.time() - began
 
     @property
     def heterodyne(self) -> bool:
         """Whether the noise is complex."""
-        return self._heterodyne
+        return self._heterodyne is None or bool(self._heterodyne)
+
+    @property
+    def sys_dims(self) -> list[int]:
+        """The dimensions of the Hilbert space."""
+        return list(self._equation.space.dims)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -109,60 +123,38 @@ class PSDESolver:
         self._equation = read_equation(*self._inputs, merged, self._tlist)
         self._args = merged
         self._constant: Generator | None = None
+        if self._stepper:
+            self._stepper.forget_plan()
 
-    def _generator(self, times: np.ndarray, probes: int = PROBES) -> Generator:
-        if self._equation.sources:
-            return sample(self._equation, times, self._options["max_step"] or math.inf, probes)
+    def _generator(self, times: np.ndarray) -> Generator:
+        if self._equation.may_vary:
+            return sample(self._equation, times, self._options["max_step"] or math.inf)
         self._constant = self._constant or sample(self._equation, times)
         return self._constant
 
-    def _plan(
-        self, generator: Generator, times: np.ndarray, start: Mixture, record: bool
-    ) -> Integrator:
-        options = self._options
-        request = Request(
-            options["method"],
-            options["dt"],
-            options["max_step"] or math.inf,
-            self._heterodyne,
-            record,
-        )
-        if request.by_channel:
-            what = "heterodyne=False" if not self._heterodyne else "A measurement record"
-            cure = "Use heterodyne=True, and leave out store_measurement."
-            if generator.signed:
-                raise ValueError(
-                    f"{what} needs rates that are never negative: otherwise no measurement is "
-                    f"known that these trajectories describe. {cure}"
-                )
-            if not self._equation.as_given:
-                raise ValueError(
-                    f"{what} needs each channel as an operator: a_ops and superoperators do not "
-                    "say what is measured. Pass the ops_and_rates of their LindbladForm, or: "
-                    f"{cure}"
-                )
-            if request.method in ("dense", "spectral"):
-                raise ValueError(
-                    f"{what} needs a noise for each channel, which method={request.method!r} does "
-                    "not have. Leave the option method at its default."
-                )
-            if record and not np.diff(times).all():
-                raise ValueError("A measurement record needs a tlist without repeated times.")
-        return plan(generator, times, start, request)
+    def _mention_detection(self) -> None:
+        if self._heterodyne is None:
+            self._heterodyne = True
+            warn(
+                "This record is heterodyne, with two quadratures for each channel, where ssesolve "
+                "and smesolve default to homodyne. Pass heterodyne=False for their signal, or "
+                "heterodyne=True to confirm."
+            )
 
     def run(
         self,
-        state: qutip.Qobj,
-        tlist: Any,
-        ntraj: int = 1,
+        state: Any = None,
+        tlist: Any = None,
+        ntraj: int | list[int] = 1,
         *,
         args: dict[str, Any] | None = None,
         e_ops: Any = None,
         target_tol: Any = None,
         timeout: float | None = None,
         seeds: Any = None,
+        state0: Any = None,
     ) -> PSDEResult:
-        """Run trajectories from `state`.
+        """Run trajectories from `state`, which may also be called `state0`.
 
         The other parameters are those of `psdesolve`. As in QuTiP, new `args` stay in force.
 
@@ -171,80 +163,138 @@ class PSDESolver:
         PSDEResult
         """
         began, options = time.time(), self._options.copy()
-        times, ntraj = read_times(tlist), read_count(ntraj, "ntraj")
-        timeout = read_duration(timeout, "timeout")
+        times, timeout = read_times(tlist), read_duration(timeout, "timeout")
         if args is not None:
             self._read(args)
         space = self._equation.space
-        start = read_state(state, space)
-        observables = read_observables(e_ops, space, times, start.kets[-1])
-        tolerances = read_tolerances(target_tol, len(observables))
-        channels = len(self._equation.channels)
-        require_room(options, start.kets.shape[1], channels, len(observables), len(times), ntraj)
-        all_seeds = read_seeds(seeds, ntraj)
+        start = read_state(_one_of(state=state, state0=state0), space)
+        starts = _stratify(start, ntraj)
+        mixed = options["rank"] not in (None, 1) or not start.is_state
+        observables = read_observables(e_ops, space, times, start, mixed)
+        goal = Goal.read(target_tol, len(observables))
+        all_seeds = read_seeds(seeds, sum(count for _, count in starts))
 
         generator = self._generator(times)
-        integrator = self._plan(generator, times, start, bool(options["store_measurement"]))
-        recorder = Recorder(
-            generator, integrator, space, start, times, observables, self._heterodyne, options
+        stored = stored_times(options, len(observables), len(times))
+        job = self._detect(
+            Job(
+                generator, space, times, start, observables, options, self.heterodyne, stored=stored
+            )
         )
-        ensemble = Ensemble(recorder, all_seeds, options, tolerances, timeout)
         report = examine(generator, space, times) if options["verify"] == "before" else None
-        prepared = time.time()
-
-        def finish(end_condition: str) -> PSDEResult | None:
-            if (finished := ensemble.collect()) is None:
-                return None
-            stats = {
-                "solver": "Positive quantum state diffusion",
-                "method": integrator.name,
-                "dt": float(integrator.steps.widths.max(initial=0.0)),
-                "num_steps": len(integrator.steps),
-                "num_collapse": len(generator.channels),
-                "init time": self._init_time,
-                "preparation time": prepared - began,
-                "run time": time.time() - prepared,
-                "end_condition": end_condition,
-            }
-            tally, used = finished
-            return PSDEResult(
-                ResultData(
-                    times,
-                    space,
-                    generator,
-                    start,
-                    observables,
-                    self._heterodyne,
-                    options,
-                    stats,
-                    used,
-                    tally,
-                    report=report,
+        if starts[1:]:
+            all_seeds.require(sum(count for _, count in starts))
+            timeout = timeout and timeout / len(starts)
+        data, used = None, 0
+        for k, (part, count) in enumerate(starts):
+            own = all_seeds.part(used, min(used + count, len(all_seeds)))
+            new = self._finish(
+                Run(replace(job, start=part), goal, own, count, timeout), generator, began
+            )
+            began, used = time.time(), used + count
+            share = 1 - start.probabilities[k] / start.probabilities[: k + 1].sum()
+            data = (
+                replace(
+                    merge(data, new, share),
+                    stats=new.stats | {"run time": data.stats["run time"] + new.stats["run time"]},
                 )
+                if data
+                else new
             )
-
-        try:
-            result = finish(ensemble.run())
-        except KeyboardInterrupt:
-            if (result := finish("interrupted")) is None:
-                raise
-            warn(
-                f"Interrupted: the result holds {result.num_trajectories} of {ntraj} trajectories."
-            )
-        except Exception as error:
-            vars(error)["partial_result"] = finish("error")
-            raise
-        assert result is not None
-        warn_of_weights(result)
+            if new.stats["end_condition"] == "interrupted":
+                break
+        assert data
+        data.report = report
+        result = PSDEResult(data)
         if options["compare_mesolve"] and result.stats["end_condition"] != "interrupted":
             _compare(result)
         return result
 
-    def start(self, state0: qutip.Qobj, t0: float, seed: Any = None) -> None:
-        """Begin one trajectory from `state0` at time `t0`, to be advanced by `step`."""
-        start = read_state(state0, self._equation.space, "state0")
-        block = Block(read_seeds(seed, 1).keys(), start.probabilities, start.kets)
-        self._walk = _Walk(block, read_time(t0, "t0"))
+    def _detect(self, job: Job) -> Job:
+        """Decide which channels are monitored."""
+        record, rank = bool(job.options["store_measurement"]), job.options["rank"]
+        if record and not np.diff(job.times).all():
+            raise ValueError("A measurement record needs a tlist without repeated times.")
+        if record and not job.start.is_state:
+            raise ValueError("A measurement record needs psi0 to be a ket or a density matrix.")
+        conditional = (
+            self._equation.split
+            and rank not in (None, 1)
+            and (rank != "auto" or job.shows_single_runs)
+        )
+        monitored = count_monitored(
+            self._equation,
+            job.generator,
+            self.heterodyne,
+            record,
+            conditional and job.start.is_state,
+        )
+        if record:
+            self._mention_detection()
+        if monitored:
+            return replace(job, monitored=monitored)
+        return replace(job, generator=without_carrier(job.generator, job.span))
+
+    def _finish(self, run: Run, generator: Generator, began: float) -> ResultData:
+        requested = run.ntraj
+
+        def gather(end_condition: str) -> ResultData | None:
+            if (finished := run.finished()) is None:
+                return None
+            (tally, used), job, plan = finished, run.job, run.plan
+            measured = [float(np.abs(bias.mean).max()) for bias in tally.bias]
+            stats = {
+                "solver": "Positive quantum state diffusion",
+                "method": plan.method.name,
+                "rank": plan.rank,
+                "dt": float(plan.steps.widths.max(initial=0.0)),
+                "num_steps": len(plan.steps),
+                "bias": max(measured, default=None if plan.integrator.order else 0.0),
+                "num_collapse": generator.num_channels,
+                "init time": self._init_time,
+                "preparation time": run.started - began,
+                "run time": time.time() - run.started,
+                "end_condition": end_condition,
+            }
+            return ResultData(
+                job.times,
+                job.space,
+                generator,
+                job.start,
+                job.observables[: run.reported],
+                job.heterodyne,
+                job.options,
+                stats,
+                used,
+                tally,
+                monitored=job.monitored,
+                stands_for=requested * job.is_deterministic(plan.rank),
+                source=Source.of(self._equation, job.times),
+            )
+
+        try:
+            data = gather(run())
+        except KeyboardInterrupt:
+            if (data := gather("interrupted")) is None:
+                raise
+            warn(f"Interrupted: the result holds {data.tally.count} of {requested} trajectories.")
+        except Exception as error:
+            data = gather("error")
+            vars(error)["partial_result"] = data and PSDEResult(data)
+            raise
+        assert data is not None
+        warn_of_weights(data, run.abandoned)
+        warn_of_single_runs(run.job, run.plan, self._equation.split)
+        return data
+
+    def start(
+        self, state0: Any = None, t0: float | None = None, seed: Any = None, *, state: Any = None
+    ) -> None:
+        """Begin one trajectory from `state0` (or `state`) at time `t0`, for `step` to advance."""
+        start = read_state(_one_of(state0=state0, state=state), self._equation.space, "state0")
+        if not start.is_state:
+            raise ValueError("state0 must be a ket or a density matrix. `run` takes any operator.")
+        self._stepper = Stepper(start, read_time(t0, "t0"), read_seeds(seed, 1).keys())
 
     def step(
         self,
@@ -254,9 +304,10 @@ class PSDESolver:
         copy: bool = True,
         wiener_increment: bool = False,
     ) -> Any:
-        """Advance the trajectory to time `t`, and return its ket. Its weight is `weight`.
+        """Advance the trajectory to time `t`, and return its state. Its weight is `weight`.
 
-        Each call chooses its own steps, so for many trajectories `run` is far faster.
+        The state is a ket, unless the option ``rank`` is a number above 1. For many trajectories
+        `run` is far faster.
 
         Parameters
         ----------
@@ -265,52 +316,50 @@ class PSDESolver:
         args : dict, optional
             New arguments, in force from the present time on.
         copy : bool
-            As in QuTiP. The ket is always a copy.
+            As in QuTiP. The state is always a copy.
         wiener_increment : bool
-            Return ``(ket, dW)``, with the noise since the last call. It has the conditions of the
+            Return ``(state, dW)``, with the noise since the last call. It has the conditions of the
             option ``store_measurement``.
         """
-        walk = self._walking()
-        times, block = np.array([walk.t, read_time(t, "t")]), walk.block
-        if times[1] < walk.t:
+        stepper, t = self._stepping(), read_time(t, "t")
+        if t < stepper.t:
             raise ValueError(
-                f"t = {t} is before the trajectory's time {walk.t}. Call start to go back."
+                f"t = {t} is before the trajectory's time {stepper.t}. Call start to go back."
             )
         if args is not None:
             self._read(args)
-        space, here = self._equation.space, Mixture(np.ones(1), block.kets())
-        integrator = self._plan(self._generator(times, PROBES // 16), times, here, wiener_increment)
         try:
-            travel(
-                integrator,
-                block,
-                0,
-                len(integrator.steps),
-                self._options["on_negative"] == "raise",
-                space,
+            state, dW = stepper.step(
+                self._equation, self._options, self.heterodyne, wiener_increment, t
             )
         except (KeyboardInterrupt, PositivityError):
-            self._walk = None  # it stopped at no known time
+            self._stepper = None  # a bath's memory may have moved on without the state
             raise
-        walk.t, block.clock = float(times[1]), block.clock + len(integrator.steps)
-        positivity = positivity_of(block, walk.t)
-        if positivity.affected_fraction and not walk.warned:
-            walk.warned = True
-            warn_of_violation(
-                positivity, "Multiply what you compute from each ket by solver.weight."
-            )
-        ket, dW = space.ket(block.kets()[0]), block.take_increments(self._heterodyne)[0]
-        return (ket, dW) if wiener_increment else ket
+        if wiener_increment:
+            self._mention_detection()
+        return (state, dW) if wiener_increment else state
 
     @property
     def weight(self) -> float:
         """The signed weight of the trajectory that `step` advances."""
-        return float(self._walking().block.read(scalars.WEIGHT)[0])
+        return self._stepping().weight
 
-    def _walking(self) -> _Walk:
-        if self._walk is None:
+    def _stepping(self) -> Stepper:
+        if self._stepper is None:
             raise RuntimeError("No trajectory is under way. Call start first.")
-        return self._walk
+        return self._stepper
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_equation": None}  # it holds closures, and is soon read again
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._equation = read_equation(*self._inputs, self._args, self._tlist)
+
+    def __copy__(self) -> "PSDESolver":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _stepper=copy.deepcopy(self._stepper))
+        return twin
 
     def __getattr__(self, name: str) -> Any:
         _refuse_absent(name)
@@ -319,6 +368,26 @@ class PSDESolver:
     def __setattr__(self, name: str, value: Any) -> None:
         _refuse_absent(name)
         super().__setattr__(name, value)
+
+
+def _one_of(**states: Any) -> Any:
+    given = [state for state in states.values() if state is not None]
+    if len(given) != 1:
+        raise TypeError(f"Give the initial state once, as {' or as '.join(states)}.")
+    return given[0]
+
+
+def _stratify(start: Mixture, ntraj: Any) -> list[tuple[Mixture, int]]:
+    """A list of ntraj has a number for each component of a mixed state, as in mcsolve."""
+    if not isinstance(ntraj, list | tuple | np.ndarray) or np.ndim(ntraj) == 0:
+        return [(start, read_count(ntraj, "ntraj"))]
+    if len(ntraj) != len(start.kets) or not start.is_state:
+        raise TypeError(
+            f"ntraj must be one whole number, or a list with one for each of the {len(start.kets)} "
+            "pure components of the initial state."
+        )
+    kets = [Mixture(np.ones(1), ket[None]) for ket in start.kets]
+    return [(ket, read_count(count, "Each entry of ntraj")) for ket, count in zip(kets, ntraj)]
 
 
 def _refuse_absent(name: str) -> None:
@@ -333,5 +402,5 @@ def _compare(result: PSDEResult) -> None:
     except Exception as error:
         warn(f"The comparison with mesolve was not made. {error}")
     else:
-        if not comparison.agrees:
+        if not (comparison.agrees and comparison.conclusive):
             warn(f"{comparison} See result.comparison.")

@@ -3,8 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from .generator import Snapshot
-from .matrices import dag, hermitian_part, product, stack, traceless, unstack
+from .matrices import Snapshot, dag, hermitian_part, product, stack, traceless, unstack
 
 
 def canonical(snapshot: Snapshot, precision: float = 1e-13) -> Snapshot:

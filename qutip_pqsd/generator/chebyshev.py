@@ -13,9 +13,10 @@ from numpy.polynomial.chebyshev import chebder, chebroots, chebval, chebvander
 
 ORDER = 12  # nodes in a piece
 # Just inside both ends: no jump hides beyond the outer nodes, and one at a break costs nothing.
-_NODES = -np.cos(np.linspace(0, np.pi, ORDER)) * (1 - 2e-11)
-_FIT = np.linalg.inv(chebvander(_NODES, ORDER - 1))
-_MOST_PIECES = 200_000
+POINTS = -np.cos(np.linspace(0, np.pi, ORDER)) * (1 - 2e-11)
+FIT = np.linalg.inv(chebvander(POINTS, ORDER - 1))
+_MOST_PIECES = 200_000  # some seconds of calls, after which a function is taken to be noise
+_TOLERANCE = 1e-11  # on a piece's error times its width, relative to the function's integral
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Curves:
     @classmethod
     def through(cls, breaks: np.ndarray, values: np.ndarray) -> "Curves":
         """Fit values of shape (nodes, columns), taken at `nodes(breaks)`."""
-        series = _FIT @ values.reshape(-1, ORDER, values.shape[1])
+        series = FIT @ values.reshape(-1, ORDER, values.shape[1])
         series[:, :, 0] = np.arange(ORDER) == 0
         # A polynomial would overshoot in the sliver that holds a jump.
         slivers = (_tail(series) > 1e-6 * np.abs(values).max(axis=0)).any(axis=1)
@@ -60,10 +61,11 @@ class Curves:
         )
         return values
 
-    def jumps(self) -> np.ndarray:
-        """The breaks at which some function is discontinuous."""
-        ends = chebvander([-1.0, 1.0], ORDER - 1) @ self.series
+    def jumps(self, sizes: np.ndarray) -> np.ndarray:
+        """The breaks at which some function is discontinuous, given how much each matters."""
+        ends = chebvander([-1.0, 1.0], ORDER - 1) @ self.series * sizes
         reach = np.abs(ends - ends[0, 0]).max(axis=(0, 1)) + 1e-6 * np.abs(ends[0, 0])
+        reach = reach + 1e-3 * reach.max()
         return self.breaks[1:-1][(np.abs(ends[1:, 0] - ends[:-1, 1]) > 1e-4 * reach).any(axis=1)]
 
 
@@ -95,7 +97,7 @@ def _least(series: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _nodes(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    times = starts[:, None] + np.outer(ends - starts, (_NODES + 1) / 2)
+    times = starts[:, None] + np.outer(ends - starts, (POINTS + 1) / 2)
     return np.minimum(times, ends[:, None]).ravel()
 
 
@@ -114,48 +116,53 @@ class Signal(NamedTuple):
 
     name: str
     evaluate: Callable[[np.ndarray], np.ndarray]  # times -> (times, columns)
-    probes: int  # how many times to look at for narrow features
+    probes: np.ndarray  # the times to look at for narrow features
+    floor: float = 0.0  # a size below which it is not followed in proportion: it may be rounding
 
 
-def _probe(signal: Signal, tlist: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    times = tlist
-    if signal.probes:
-        inside = tlist[:-1, None] + np.outer(np.diff(tlist), [1e-9, 0.47, 1 - 1e-9])
-        spread = tlist[0] + (tlist[-1] - tlist[0]) * uneven(signal.probes)
-        times = np.unique(np.concatenate([tlist, inside.ravel(), spread]))
-    return times, signal.evaluate(times)
+def probe_times(tlist: np.ndarray, count: int) -> np.ndarray:
+    """The output times, some times between each two, and `count` more over the whole span."""
+    inside = tlist[:-1, None] + np.outer(np.diff(tlist), [1e-9, 0.47, 1 - 1e-9])
+    spread = tlist[0] + (tlist[-1] - tlist[0]) * uneven(count)
+    return np.unique(np.concatenate([tlist, inside.ravel(), spread]))
 
 
-def choose_breaks(signals: Sequence[Signal], tlist: np.ndarray) -> np.ndarray:
-    """Split until each piece's error, times its width, is 1e-11 of the signal's integral."""
+def choose_breaks(
+    signals: Sequence[Signal],
+    tlist: np.ndarray,
+    known: np.ndarray | None = None,
+    tolerance: float = _TOLERANCE,
+) -> np.ndarray:
+    """Split the span, or the pieces between `known` breaks, until each signal is resolved."""
     tlist = np.unique(tlist)
+    known = tlist[[0, -1]] if known is None else known
     if not signals or len(tlist) == 1:
-        return tlist[[0, -1]]
+        return known
     span = tlist[-1] - tlist[0]
-    probes = [_probe(signal, tlist if signal.probes else tlist[[0, -1]]) for signal in signals]
-    integrals = [np.abs(values).mean(axis=0) * span for _, values in probes]
+    probed = [signal.evaluate(signal.probes) for signal in signals]
+    integrals = [(np.abs(seen).mean(axis=0) + s.floor) * span for s, seen in zip(signals, probed)]
     narrowest = max(1e-13 * span, 16 * np.spacing(np.abs(tlist).max()))
-    starts, ends, breaks = tlist[:1], tlist[-1:], [tlist[[0, -1]]]
+    starts, ends, breaks = known[:-1], known[1:], [known]
     while len(starts):
         widths = ends - starts
         bad = np.zeros(len(starts), bool)
-        for k, (signal, (times, seen)) in enumerate(zip(signals, probes)):
+        for k, (signal, seen) in enumerate(zip(signals, probed)):
             values = signal.evaluate(_nodes(starts, ends)).reshape(len(starts), ORDER, -1)
-            series = _FIT @ values
+            series, times = FIT @ values, signal.probes
             errors = _tail(series)
             pieces = np.searchsorted(starts, times) - 1
             inside = (pieces >= 0) & (times < ends[pieces])
             misses = _evaluate(series, pieces[inside], starts, ends, times[inside]) - seen[inside]
             np.maximum.at(errors, pieces[inside], np.abs(misses))
             integrals[k] = np.maximum(integrals[k], widths @ np.abs(values).mean(axis=1))
-            unresolved = (errors * widths[:, None] > 1e-11 * integrals[k]).any(axis=1)
+            unresolved = (errors * widths[:, None] > tolerance * integrals[k]).any(axis=1)
             bad |= unresolved & (widths > narrowest)
-            if bad.sum() > (_MOST_PIECES if signal.probes else _MOST_PIECES // 100):
+            if bad.sum() > _MOST_PIECES // (10 if signal.floor else 1):
                 raise ValueError(
-                    f"{signal.name} is too rough or too fast to follow, from t = "
+                    f"{signal.name} is too rough or too fast to follow, from "
                     f"{starts[bad][0]:.6g} on. It must give the same value whenever it is called "
-                    "at the same time: draw any noise beforehand, and pass it as an array. For a "
-                    "fast carrier, use a rotating frame or a shorter tlist."
+                    "with the same arguments: draw any noise beforehand, and pass it as an array. "
+                    "For a fast carrier, use a rotating frame or a shorter tlist."
                 )
         starts, ends = starts[bad], ends[bad]
         cuts = _cuts(starts, ends, tlist)

@@ -1,79 +1,70 @@
 """The master equation over one stretch of time, as arrays.
 
-G[rho] = -i[H, rho] + sum_j c_j (L_j rho L_j+ - {L_j+ L_j, rho} / 2)
+    G[rho] = -i[H, rho] + sum_j c_j (L_j rho L_j+ - {L_j+ L_j, rho} / 2)
+             + sum over couplings (Y rho X+ + X rho Y+ - X+ Y rho - rho Y+ X) + tensor[rho]
+
+For any s > 0, a coupling is the channels (s X +- Y / s) / sqrt(2) at the rates +-1, and the shift
+(X+ Y - Y+ X) / 2i of H. It is carried as X and Y, which are smooth in time where those are not.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from . import matrices
+from . import matrices, superoperators
+from .canonical import canonical
 from .chebyshev import Curves
-
-
-class Snapshot(NamedTuple):
-    """The equation at one time."""
-
-    H: sp.csr_array
-    ops: list[sp.csr_array]
-    rates: np.ndarray
+from .matrices import Matrix, Snapshot, as_csr, dag
+from .operator import Operator
 
 
 @dataclass(frozen=True)
-class Operator:
-    """sum_k coefficients[columns[k]] * term k, with all terms on one sparsity pattern."""
+class Coupling:
+    """One bath of a Redfield equation."""
 
-    n: int
-    keys: np.ndarray  # row * n + column
-    values: np.ndarray  # (terms, entries)
-    columns: np.ndarray
-
-    @classmethod
-    def of(cls, terms: Sequence[tuple[sp.csr_array, int]]) -> "Operator":
-        sums: dict[int, sp.csr_array] = {}
-        for matrix, column in terms:
-            sums[column] = sums[column] + matrix if column in sums else matrix
-        sums = {c: m for c, m in sums.items() if m.count_nonzero()} or {0: terms[0][0]}
-        keys, rows = matrices.stack(list(sums.values()))
-        return cls(terms[0][0].shape[0], keys, rows.toarray(), np.array(list(sums)))
+    X: Operator
+    Y: Operator
 
     @property
     def constant(self) -> bool:
-        return not self.columns.any()
+        return self.X.constant and self.Y.constant
 
-    def at(self, coefficients: np.ndarray) -> sp.csr_array:
-        return matrices.from_keys(self.keys, coefficients[self.columns] @ self.values, self.n)
+    @property
+    def flat(self) -> bool:
+        """Whether Y is a positive multiple of X, so that there is no negative rate."""
+        if not self.constant or self.X.size != self.Y.size:
+            return not self.Y.values.any()
+        x, y = self.X.values[0], self.Y.values[0]
+        ratio = max(np.vdot(x, y).real, 0) / (np.vdot(x, x).real or 1)
+        return bool(np.linalg.norm(y - ratio * x) <= 1e-13 * np.linalg.norm(y))
 
-    def dense(self, coefficients: np.ndarray) -> np.ndarray:
-        """The full matrix for each row of coefficients."""
-        out = np.zeros((len(coefficients), self.n**2), complex)
-        out[:, self.keys] = coefficients[:, self.columns] @ self.values
-        return out.reshape(-1, self.n, self.n)
 
-    def terms(self) -> list[sp.csr_array]:
-        return [matrices.from_keys(self.keys, values, self.n) for values in self.values]
+def _size(matrix: Matrix) -> float:
+    return float(np.linalg.norm(matrix.data if sp.issparse(matrix) else matrix))
 
-    @cached_property
-    def norms(self) -> np.ndarray:
-        return np.array([matrices.norm_bound(term) for term in self.terms()])
 
-    def bound(self, coefficients: np.ndarray) -> np.ndarray:
-        """An upper bound on the norm, for each row of coefficients."""
-        return np.abs(coefficients[:, self.columns]) @ self.norms
+def balance(X: Matrix, Y: Matrix) -> float:
+    """The s that makes both channels of a coupling smallest."""
+    x, y = _size(X), _size(Y)
+    return (y / x) ** 0.5 if x and y else 0.0
 
-    def telling_rows(self, coefficients: np.ndarray) -> np.ndarray:
-        """Rows whose real span holds all the others: enough to check a linear property."""
-        if self.constant:
-            return np.array([0])
-        scaled = coefficients[:, self.columns] * self.norms
-        r, order = scipy.linalg.qr(np.c_[scaled.real, scaled.imag].T, mode="r", pivoting=True)
-        pivots = np.abs(np.diag(r))
-        return np.sort(order[: max(1, np.count_nonzero(pivots > 1e-14 * pivots[0]))])
+
+def _channels(X: Matrix, Y: Matrix) -> list[Matrix]:
+    s = balance(X, Y)
+    return [s / 2**0.5 * X + (sign / (s * 2**0.5) if s else 0) * Y for sign in (1, -1)]
+
+
+def coupling_terms(pairs: Sequence[tuple[Matrix, Matrix]], n: int) -> Snapshot:
+    """The shift of H and the channels, for these values of X and Y."""
+    shift, ops = matrices.zero(n), list[sp.csr_array]()
+    for X, Y in pairs:
+        shift = shift + matrices.hermitian_part(as_csr(-1j * (dag(X) @ Y)))
+        ops += map(as_csr, _channels(X, Y))
+    return Snapshot(shift, ops, np.tile([1.0, -1.0], len(pairs)))
 
 
 @dataclass(frozen=True)
@@ -86,6 +77,11 @@ class Generator:
     rate_columns: np.ndarray
     curves: Curves
     precision: float  # relative to the rates, what rounding and interpolation leave unknown
+    couplings: list[Coupling] = field(default_factory=list)
+    tensor: Operator | None = None  # a superoperator with too many terms to split into channels
+    basis: np.ndarray | None = None  # the columns between which all these matrices are taken
+    # Energies that were taken out of H, and act only on what is read off: see `carrier.py`.
+    carrier: np.ndarray | None = field(default=None, metadata={"saved": False})
 
     @property
     def n(self) -> int:
@@ -95,36 +91,86 @@ class Generator:
     def constant(self) -> bool:
         return self.curves.constant
 
+    @property
+    def only_channels(self) -> bool:
+        return not self.couplings and self.tensor is None
+
+    @property
+    def closed(self) -> bool:
+        return self.only_channels and not self.channels
+
+    @property
+    def num_channels(self) -> int:
+        in_tensor = 0 if self.tensor is None else self.n**2 - 1
+        return len(self.channels) + 2 * len(self.couplings) + in_tensor
+
+    @property
+    def operators(self) -> list[Operator]:
+        """Those of the channels and of the couplings."""
+        return self.channels + [op for pair in self.couplings for op in (pair.X, pair.Y)]
+
     @cached_property
     def steady_channels(self) -> bool:
-        return not self.rate_columns.any() and all(op.constant for op in self.channels)
+        """Whether the dissipation is constant in time."""
+        steady = all(op.constant for op in self.operators)
+        return steady and not self.rate_columns.any() and self.tensor is None
+
+    @cached_property
+    def negative_channels(self) -> np.ndarray:
+        """For each channel, whether its rate is ever negative."""
+        extremes = self.rate_factors * self.curves.ranges[:, self.rate_columns]
+        return extremes.min(axis=0) < -1e-15 * extremes.max(axis=0)
 
     @cached_property
     def signed(self) -> bool:
-        """Whether any rate is ever negative."""
-        extremes = self.rate_factors * self.curves.ranges[:, self.rate_columns]
-        return bool((extremes.min(axis=0) < -1e-15 * extremes.max(axis=0)).any())
+        """Whether any rate can be negative."""
+        flat = all(pair.flat for pair in self.couplings)
+        return bool(self.negative_channels.any()) or not flat or self.tensor is not None
 
     def rates(self, coefficients: np.ndarray) -> np.ndarray:
         rates = coefficients[..., self.rate_columns].real * self.rate_factors
-        return rates if self.signed else np.maximum(rates, 0.0)
+        return np.where(self.negative_channels, rates, np.maximum(rates, 0.0))
 
     def strengths(self, coefficients: np.ndarray) -> np.ndarray:
-        """Bounds on |c_j| |L_j|^2, of shape (rows of coefficients, channels)."""
+        """Bounds on |c_j| |L_j|^2, of shape (rows of coefficients, channels and other terms)."""
         strengths = np.abs(self.rates(coefficients))
         for j, op in enumerate(self.channels):
             strengths[:, j] *= op.bound(coefficients) ** 2
-        return strengths
+        others = [2 * p.X.bound(coefficients) * p.Y.bound(coefficients) for p in self.couplings]
+        others += [] if self.tensor is None else [self.tensor.bound(coefficients)]
+        return np.column_stack([strengths, *others])
+
+    def row(self, t: float) -> np.ndarray:
+        return self.curves(np.array([t]))[0]
+
+    def pairs(self, row: np.ndarray) -> list[tuple[Matrix, Matrix]]:
+        return [(pair.X.matrix(row), pair.Y.matrix(row)) for pair in self.couplings]
 
     def snapshot(self, t: float) -> Snapshot:
-        row = self.curves(np.array([t]))[0]
-        return Snapshot(self.H.at(row), [op.at(row) for op in self.channels], self.rates(row))
+        """Everything as H and channels, in `basis`."""
+        row = self.row(t)
+        parts = [Snapshot(self.H.at(row), [op.at(row) for op in self.channels], self.rates(row))]
+        if self.couplings:
+            parts.append(coupling_terms(self.pairs(row), self.n))
+        if self.tensor is not None:
+            parts.append(superoperators.split(self.tensor.at(row)))
+        H, ops, rates = zip(*parts)
+        return Snapshot(sum(H[1:], H[0]), sum(ops, []), np.concatenate(rates))
+
+    def for_products(self, t: float) -> Snapshot:
+        """H and the channels, dense where that is faster. The couplings' shift of H is left out."""
+        if self.tensor is not None:
+            H, ops, rates = self.snapshot(t)
+        else:
+            row = self.row(t)
+            H, ops = self.H.matrix(row), [op.matrix(row) for op in self.channels]
+            ops += [L for X, Y in self.pairs(row) for L in _channels(X, Y)]
+            rates = np.r_[self.rates(row), np.tile([1.0, -1.0], len(self.couplings))]
+        H, *ops = (matrices.as_array(m) if matrices.is_dense(m) else m for m in [H, *ops])
+        return Snapshot(H, ops, rates)
 
     def steady_groups(self) -> dict[int, Snapshot]:
-        """The constant parts of the generator, by the column of the curve that multiplies them.
-
-        Channels whose operator varies are left out.
-        """
+        """The channels with a constant operator, by the column of the curve of their rate."""
         groups: dict[int, list[int]] = {}
         for j, op in enumerate(self.channels):
             if op.constant:
@@ -132,8 +178,72 @@ class Generator:
         return {
             column: Snapshot(
                 matrices.zero(self.n),
-                [self.channels[j].terms()[0] for j in group],
+                [as_csr(self.channels[j].terms()[0]) for j in group],
                 self.rate_factors[group],
             )
             for column, group in groups.items()
         }
+
+    def plus(self, terms: Snapshot, column: int = 0) -> "Generator":
+        """With these terms added, times the curve in that column."""
+        H = [*zip(self.H.terms(), self.H.columns), (matrices.traceless(terms.H), column)]
+        return replace(
+            self,
+            H=Operator.of([(as_csr(term), c) for term, c in H]),
+            channels=self.channels + [Operator.of([(op, 0)]) for op in terms.ops],
+            rate_factors=np.r_[self.rate_factors, terms.rates],
+            rate_columns=np.r_[self.rate_columns, np.full(len(terms.ops), column)],
+        )
+
+    def without_dissipation(self) -> "Generator":
+        nothing = np.zeros(0)
+        return Generator(self.H, [], nothing, nothing.astype(int), self.curves, self.precision)
+
+    @cached_property
+    def as_channels(self) -> "Generator":
+        """The same with the couplings as canonical channels, if they are all constant."""
+        if not self.couplings or not all(pair.constant for pair in self.couplings):
+            return self
+        terms = canonical(coupling_terms(self.pairs(np.ones(1)), self.n))
+        return replace(self, couplings=[]).plus(terms)
+
+    def in_eigenbasis(self) -> "Generator":
+        """The same in the eigenbasis of the constant part of H."""
+        H = self.H.at(np.arange(self.curves.series.shape[2]) == 0)
+        if matrices.is_diagonal(H) or self.tensor is not None or self.carrier is not None:
+            return self
+        energies, basis = scipy.linalg.eigh(matrices.as_array(H), driver="evd")
+        varying = [(term * bool(c), c) for term, c in zip(self.H.terms(), self.H.columns)]
+        turned = replace(self, H=Operator.of(varying)).in_basis(basis)
+        return turned.plus(Snapshot(matrices.diagonal(energies), [], np.zeros(0)))
+
+    def in_basis(self, basis: np.ndarray) -> "Generator":
+        """The same between the columns of a unitary matrix."""
+
+        def turn(op: Operator) -> Operator:
+            return op.mapped(partial(matrices.rotated, basis=basis)) if op.values.any() else op
+
+        return replace(
+            self,
+            H=turn(self.H),
+            channels=list(map(turn, self.channels)),
+            couplings=[Coupling(turn(pair.X), turn(pair.Y)) for pair in self.couplings],
+            basis=basis if self.basis is None else self.basis @ basis,
+        )
+
+    def from_lab(self, columns: np.ndarray) -> np.ndarray:
+        """Kets of the user's basis, at the first time, in this one."""
+        return columns if self.basis is None else matrices.apply(dag(self.basis), columns)
+
+    def to_lab(self, columns: np.ndarray, elapsed: float = 0.0) -> np.ndarray:
+        """The way back, at a later time."""
+        if self.carrier is not None:
+            columns = np.exp(-1j * elapsed * self.carrier)[:, None] * columns
+        return columns if self.basis is None else matrices.apply(self.basis, columns)
+
+    def lab_snapshot(self, t: float) -> Snapshot:
+        """`snapshot`, in the user's basis."""
+        H, ops, rates = self.snapshot(t)
+        if self.basis is not None:
+            H, *ops = (as_csr(matrices.rotated(op, dag(self.basis))) for op in [H, *ops])
+        return Snapshot(H, ops, rates)

@@ -1,9 +1,21 @@
-"""Sparse-matrix helpers that stay fast when the matrices are in fact dense."""
+"""Helpers for matrices, which are sparse or dense, and real where they can be."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+
+Matrix: TypeAlias = Any  # a csr_array or an ndarray
+SPARSE_COST = 8  # of an entry in a sparse product, over one in BLAS, as measured
+
+
+class Snapshot(NamedTuple):
+    """The equation at one time."""
+
+    H: sp.csr_array
+    ops: list[sp.csr_array]
+    rates: np.ndarray
 
 
 def zero(n: int) -> sp.csr_array:
@@ -14,15 +26,51 @@ def identity(n: int) -> sp.csr_array:
     return sp.csr_array(sp.identity(n, dtype=complex, format="csr"))
 
 
-def dag(matrix: sp.csr_array) -> sp.csr_array:
-    return matrix.conj().T.tocsr()
+def diagonal(entries: np.ndarray) -> sp.csr_array:
+    return sp.csr_array(sp.diags_array(entries), dtype=complex)
+
+
+def dag(matrix: Matrix) -> Matrix:
+    """The adjoint. Of an array of matrices, that of each."""
+    return matrix.conj().T.tocsr() if sp.issparse(matrix) else matrix.conj().swapaxes(-1, -2)
+
+
+def as_array(matrix: Matrix) -> np.ndarray:
+    """Dense, and real if it has no imaginary part."""
+    if not sp.issparse(matrix):
+        return matrix
+    return (matrix if matrix.data.imag.any() else matrix.real).toarray()
+
+
+def as_csr(matrix: Matrix) -> sp.csr_array:
+    return sp.csr_array(matrix, dtype=complex)
+
+
+def apply(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
+    """matrix @ columns, in real arithmetic if the matrix is real."""
+    if matrix.dtype.kind == "f" and columns.dtype.kind == "c" and not sp.issparse(columns):
+        return (matrix @ np.ascontiguousarray(columns).view(float)).view(complex)
+    return matrix @ columns
+
+
+def rotated(matrix: Matrix, basis: np.ndarray) -> np.ndarray:
+    """Its elements between the columns of `basis`."""
+    if sp.issparse(matrix):
+        matrix = as_array(matrix) if is_dense(matrix) else matrix
+    if sp.issparse(matrix) and not matrix.data.imag.any():
+        matrix = matrix.real
+    return apply(dag(basis), apply(matrix, basis))
+
+
+def is_diagonal(matrix: sp.csr_array) -> bool:
+    return bool(matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()))
 
 
 def largest(matrix: sp.csr_array) -> float:
     return float(np.abs(matrix.data).max(initial=0.0))
 
 
-def norm_bound(matrix: sp.csr_array) -> float:
+def norm_bound(matrix: Matrix) -> float:
     """An upper bound on the spectral norm."""
     moduli = abs(matrix)
     return float(np.sqrt(moduli.sum(axis=0).max()) * np.sqrt(moduli.sum(axis=1).max()))
@@ -43,8 +91,9 @@ def is_hermitian(matrices: Sequence[sp.csr_array]) -> np.ndarray:
     return np.array([largest(m - dag(m)) <= allowed for m in matrices])
 
 
-def is_dense(matrix: sp.csr_array) -> bool:
-    return 8 * matrix.nnz > matrix.shape[0] * matrix.shape[1]
+def is_dense(matrix: Matrix) -> bool:
+    """Whether BLAS on the full matrix beats a sparse product."""
+    return not sp.issparse(matrix) or SPARSE_COST * matrix.nnz > matrix.shape[0] * matrix.shape[1]
 
 
 def product(a: sp.csr_array, b: sp.csr_array) -> sp.csr_array:
@@ -77,3 +126,9 @@ def unstack(keys: np.ndarray, rows: sp.csr_array, n: int) -> list[sp.csr_array]:
     rows.sort_indices()
     bounds = zip(rows.indptr[:-1], rows.indptr[1:])
     return [from_keys(keys[rows.indices[a:b]], rows.data[a:b], n) for a, b in bounds]
+
+
+def kron(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Of each pair of matrices."""
+    size = a.shape[-1] * b.shape[-1]
+    return (a[..., :, None, :, None] * b[..., None, :, None, :]).reshape(-1, size, size)

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .. import memory
-from .generator import Snapshot
 from .matrices import (
+    Snapshot,
     dag,
     from_keys,
     hermitian_part,
@@ -36,9 +36,20 @@ def _choi(superoperator: sp.csr_array) -> sp.csr_array:
     return sp.csr_array((entries.data, (i * n + k, j * n + l)), shape=superoperator.shape)
 
 
+def _without_energies(superoperator: sp.csr_array) -> tuple[sp.csr_array, np.ndarray]:
+    """Take out the diagonal of H. Its rounding would otherwise pass for rates, and hide them."""
+    n, diagonal = math.isqrt(superoperator.shape[0]), superoperator.diagonal().imag
+    energies = -diagonal.reshape(n, n).mean(axis=0)
+    rest = diagonal + (energies - energies[:, None]).ravel()
+    rest[np.abs(rest) < 8 * np.spacing(np.abs(diagonal).max())] = 0
+    removed = superoperator - sp.diags_array(1j * diagonal) + sp.diags_array(1j * rest)
+    return sp.csr_array(removed), energies
+
+
 def rounding(superoperator: sp.csr_array) -> float:
-    """The error that rounding may leave in its rates. Large energies count too."""
-    return 2e-15 * math.isqrt(superoperator.shape[0]) * largest(superoperator)
+    """The error that rounding may leave in its rates. Large couplings in H count too."""
+    rest = _without_energies(superoperator)[0]
+    return 2e-15 * math.isqrt(superoperator.shape[0]) * largest(rest)
 
 
 def require_generator(superoperator: sp.csr_array, name: str, scale: float = 0.0) -> None:
@@ -76,6 +87,7 @@ def split(superoperator: sp.csr_array) -> Snapshot:
     """H and the canonical channels. It is linear, and projects out what no generator holds."""
     n, negligible = math.isqrt(superoperator.shape[0]), rounding(superoperator)
     memory.require(200.0 * superoperator.nnz, "Converting this superoperator", NO_SUPEROPERATOR)
+    superoperator, energies = _without_energies(superoperator)
     choi = hermitian_part(_choi(superoperator))
     one = identity(n).toarray().ravel()
     left = choi @ one / n
@@ -95,7 +107,7 @@ def split(superoperator: sp.csr_array) -> Snapshot:
         for k in np.flatnonzero(np.abs(values) > negligible + 1e-14 * np.abs(values).max()):
             ops.append(from_keys(used[members], vectors[:, k], n))
             rates.append(values[k])
-    H = traceless(hermitian_part(sp.csr_array(1j * left.reshape(n, n))))
+    H = traceless(hermitian_part(sp.csr_array(1j * left.reshape(n, n) + np.diag(energies))))
     return Snapshot(H, ops, np.array(rates))
 
 

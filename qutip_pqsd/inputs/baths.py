@@ -1,7 +1,10 @@
 """The entries of ``a_ops``: a coupling and its spectrum, in the forms that brmesolve takes."""
 
 import inspect
+import re
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,17 +13,35 @@ from qutip.core.cy.coefficient import InterCoefficient
 
 from ..generator.matrices import dag
 from ..generator.space import Space
-from .terms import Context, Function, Varying, build, read_operator
+from .terms import Context, Function, Scalar, Varying, build, read_operator
 
-Spectrum = Callable[[float, np.ndarray], np.ndarray]  # (t, frequencies) -> real values
 ENVIRONMENTS = (qutip.BosonicEnvironment, qutip.FermionicEnvironment)
+_FREQUENCIES = {"w", "omega", "ω", "freq", "frequency", "nu", "energy"}
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """A real function of a time and an array of frequencies."""
+
+    name: str
+    function: Callable[[float, np.ndarray], Any]
+    source: Any
+    timed: bool = False  # whether its form allows it to depend on time
+
+    def __call__(self, t: float, frequencies: np.ndarray) -> np.ndarray:
+        values = np.real(self.function(t, frequencies)).astype(float)
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"The spectrum of {self.name} is not finite at w = "
+                f"{frequencies[~np.isfinite(values)][0]:.6g}. Give it its limiting value there."
+            )
+        return values
 
 
 class Bath(NamedTuple):
     name: str
     coupling: Varying
     spectrum: Spectrum
-    timed: bool  # whether the spectrum's form allows it to depend on time
     evolving: bool  # whether the coupling came in a time-dependent form
     hermitian: bool = True  # whether the coupling has to be
 
@@ -32,44 +53,85 @@ def parameters(function: Any) -> list[str]:
         return []
 
 
-def _checked(function: Callable[[float, np.ndarray], Any], name: str) -> Spectrum:
-    def spectrum(t: float, frequencies: np.ndarray) -> np.ndarray:
-        values = np.real(function(t, frequencies)).astype(float)
-        if not np.isfinite(values).all():
-            raise ValueError(
-                f"The spectrum of {name} is not finite at w = "
-                f"{frequencies[~np.isfinite(values)][0]:.6g}. Give it its limiting value there."
-            )
-        return values
-
-    return spectrum
+def _reads_w_alone(value: qutip.Coefficient) -> bool:
+    """One that also changes with time may have a drive frequency of that name."""
+    try:
+        table = np.array([[value(t, w=w) for w in (-0.7, 0.6, 2.3)] for t in (0.3, 1.1)])
+    except Exception:
+        return False
+    return bool((table[0] == table[1]).all() and (table != table[0, 0]).any())
 
 
-def _read_spectrum(value: Any, name: str, context: Context) -> tuple[Spectrum, bool]:
+def is_spectrum(value: Any, args: dict[str, Any]) -> bool:
+    """Whether this follows an operator as its spectrum, rather than as a function of time."""
+    if isinstance(value, str):
+        return "w" not in args and bool(re.search(r"\bw\b", value))
+    if isinstance(value, qutip.Coefficient):
+        return "w" not in args and _reads_w_alone(value)
+    if isinstance(value, qutip.Qobj | qutip.QobjEvo):
+        return False
+    names = parameters(value)
+    unbound = names[1:2] == ["w"] and "w" not in args and not getattr(value, "__defaults__", ())
+    return unbound or bool(_FREQUENCIES & set(names[:1])) or isinstance(value, ENVIRONMENTS)
+
+
+def _at_each(function: Callable[[float], Any], frequencies: np.ndarray) -> np.ndarray:
+    distinct, places = np.unique(frequencies, return_inverse=True)
+    return np.array(list(map(function, distinct.tolist())))[places]
+
+
+def _of_environment(power_spectrum: Any, t: float, frequencies: np.ndarray) -> np.ndarray:
+    """QuTiP sizes its Fourier transforms by the first and last frequency that it is given."""
+    return power_spectrum(np.r_[np.abs(frequencies).max(initial=0.0) or 1.0, frequencies])[1:]
+
+
+def _of_string(text: str, name: str, args: dict[str, Any]) -> Spectrum:
+    """The frequency takes the place of the time, since new arguments are slow without Cython."""
+    swapped, timed = re.subn(r"\bt\b", "spectrum_time", text)
+    swapped, args = re.sub(r"\bw\b", "t", swapped), {**args, "spectrum_time": 0.0}
+    made = build(lambda: qutip.coefficient(swapped, args=args), f"The spectrum of {name}")
+
+    def function(t: float, frequencies: np.ndarray) -> np.ndarray:
+        return _at_each(made.replace_arguments(spectrum_time=t) if timed else made, frequencies)
+
+    return Spectrum(name, function, text, bool(timed))
+
+
+def _read_spectrum(value: Any, name: str, context: Context) -> Spectrum:
+    args = {key: item for key, item in context.args.items() if key != "w"}
     if isinstance(value, qutip.BosonicEnvironment):
-        return _checked(lambda t, ws: value.power_spectrum(ws), name), False
-    if isinstance(value, InterCoefficient) or parameters(value) == ["w"]:
-        return _checked(lambda t, ws: [value(w) for w in ws.tolist()], name), False
-    if not isinstance(value, qutip.Coefficient):
-        if not (isinstance(value, str) or callable(value)):
-            raise TypeError(
-                f"The spectrum of {name} must be a function of w, a string, a Coefficient or an "
-                f"environment, not {type(value).__name__}. For a flat one use `lambda w: value`."
-            )
-        if callable(value) and len(parameters(value)) == 1:
-            raise ValueError(
-                f"The spectrum of {name} would be read as a function of time, as in brmesolve. "
-                "Name its parameter `w`."
-            )
-        args = {**context.args, "w": 0.0}
-        value = build(lambda: qutip.coefficient(value, args=args), f"The spectrum of {name}")
-    return _checked(lambda t, ws: [value(t, w=w) for w in ws.tolist()], name), True
+        return Spectrum(name, partial(_of_environment, value.power_spectrum), value)
+    if isinstance(value, str):
+        return _of_string(value, name, args)
+    if not callable(value):
+        raise TypeError(
+            f"The spectrum of {name} must be a function of w, a string, a Coefficient or an "
+            f"environment, not {type(value).__name__}. For a flat one use `lambda w: value`."
+        )
+    names = [] if isinstance(value, qutip.Coefficient) else parameters(value)
+    if isinstance(value, InterCoefficient) or names[:1] == ["w"]:
+        given = {"args": args} if names[1:] == ["args"] else args
+        of_w = partial(value, **{key: given[key] for key in names[1:] if key in given})
+        return Spectrum(name, lambda t, ws: _at_each(of_w, ws), value)
+    of_time = names[:1] == ["t"] or (names[1:] == ["args"] and names[0] not in _FREQUENCIES)
+    if names and "w" not in names and (len(names) == 1 or not of_time):
+        raise ValueError(
+            f"The spectrum of {name} would be read as a function of time, as in brmesolve. "
+            "Name its parameter `w`."
+        )
+    if isinstance(value, qutip.Coefficient):
+        made = value.replace_arguments(args) if args else value
+    else:
+        made = build(
+            lambda: qutip.coefficient(value, args={**args, "w": 0.0}), f"The spectrum of {name}"
+        )
+    return Spectrum(name, lambda t, ws: [made(t, w=w) for w in ws.tolist()], value, timed=True)
 
 
-def _adjoint(op: Varying, name: str) -> Varying:
-    if not op.varies:
-        return Varying(dag(op.constant))
-    return Varying(0 * op.constant, functions=[Function(name, lambda t: dag(op(t)), derived=True)])
+def _adjoint(op: Varying) -> Varying:
+    terms = [(dag(m), Scalar(s.name, lambda t, f=s.function: np.conj(f(t)))) for m, s in op.terms]
+    functions = [Function(f.name, lambda t, f=f: dag(f(t))) for f in op.functions]
+    return Varying(dag(op.constant), terms, functions)
 
 
 def read_baths(a_ops: Any, context: Context, space: Space) -> list[Bath]:
@@ -77,24 +139,33 @@ def read_baths(a_ops: Any, context: Context, space: Space) -> list[Bath]:
         raise TypeError("a_ops must be a list of (operator, spectrum) pairs.")
     if a_ops and isinstance(a_ops[0], qutip.Qobj | qutip.QobjEvo):
         a_ops = [a_ops]
-    return [
-        bath for k, pair in enumerate(a_ops) for bath in _read(pair, f"a_ops[{k}]", context, space)
-    ]
+    baths, spectra = [], dict[int, Spectrum]()  # baths of one source share what is learnt of it
+    for k, pair in enumerate(a_ops):
+        name = f"a_ops[{k}]"
+        if not isinstance(pair, list | tuple) or len(pair) != 2:
+            raise TypeError(f"{name} must be a pair (operator, spectrum).")
+        op, source = pair
+        coupling, _, is_super = read_operator(op, name, context, space)
+        if is_super:
+            raise TypeError(
+                f"{name} must couple through an operator. Put superoperators in sc_ops."
+            )
+        evolving = not isinstance(op, qutip.Qobj)
+        if isinstance(source, qutip.FermionicEnvironment):
+            baths += _fermionic(name, coupling, source, evolving)
+            continue
+        if id(source) not in spectra:
+            spectra[id(source)] = _read_spectrum(source, name, context)
+        baths.append(Bath(name, coupling, spectra[id(source)], evolving))
+    return baths
 
 
-def _read(pair: Any, name: str, context: Context, space: Space) -> list[Bath]:
-    if not isinstance(pair, list | tuple) or len(pair) != 2:
-        raise TypeError(f"{name} must be a pair (operator, spectrum).")
-    op, source = pair
-    coupling, _, is_super = read_operator(op, name, context, space)
-    if is_super:
-        raise TypeError(f"{name} must couple through an operator. Put superoperators in sc_ops.")
-    evolving = not isinstance(op, qutip.Qobj)
-    if not isinstance(source, qutip.FermionicEnvironment):
-        return [Bath(name, coupling, *_read_spectrum(source, name, context), evolving)]
-    leaving = _checked(lambda t, ws: source.power_spectrum_minus(ws), name)
-    entering = _checked(lambda t, ws: source.power_spectrum_plus(-ws), name)
+def _fermionic(name: str, coupling: Varying, source: Any, evolving: bool) -> list[Bath]:
+    leaving = Spectrum(name, partial(_of_environment, source.power_spectrum_minus), source)
+    entering = Spectrum(
+        name, lambda t, ws: _of_environment(source.power_spectrum_plus, t, -ws), source
+    )
     return [
-        Bath(name, coupling, leaving, False, evolving, hermitian=False),
-        Bath(name, _adjoint(coupling, name), entering, False, evolving, hermitian=False),
+        Bath(name, coupling, leaving, evolving, hermitian=False),
+        Bath(name, _adjoint(coupling), entering, evolving, hermitian=False),
     ]

@@ -1,17 +1,14 @@
 """The entries of ``sc_ops``: what is a rate, what is an amplitude, and what is a mistake."""
 
 import numbers
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
 import qutip
 
 from ..generator.space import Space
-from .baths import ENVIRONMENTS, parameters
+from .baths import is_spectrum
 from .terms import Context, Function, Scalar, Varying, read_operator, read_scalar
-
-_FREQUENCIES = {"w", "omega", "ω", "freq", "frequency", "nu", "energy"}
 
 
 class Channel(NamedTuple):
@@ -45,22 +42,11 @@ def _entries(value: Any, context: Context) -> list[Any]:
 
 
 def _refuse_spectrum(value: Any, name: str, context: Context) -> None:
-    """brmesolve takes a_ops in the place where psdesolve takes sc_ops."""
-    if isinstance(value, str):
-        suspect = "w" not in context.args and bool(re.search(r"\bw\b", value))
-    else:
-        names = parameters(value)
-        suspect = bool(_FREQUENCIES & set(names[:1]))
-        suspect |= (
-            names[1:] == ["w"]
-            and "w" not in context.args
-            and not getattr(value, "__defaults__", ())
-        )
-    if suspect or isinstance(value, ENVIRONMENTS):
+    if is_spectrum(value, context.args):
         raise ValueError(
             f"{name} holds what looks like a spectrum, which would be read as a function of time. "
-            "Pass Redfield couplings by keyword, as a_ops=[(op, spectrum)]. If it is a function of "
-            "time, name its first parameter `t` and put its other parameters in `args`."
+            "Pass Redfield couplings apart from the channels, as a_ops=[(op, spectrum)]. If it is "
+            "a function of time, name its first parameter `t` and put the others in `args`."
         )
 
 

@@ -1,42 +1,74 @@
 """The whole master equation, as the user gave it."""
 
 import numbers
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..generator.canonical import canonical
-from ..generator.chebyshev import uneven
-from ..generator.matrices import is_hermitian, largest, zero
+from ..generator.matrices import largest, zero
 from ..generator.space import Space
-from .baths import Bath, Spectrum, read_baths
+from .baths import Bath, read_baths
 from .channels import Channel, read_channels
-from .redfield import Redfield
 from .terms import Context, Function, Scalar, Varying, read_args, read_operator
+
+_DEFAULT_CUTOFF = 0.1  # brmesolve's
+
+
+class Approximation(NamedTuple):
+    """Which Redfield equation is meant."""
+
+    sec_cutoff: float = _DEFAULT_CUTOFF
+    lamb_shift: bool = False
+    bath_memory: bool = False
+
+    @property
+    def secular(self) -> bool:
+        return 0 <= self.sec_cutoff < np.inf
 
 
 @dataclass
 class Equation:
     space: Space
     H: Varying
+    approximation: Approximation
     channels: list[Channel] = field(default_factory=list)
     superoperators: list[Varying] = field(default_factory=list)
-    watched: list[Scalar | Function] = field(default_factory=list)  # what derived terms follow
-    as_given: bool = True  # whether each channel is one that the user wrote
+    baths: list[Bath] = field(default_factory=list)
+    # How many of the first channels a detector would watch, or None if that is not defined.
+    monitored: int | None = None
+    split: bool = False  # whether the call set monitored channels apart from c_ops
 
     @property
     def sources(self) -> list[Scalar | Function]:
-        """Everything that depends on time."""
-        return list(dict.fromkeys(self.watched + self.term_sources))
+        """The functions of time among the operators and rates."""
+        ops = [self.H, *(channel.op for channel in self.channels), *self.superoperators]
+        ops += [bath.coupling for bath in self.baths]
+        rates = [channel.rate for channel in self.channels if isinstance(channel.rate, Scalar)]
+        return list(dict.fromkeys([*rates, *(source for op in ops for source in op.sources)]))
 
     @property
-    def term_sources(self) -> list[Scalar | Function]:
-        ops = [self.H, *(channel.op for channel in self.channels), *self.superoperators]
-        rates = [channel.rate for channel in self.channels if isinstance(channel.rate, Scalar)]
-        return [*rates, *(source for op in ops for source in op.sources)]
+    def may_vary(self) -> bool:
+        timed = any(bath.spectrum.timed for bath in self.baths)
+        return bool(self.sources) or timed or self.approximation.bath_memory
+
+    def fingerprint(self, times: np.ndarray) -> np.ndarray:
+        """Some values of every function that a table of this equation would be made from."""
+        found: list[Any] = [np.zeros(0)]
+        for source in self.sources:
+            if isinstance(source, Scalar):
+                found.append(source(times).ravel())
+            else:
+                found.append(
+                    [np.abs(source(t).data).sum() + source(t).data.sum() for t in times[::3]]
+                )
+        for bath in self.baths if self.may_vary else ():
+            H = self.H(times[0])
+            frequencies = (largest(H) or 1.0) * np.array([-2.1, -0.6, 0.13, 0.7, 1.02, 2.3])
+            with np.errstate(all="ignore"), suppress(Exception):
+                found.append(bath.spectrum.function(times[1], frequencies))
+        return np.concatenate(found)
 
 
 def not_hermitian(when: str = "") -> ValueError:
@@ -46,88 +78,51 @@ def not_hermitian(when: str = "") -> ValueError:
     )
 
 
+def read_approximation(sec_cutoff: Any, lamb_shift: Any, bath_memory: Any) -> Approximation:
+    for name, value in ("lamb_shift", lamb_shift), ("bath_memory", bath_memory):
+        if not isinstance(value, int | np.bool_) or value not in (0, 1):
+            raise TypeError(f"{name} must be True or False, not {value!r}.")
+    if sec_cutoff is None:
+        sec_cutoff = -1 if bath_memory else _DEFAULT_CUTOFF
+    if not isinstance(sec_cutoff, numbers.Real) or np.isnan(float(sec_cutoff)):
+        raise TypeError("sec_cutoff must be a number: -1 makes no secular approximation.")
+    approximation = Approximation(float(sec_cutoff), bool(lamb_shift), bool(bath_memory))
+    if approximation.secular and bath_memory:
+        raise ValueError(
+            "bath_memory=True makes no secular approximation. Leave sec_cutoff out, or use "
+            "lamb_shift=True for a secular equation with its shift."
+        )
+    return approximation
+
+
 def read_equation(
     H: Any,
     channels: dict[str, Any],
     a_ops: Any = None,
-    sec_cutoff: float = 0.1,
+    approximation: Approximation = Approximation(),  # noqa: B008
     args: dict[str, Any] | None = None,
     tlist: np.ndarray | None = None,
 ) -> Equation:
     """Check and convert the inputs. `channels` maps argument names to their values."""
-    if not isinstance(sec_cutoff, numbers.Real) or np.isnan(sec_cutoff):
-        raise TypeError("sec_cutoff must be a number: -1 makes no secular approximation.")
     context = Context(read_args(args), tlist)
-
     hamiltonian, space, is_super = read_operator(H, "H", context)
-    equation = Equation(space, hamiltonian)
+    equation = Equation(space, hamiltonian, approximation)
     if is_super:
         equation.H = Varying(zero(round(hamiltonian.constant.shape[0] ** 0.5)))
         equation.superoperators.append(hamiltonian)
-    for argument, value in channels.items():
-        given, superoperators = read_channels(value, argument, context, space)
+    read = {name: read_channels(value, name, context, space) for name, value in channels.items()}
+    for given, superoperators in read.values():
         equation.channels += given
         equation.superoperators += superoperators
-    baths = [] if a_ops is None else read_baths(a_ops, context, space)
-    equation.as_given = not (baths or equation.superoperators)
-    if baths and is_super:
+    equation.baths = [] if a_ops is None else read_baths(a_ops, context, space)
+    if equation.baths and is_super:
         raise TypeError("a_ops needs the Hamiltonian as H. Move the superoperator into sc_ops.")
-    if baths:
-        _add_baths(
-            equation, baths, float(sec_cutoff), np.array([0.0, 1.0]) if tlist is None else tlist
-        )
+    if not equation.baths and (approximation.lamb_shift or approximation.bath_memory):
+        raise ValueError("lamb_shift and bath_memory concern the baths in a_ops. Pass a_ops too.")
+
+    watched, unwatchable = read.get("sc_ops", ([], []))
+    if watched and not unwatchable:
+        equation.monitored, equation.split = len(watched), any(read.get("c_ops", ()))
+    elif not (equation.baths or equation.superoperators):
+        equation.monitored = len(equation.channels)
     return equation
-
-
-def _watch_baths(H: Varying, baths: list[Bath], tlist: np.ndarray) -> list[Scalar | Function]:
-    """The inputs whose changes the Redfield terms follow."""
-    watched = H.sources
-    frequencies = largest(H(tlist[0])) * np.array([-1.3, -0.4, 0.0, 0.4, 1.3])
-    for bath in baths:
-        watched += bath.coupling.sources
-        if not bath.timed:
-            continue
-        spectrum = Scalar(
-            f"The spectrum of {bath.name}",
-            partial(_digest, bath.spectrum, frequencies),
-        )
-        if H.varies or bath.evolving:
-            watched.append(spectrum)
-        elif len(np.unique(spectrum(np.r_[0, tlist[0] + np.ptp(tlist) * uneven(64)]))) > 1:
-            raise ValueError(
-                f"The spectrum of {bath.name} depends on time, which brmesolve ignores when H and "
-                "the coupling are plain Qobj. Pass the coupling as qutip.QobjEvo(op) to follow it."
-            )
-    return watched
-
-
-def _digest(spectrum: Spectrum, frequencies: np.ndarray, t: float) -> complex:
-    return np.exp(1j * np.arange(len(frequencies))) @ spectrum(t, frequencies)
-
-
-def _add_baths(equation: Equation, baths: list[Bath], cutoff: float, tlist: np.ndarray) -> None:
-    H, n = equation.H, equation.H.constant.shape[0]
-    if not is_hermitian([H(tlist[0])])[0]:
-        raise not_hermitian()
-    equation.watched = _watch_baths(H, baths, tlist)
-    first = Redfield(H(tlist[0]), baths, cutoff, float(tlist[0]))
-
-    def derived(function: Callable[[float], Any], size: int) -> Varying:
-        return Varying(zero(size), functions=[Function("a_ops", function, derived=True)])
-
-    if not equation.watched:
-        terms = first.secular_channels() if first.secular else canonical(first.channels())
-        equation.H = H + Varying(terms.H)
-        equation.channels += [Channel(Varying(op), c) for op, c in zip(*terms[1:])]
-    elif first.secular:
-        first.secular_superoperator()  # refuses one that is too large
-        equation.superoperators.append(
-            derived(lambda t: Redfield(H(t), baths, cutoff, t).secular_superoperator(), n * n)
-        )
-    else:
-        at = lru_cache(maxsize=1)(lambda t: Redfield(H(t), baths, cutoff, t).channels())
-        equation.H = H + derived(lambda t: at(t).H, n)
-        for j, rate in enumerate(first.channels().rates):
-            op = derived(partial(lambda j, t: at(t).ops[j], j), n)
-            equation.channels.append(Channel(op, rate))
-    first.warn_of_pitfalls()

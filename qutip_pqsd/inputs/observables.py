@@ -1,46 +1,57 @@
 """The entries of ``e_ops``."""
 
+import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import qutip
 
 from ..errors import warn
-from ..generator.generator import Operator
-from ..generator.matrices import is_hermitian, norm_bound, traceless
+from ..generator.matrices import is_hermitian, largest, norm_bound, traceless
+from ..generator.operator import Operator
 from ..generator.space import Space
 from ..plots import label
 from ..tabulation.table import Table
 from .baths import parameters
+from .states import Mixture
 from .terms import Context, read_operator
 
-_LARGEST_PROJECTOR = 2048
+_LARGEST_PROJECTOR = 2048  # dimension, at which one takes 64 MB
 
 
-@dataclass(frozen=True)
+@dataclass
 class Callback:
     """A user's function of (t, state)."""
 
     name: str
     function: Callable[..., Any]
     wants_projector: bool
+    silent: bool = False  # whether it returns None, and so only takes notes
+    ahead: bool = False  # whether such a one has already been told of the first state
 
     def __call__(self, t: float, state: qutip.Qobj) -> np.ndarray:
+        if self.ahead:
+            self.ahead = False
+            return np.zeros(())
         try:
             value = self.function(
                 t, state.proj() if self.wants_projector and state.isket else state
             )
         except Exception as error:
+            call = "f(t, ket)" if state.isket else "f(t, rho), and gets kets only at rank 1"
             raise ValueError(
-                f"{self.name} raised {error!r} at t = {t:.9g}. It is called as f(t, ket)."
+                f"{self.name} raised {error!r} at t = {t:.9g}. It is called as {call}."
             ) from error
+        if value is None and self.silent:
+            return np.zeros(())
         if isinstance(value, qutip.Qobj) or np.asarray(value).dtype.kind not in "biufc":
             raise TypeError(
                 f"{self.name} returned a {type(value).__name__}, which cannot be averaged. Return "
                 "a number or an array, such as op.full()."
             )
+        self.silent = False
         if not np.isfinite(value).all():
             raise ValueError(
                 f"{self.name} is not finite at t = {t:.9g}. Make it return finite values."
@@ -49,6 +60,8 @@ class Callback:
 
     def is_linear(self, t: float, space: Space, n: int) -> bool:
         """Whether its mean over trajectories is its value on their density matrix."""
+        if self.silent or n > _LARGEST_PROJECTOR:
+            return False
         a, b = (
             space.ket(v).unit()
             for v in np.random.default_rng(0).standard_normal((2, n, 2)) @ [1, 1j]
@@ -71,6 +84,7 @@ class Observable:
     operator: Operator | None = None
     coefficients: np.ndarray | None = None  # one row if the operator is constant
     real: bool = False
+    silent: bool = False  # a callback without values
     callback: Callback | None = field(default=None, metadata={"saved": False})
     given: Any = field(default=None, metadata={"saved": False})
 
@@ -94,13 +108,16 @@ class Observable:
         return 2 * reach / min(distinct, self.operator.n - 1)
 
     def same_as(self, other: "Observable") -> bool:
+        """Functions that were not saved can be told apart only by their keys."""
+        if self.key != other.key or (self.operator is None) != (other.operator is None):
+            return False
         if self.operator is None or other.operator is None:
-            return self.key == other.key and self.operator is other.operator
-        assert self.coefficients is not None
-        return self.key == other.key and not any(
-            (self.operator.at(self.row(k)) != other.operator.at(other.row(k))).nnz
-            for k in self.operator.telling_rows(self.coefficients)
-        )
+            return None in (self.callback, other.callback) or _same_function(
+                self.given, other.given
+            )
+        rows = range(max(len(o.coefficients) for o in (self, other) if o.coefficients is not None))
+        pairs = [(self.operator.at(self.row(k)), other.operator.at(other.row(k))) for k in rows]
+        return max(largest(a - b) for a, b in pairs) <= 1e-12 * max(largest(a) for a, _ in pairs)
 
     def for_qutip(self, space: Space, times: np.ndarray) -> Any:
         """As an entry of QuTiP's e_ops, rebuilt if the original was not saved."""
@@ -121,43 +138,62 @@ class Observable:
         return rebuilt
 
 
-def _read_callback(function: Any, name: str, t: float, space: Space, ket: np.ndarray) -> Callback:
+def _same_function(f: Any, g: Any) -> bool:
+    """The same object, or made by the same code from equal values."""
+    if f is g or not (inspect.isfunction(f) and inspect.isfunction(g)):
+        return bool(f == g)
+
+    def held(h: Any) -> list[Any]:
+        cells = [cell.cell_contents for cell in h.__closure__ or ()]
+        return [*(h.__defaults__ or ()), *(h.__kwdefaults__ or {}).values(), *cells]
+
+    code = [(h.__code__.co_code, h.__code__.co_consts, h.__code__.co_names) for h in (f, g)]
+    return code[0] == code[1] and all(x is y or np.all(x == y) for x, y in zip(held(f), held(g)))
+
+
+def _read_callback(
+    function: Any, name: str, t: float, space: Space, start: Mixture, mixed: bool
+) -> Callback:
     """mesolve hands its callbacks a density matrix and ssesolve a ket. Serve both."""
-    n, as_ket, as_projector = (
-        len(ket),
-        Callback(name, function, False),
-        Callback(name, function, True),
-    )
-    if n > _LARGEST_PROJECTOR:
-        as_ket(t, space.ket(ket))
-        return as_ket
-    if not "".join(parameters(function)[1:2]).startswith(("rho", "dm", "ρ")):
+    ket = start.kets[-1]
+    named = "".join(parameters(function)[1:2]).startswith(("rho", "dm", "ρ"))
+    n, small = len(ket), len(ket) <= _LARGEST_PROJECTOR
+    state = space.operator(start.density_matrix()) if mixed and small else space.ket(ket)
+    callback = Callback(name, function, small and named, silent=True)
+    try:
+        value = callback(t, state)
+    except ValueError as error:
+        if not (small and state.isket) or named:
+            raise
         try:
-            value, turned = as_ket(t, space.ket(ket)), as_ket(t, space.ket(ket * np.exp(1j)))
-        except ValueError as error:
-            try:
-                as_projector(t, space.ket(ket))
-            except ValueError:
-                raise error from error.__cause__
-        else:
-            if np.abs(value - turned).max() > 1e-6 * np.abs(value).max() + 1e-12:
-                warn(
-                    f"{name} depends on the ket's global phase, which is arbitrary here. If it "
-                    "expects a density matrix, name its second parameter `rho`."
-                )
-            return as_ket
-    as_projector(t, space.ket(ket))
-    if not as_projector.is_linear(t, space, n):
+            (callback := replace(callback, wants_projector=True))(t, state)
+        except ValueError:
+            raise error from error.__cause__
+    if callback.silent:
+        callback.ahead = True
+    elif callback.wants_projector or not state.isket:
+        if not callback.is_linear(t, space, n):
+            warn(
+                f"{name} is not linear in the density matrix, so its mean over trajectories "
+                "depends on their rank, and is what mesolve gives only at full rank. Or apply it "
+                "to result.average_states."
+            )
+    elif (
+        small
+        and np.abs(value - callback(t, state * np.exp(1j))).max()
+        > 1e-6 * np.abs(value).max() + 1e-12
+    ):
         warn(
-            f"{name} is not linear in the density matrix, so its mean over pure trajectories is "
-            "not what mesolve gives. For that, apply it to result.average_states."
+            f"{name} depends on the ket's global phase, which is arbitrary here. If it "
+            "expects a density matrix, name its second parameter `rho`."
         )
-    return as_projector
+    return callback
 
 
 def read_observables(
-    e_ops: Any, space: Space, times: np.ndarray, ket: np.ndarray
+    e_ops: Any, space: Space, times: np.ndarray, start: Mixture, mixed: bool
 ) -> list[Observable]:
+    """If `mixed`, callbacks will get density operators."""
     if e_ops is None:
         return []
     if not isinstance(e_ops, dict):
@@ -172,10 +208,13 @@ def read_observables(
             table = Table(varying.sources, times if varying.varies else times[:1])
             op, values = Operator.of(table.read(varying)), table.values
             real = is_hermitian([op.at(values[k]) for k in op.telling_rows(values)]).all()
+            real &= not start.probabilities.imag.any()
             observables.append(Observable(key, op, values, bool(real), given=given))
         elif callable(given):
-            callback = _read_callback(given, name, float(times[0]), space, ket)
-            observables.append(Observable(key, callback=callback, given=given))
+            callback = _read_callback(given, name, float(times[0]), space, start, mixed)
+            observables.append(
+                Observable(key, silent=callback.silent, callback=callback, given=given)
+            )
         else:
             raise TypeError(
                 f"{name} must be a Qobj, a QobjEvo or a function f(t, state), not a "

@@ -1,6 +1,8 @@
 """The initial state and the output times."""
 
+import numbers
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,14 +10,36 @@ import qutip
 import scipy.sparse as sp
 
 from ..errors import warn
-from ..generator.matrices import is_hermitian
+from ..generator.matrices import hermitian_part, is_hermitian, largest
 from ..generator.space import Space, to_csr
+
+# A state may be this far from normalised and from positive, as those of QuTiP's solvers are.
+_NORMALISED, _NEGATIVE = 1e-6, 1e-7
+_ROUNDING = 1e-14  # of the largest, for an eigenvalue that is taken as zero
 
 
 @dataclass(frozen=True)
 class Mixture:
+    """An operator as a sum of projectors. Unless it is a state, their weights are any numbers."""
+
     probabilities: np.ndarray
     kets: np.ndarray  # one in each row
+
+    @property
+    def is_state(self) -> bool:
+        return len(self.parts) == 1 and self.parts[0][0] == 1
+
+    @cached_property
+    def parts(self) -> list[tuple[complex, "Mixture"]]:
+        """Up to four states, each with the factor that it has in the sum."""
+        found = []
+        for phase in 1, -1, 1j, -1j:
+            shares = (self.probabilities * np.conj(phase)).real
+            if (used := shares > 0).any():
+                total = shares[used].sum()
+                factor = 1 if abs(phase * total - 1) < 1e-12 else phase * total
+                found.append((factor, Mixture(shares[used] / total, self.kets[used])))
+        return found
 
     def density_matrix(self) -> np.ndarray:
         return (self.kets.T * self.probabilities) @ self.kets.conj()
@@ -49,6 +73,13 @@ def read_time(t: Any, name: str) -> float:
 
 
 def read_state(state: Any, space: Space, name: str = "psi0") -> Mixture:
+    if isinstance(state, list | tuple) and state:
+        return _weighted_kets(state, space, name)
+    if isinstance(state, qutip.Qobj) and state.issuper:
+        raise TypeError(
+            f"{name} is a superoperator. For the propagator of a master equation use "
+            "qutip.propagator(H, tlist, c_ops), or qutip.mesolve with this same initial state."
+        )
     if isinstance(state, qutip.Qobj) and state.isoperket:
         state = qutip.vector_to_operator(state)
     if not isinstance(state, qutip.Qobj) or not (state.isket or state.isoper):
@@ -61,27 +92,45 @@ def read_state(state: Any, space: Space, name: str = "psi0") -> Mixture:
     if not state.isket:
         return _eigenstates(to_csr(state), name)
     norm = np.linalg.norm(entries)
-    if abs(norm - 1) > 1e-6:
+    if abs(norm - 1) > _NORMALISED:
         warn(f"{name} has norm {norm:.6g} and is normalised here. Pass {name}.unit() to say so.")
     return Mixture(np.ones(1), entries.T / norm)
 
 
-def _eigenstates(rho: sp.csr_array, name: str) -> Mixture:
-    def refuse(reason: str) -> ValueError:
-        return ValueError(
-            f"{name} is no density matrix: {reason}. Trajectories start from a ket or from a "
-            "positive operator of trace 1. To evolve other operators use mesolve."
-        )
+def _weighted_kets(pairs: Any, space: Space, name: str) -> Mixture:
+    """mcsolve's form of a mixed state."""
+    for pair in pairs:
+        ket, share = pair if isinstance(pair, list | tuple) and len(pair) == 2 else (None, None)
+        if not (
+            getattr(ket, "isket", False)
+            and isinstance(share, numbers.Real)
+            and 0 < float(share) <= 1
+        ):
+            raise TypeError(f"{name} must be a Qobj, or a list of pairs (ket, probability).")
+    shares = np.array([share for _, share in pairs], float)
+    if abs(shares.sum() - 1) > _NORMALISED:
+        raise ValueError(f"The probabilities in {name} add up to {shares.sum():.6g}. Make it 1.")
+    kets = [read_state(ket, space, f"{name}[{k}]").kets[0] for k, (ket, _) in enumerate(pairs)]
+    return Mixture(shares / shares.sum(), np.array(kets))
 
-    if rho.shape[0] != rho.shape[1] or not is_hermitian([rho])[0]:
-        raise refuse("it is not Hermitian")
-    if abs(rho.trace() - 1) > 1e-6:
-        raise refuse(f"its trace is {rho.trace().real:.6g}")
-    support = np.flatnonzero(np.diff(rho.indptr))
-    values, vectors = np.linalg.eigh(rho[support][:, support].toarray())
-    if values[0] < -1e-7:
-        raise refuse(f"it has the eigenvalue {values[0]:.3g}")
-    kept = values > 1e-14
-    kets = np.zeros((kept.sum(), rho.shape[0]), complex)
+
+def _diagonalised(matrix: sp.csr_array, scale: float) -> tuple[np.ndarray, np.ndarray]:
+    matrix.eliminate_zeros()
+    support = np.flatnonzero(np.diff(matrix.indptr))
+    values, vectors = np.linalg.eigh(matrix[support][:, support].toarray())
+    kept = np.abs(values) > _ROUNDING * max(scale, np.abs(values).max(initial=0.0))
+    kets = np.zeros((kept.sum(), matrix.shape[0]), complex)
     kets[:, support] = vectors[:, kept].T
-    return Mixture(values[kept] / values[kept].sum(), kets)
+    return values[kept], kets
+
+
+def _eigenstates(rho: sp.csr_array, name: str) -> Mixture:
+    if rho.shape[0] != rho.shape[1]:
+        raise TypeError(f"{name} must be a ket or a square operator.")
+    values, kets = _diagonalised(hermitian_part(rho), largest(rho))
+    if not is_hermitian([rho])[0]:
+        imaginary, more = _diagonalised(hermitian_part(-1j * rho), largest(rho))
+        return Mixture(np.r_[values, 1j * imaginary], np.vstack([kets, more]))
+    if abs(values.sum() - 1) > _NORMALISED or values[0] < -_NEGATIVE:
+        return Mixture(values, kets)
+    return Mixture(values[values > 0] / values[values > 0].sum(), kets[values > 0])

@@ -4,6 +4,7 @@ import cmath
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ class Scalar:
     """A number as a function of time."""
 
     name: str
-    function: Callable[[float], complex]
+    function: Callable[..., complex]
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         values: list[complex] = []
@@ -48,11 +49,10 @@ class Scalar:
 
 @dataclass(frozen=True, eq=False)
 class Function:
-    """A matrix as a function of time. A `derived` one changes only when some input does."""
+    """A matrix as a function of time."""
 
     name: str
-    function: Callable[[float], sp.csr_array]
-    derived: bool = False
+    function: Callable[..., sp.csr_array]
 
     def __call__(self, t: float) -> sp.csr_array:
         try:
@@ -90,6 +90,15 @@ class Varying:
     def __call__(self, t: float) -> sp.csr_array:
         parts = [matrix * scalar(np.array([t]))[0, 0] for matrix, scalar in self.terms]
         return sum(parts + [function(t) for function in self.functions], self.constant)
+
+    def dense(self, times: np.ndarray) -> np.ndarray:
+        """The full matrix at each time."""
+        out = np.tile(self.constant.toarray(), (len(times), 1, 1))
+        for matrix, scalar in self.terms:
+            out += scalar(times)[:, :, None] * matrix.toarray()
+        for function in self.functions:
+            out += [function(t).toarray() for t in times.tolist()]
+        return out
 
 
 def _refuse_feedback(value: Any, name: str) -> None:
@@ -166,7 +175,12 @@ def read_operator(
         return out
 
     def function(source: Any, args: dict[str, Any]) -> Function:
-        single = qutip.QobjEvo([source], args=args, compress=False)
+        # QuTiP hands back a function without the style in which it takes its arguments.
+        named = partial(qutip.QobjEvo, [source], args=args, compress=False)
+        try:
+            single = named()
+        except TypeError:
+            single = build(partial(named, function_style="dict"), name)
         return Function(name, lambda t: to_csr(single(t)))
 
     total = Varying(zero(evo.shape[0]))

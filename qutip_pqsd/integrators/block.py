@@ -1,47 +1,144 @@
-"""A block of trajectories in the layout of the kernels, and what moves it."""
+"""Blocks of trajectories, in the layouts of the integrators, and what moves them."""
 
-from typing import Protocol
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..generator.generator import Generator
+from ..generator.space import Space
 from ..stepping.grid import Steps
 from .kernels import scalars
 from .kernels.lanes import WIDTH, allocate
 from .streams import uniform
 
+Turn = Callable[[np.ndarray], np.ndarray]  # a change of basis, acting on columns
+
+
+class Operators(NamedTuple):
+    """For each trajectory b, sum_k coefficients[b, k] |vectors[:, b, k]><duals[:, b, k]|."""
+
+    vectors: np.ndarray
+    coefficients: np.ndarray
+    duals: np.ndarray
+
+    @property
+    def is_pure(self) -> bool:
+        """Whether they are projectors on kets."""
+        return self.coefficients.shape[1] == 1 and bool((self.coefficients == 1).all())
+
+    def as_qobj(self, index: int, space: Space) -> Any:
+        """One of them, as a ket if it is one."""
+        if self.coefficients.shape[1] == 1 and self.coefficients[index, 0] == 1:
+            return space.ket(self.vectors[:, index, 0])
+        return space.operator(self.matrices(slice(index, index + 1))[0])
+
+    def turned(self, turn: Turn) -> "Operators":
+        def each(x: np.ndarray) -> np.ndarray:
+            return turn(x.reshape(len(x), -1)).reshape(x.shape)
+
+        vectors = each(self.vectors)
+        duals = vectors if self.duals is self.vectors else each(self.duals)
+        return Operators(vectors, self.coefficients, duals)
+
+    def traces(self, images: np.ndarray) -> np.ndarray:
+        """tr(O rho) for each, given O applied to `vectors`."""
+        return (np.einsum("nbk,nbk->bk", self.duals.conj(), images) * self.coefficients).sum(axis=1)
+
+    def matrices(self, part: slice = slice(None)) -> np.ndarray:
+        left = (self.vectors[:, part] * self.coefficients[part]).transpose(1, 0, 2)
+        return np.ascontiguousarray(left) @ self.duals[:, part].conj().transpose(1, 2, 0)
+
 
 class Block:
-    """Whole packs of trajectories. The last is filled up with copies of the last trajectory."""
+    """Trajectories that are stepped together. Each has a state, and the numbers of `scalars`."""
 
-    def __init__(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> None:
-        """Start each key from one of `kets`, drawn with these probabilities."""
+    def __init__(self, keys: np.ndarray) -> None:
         self.count, self.keys = len(keys), keys
-        self.packs = -(-self.count // WIDTH)
         self.clock = 0  # steps taken under earlier plans
-        self.states = allocate(self.packs, kets.shape[1], 2)
-        self.noises = allocate(self.packs, 0, 2)  # since they were last read
+        self.packs = -(-self.count // WIDTH)  # the last is filled up with copies
         self.scalars = allocate(self.packs, scalars.ROWS)
         self.scalars[:, scalars.WEIGHT], self.scalars[:, scalars.FIRST_TIME] = 1.0, np.inf
         self.write(scalars.KEY, keys.view(float))
-        if len(kets) > 1:
-            self.set_kets(kets[np.searchsorted(np.cumsum(probabilities)[:-1], uniform(keys, -1))])
-        else:
-            self.states[:] = np.c_[kets[0].real, kets[0].imag][:, :, None]
 
     def _pack(self, values: np.ndarray) -> np.ndarray:
         padded = values[np.minimum(np.arange(self.packs * WIDTH), self.count - 1)]
         return np.moveaxis(padded.reshape(self.packs, WIDTH, *values.shape[1:]), 1, -1)
-
-    def _unpack(self, packed: np.ndarray) -> np.ndarray:
-        pairs = np.ascontiguousarray(packed.transpose(0, 3, 1, 2))
-        return pairs.view(complex).reshape(self.packs * WIDTH, packed.shape[1])[: self.count]
 
     def read(self, row: int) -> np.ndarray:
         """One of the scalars, for every trajectory."""
         return self.scalars[:, row].flatten()[: self.count]
 
     def write(self, row: int, values: np.ndarray) -> None:
-        self.scalars[:, row] = self._pack(values)
+        padded = values[np.minimum(np.arange(self.packs * WIDTH), self.count - 1)]
+        self.scalars[:, row] = padded.reshape(self.packs, WIDTH)
+
+    def note(self, t: float, least: np.ndarray, violated: np.ndarray) -> None:
+        """Enter a negative rate, as the kernels do."""
+        lower = least < self.read(scalars.LEAST)
+        for row, mask, value in (
+            (scalars.LEAST, lower, least),
+            (scalars.LEAST_TIME, lower, t),
+            (scalars.FIRST_TIME, violated & (self.read(scalars.FIRST_TIME) > t), t),
+        ):
+            if mask.any():
+                self.write(row, np.where(mask, value, self.read(row)))
+
+    def operators(self, factorised: bool = False) -> Operators:
+        """The states, times their weights. If `factorised`, the duals are the vectors."""
+        raise NotImplementedError
+
+    def load(self, states: Operators) -> None:
+        """Take over factorised states of the same rank, whose weights are already here."""
+        raise NotImplementedError
+
+    def copy(self) -> "Block":
+        twin = copy.copy(self)
+        vars(twin).update({k: v.copy() for k, v in vars(self).items() if isinstance(v, np.ndarray)})
+        return twin
+
+    def rest(self) -> None:
+        """Drop what belongs to the steps just taken."""
+
+    def flips(self) -> np.ndarray:
+        """Summed over the block: the expected number of rare changes of sign, and their weight."""
+        return np.array([self.read(scalars.FLIPS).sum(), self.read(scalars.FLIPPED).sum()])
+
+    def take_increments(self, heterodyne: bool) -> np.ndarray:
+        """ssesolve's dW since the last call, by trajectory, channel and any quadrature."""
+        return np.zeros((self.count, 0, 2) if heterodyne else (self.count, 0))
+
+    def violation(self) -> tuple[float, Operators, float]:
+        """The time, state and eigenvalue at which a strict integrator stopped."""
+        times = self.read(scalars.FIRST_TIME)
+        k, (vectors, coefficients, duals) = int(times.argmin()), self.operators()
+        state = Operators(
+            vectors[:, [k]], coefficients[[k]] / self.read(scalars.WEIGHT)[k], duals[:, [k]]
+        )
+        return float(times[k]), state, float(self.read(scalars.LEAST)[k])
+
+
+def draw_kets(keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> np.ndarray:
+    return kets[np.searchsorted(np.cumsum(probabilities)[:-1], uniform(keys, -1))]
+
+
+class KetBlock(Block):
+    """Normalised kets, in the packs of the kernels."""
+
+    def __init__(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> None:
+        """Start each key from one of `kets`, drawn with these probabilities."""
+        super().__init__(keys)
+        self.states = allocate(self.packs, kets.shape[1], 2)
+        self.noises = allocate(self.packs, 0, 2)  # since they were last read
+        if len(kets) > 1:
+            self.set_kets(draw_kets(keys, probabilities, kets))
+        else:
+            self.states[:] = np.c_[kets[0].real, kets[0].imag][:, :, None]
+
+    def _unpack(self, packed: np.ndarray) -> np.ndarray:
+        pairs = np.ascontiguousarray(packed.transpose(0, 3, 1, 2))
+        return pairs.view(complex).reshape(self.packs * WIDTH, packed.shape[1])[: self.count]
 
     def kets(self) -> np.ndarray:
         return self._unpack(self.states)
@@ -49,35 +146,42 @@ class Block:
     def set_kets(self, kets: np.ndarray) -> None:
         self.states[:] = self._pack(np.stack([kets.real, kets.imag], axis=-1))
 
+    def operators(self, factorised: bool = False) -> Operators:
+        vectors = self.kets().T[:, :, None]
+        return Operators(vectors, self.read(scalars.WEIGHT)[:, None], vectors)
+
+    def load(self, states: Operators) -> None:
+        self.set_kets(states.vectors[..., 0].T)
+
+    def rest(self) -> None:
+        self.noises[:] = 0
+
+    def flips(self) -> np.ndarray:
+        """A weight grows at twice the rate at which it changes sign. What is forgiven cannot."""
+        expected = np.log(np.abs(self.read(scalars.WEIGHT))).sum() / 2
+        return np.array([expected, expected + self.read(scalars.FORGIVEN).sum()])
+
     def take_increments(self, heterodyne: bool) -> np.ndarray:
-        """ssesolve's dW since the last call, by trajectory, channel and any quadrature."""
         xi = self._unpack(self.noises).copy()
         self.noises[:] = 0
         return np.sqrt(2) * np.stack([xi.real, -xi.imag], axis=-1) if heterodyne else xi.real
 
-    def violation(self) -> tuple[float, np.ndarray, float]:
-        """The time, ket and eigenvalue at which a strict integrator stopped."""
-        times = self.read(scalars.FIRST_TIME)
-        k = int(times.argmin())
-        return float(times[k]), self.kets()[k], float(self.read(scalars.LEAST)[k])
 
-
-class Integrator(Protocol):
+class Integrator:
     """Holds the arrays for one plan of steps. It is pickled to reach workers."""
 
-    name: str
+    generator: Generator
     steps: Steps
     cost: float  # rough seconds for each trajectory and step
-    vectors: int  # kets of working memory for each trajectory
+    vectors = 1  # kets of working memory for each trajectory
+    batch = WIDTH  # blocks are a multiple of this many trajectories
+    holds_kets = False  # whether its blocks are KetBlocks
+    order = 0  # of the mean's error in the step, or 0 if the step leaves none
 
-    def advance(self, block: Block, first: int, last: int, strict: bool) -> bool:
+    def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> Any:
+        """A block that starts from this mixture, given in the generator's basis."""
+        return KetBlock(keys, probabilities, kets)
+
+    def advance(self, block: Any, first: int, last: int, strict: bool) -> bool:
         """Take steps first..last. If `strict`, stop at a violation and return False."""
-
-
-def advance(integrator: Integrator, block: Block, first: int, last: int, strict: bool) -> bool:
-    """`Integrator.advance`, in stretches that are short enough for Ctrl-C to be noticed."""
-    stretch = max(1, int(0.2 / (integrator.cost * block.packs * WIDTH)))
-    return all(
-        integrator.advance(block, start, min(start + stretch, last), strict)
-        for start in range(first, last, stretch)
-    )
+        raise NotImplementedError

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..generator.generator import Operator
+from ..generator.operator import Operator
 from .kernels.operators import OperatorStack
 
 
 def pack_operators(ops: Sequence[Operator], n: int) -> OperatorStack:
-    starts = np.cumsum([0, *(len(op.keys) for op in ops)])
+    starts = np.cumsum([0, *(op.size for op in ops)])
     rows = np.arange(n + 1, dtype=np.int64) * n
-    indptr = [start + np.searchsorted(op.keys, rows) for op, start in zip(ops, starts)]
+    indptr = [start + np.searchsorted(op.places, rows) for op, start in zip(ops, starts)]
     varying = [op for op in ops if not op.constant]
     terms = [values for op in varying for values in op.values]
 
@@ -20,7 +20,7 @@ def pack_operators(ops: Sequence[Operator], n: int) -> OperatorStack:
 
     return OperatorStack(
         indptr=joined(indptr, np.uint64).reshape(len(ops), n + 1),
-        indices=joined([op.keys % n for op in ops], np.uint32),
+        indices=joined([op.places % n for op in ops], np.uint32),
         values=joined([op.values[0] for op in ops], complex),
         first_term=np.cumsum([0, *(0 if op.constant else len(op.columns) for op in ops)]),
         columns=joined([op.columns for op in varying], np.int64),

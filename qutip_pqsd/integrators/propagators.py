@@ -5,14 +5,17 @@ import scipy.sparse as sp
 from scipy.special import jv
 
 from ..generator import matrices
-from ..generator.generator import Generator, Operator
+from ..generator.generator import Generator
+from ..generator.operator import Operator
 from ..stepping.grid import GAUSS, Steps, distinct, require_count, subdivide
 from .kernels.sparse import Propagators
+from .products import multiply, stored
 
 # The fourth-order commutator-free Magnus rule: two exponentials, each mixing H at two times.
 _MIX = 0.5 + np.array([[1, -1], [-1, 1]]) * np.sqrt(3) / 3
 _LONGEST = 200.0  # radians in one Chebyshev series
 _MOST_PROPAGATOR_BYTES = 2e8
+_FORMED = 32  # up to this dimension, a propagator is formed before it is applied
 _CURE = "Move to a rotating frame, or shorten tlist."
 
 
@@ -47,7 +50,7 @@ def _exponentials(H: sp.csr_array, durations: np.ndarray) -> list[Operator]:
         keys = np.arange(H.shape[0], dtype=np.int64) * (H.shape[0] + 1)
         phases = np.exp(-1j * np.outer(durations, H.diagonal().real))
         return [Operator(H.shape[0], keys, row[None], np.zeros(1, int)) for row in phases]
-    energies, basis = np.linalg.eigh(H.toarray())
+    energies, basis = np.linalg.eigh(matrices.as_array(H))
     out = []
     for duration in durations:
         U = (basis * np.exp(-1j * duration * energies)) @ basis.conj().T
@@ -58,7 +61,7 @@ def _exponentials(H: sp.csr_array, durations: np.ndarray) -> list[Operator]:
 
 def constant_propagators(generator: Generator, steps: Steps) -> tuple[Propagators, list[Operator]]:
     """Stored propagators if they are cheaper to apply than the series, which is used otherwise."""
-    H, n = generator.H.terms()[0], generator.n
+    H, n = matrices.as_csr(generator.H.terms()[0]), generator.n
     bound, ones = matrices.norm_bound(H), np.ones((1, 1), complex)
     legs = _legs(steps, merge=True) * (bound > 0)
     durations, kinds = distinct(legs[legs > 0])
@@ -88,3 +91,53 @@ def varying_propagators(generator: Generator, steps: Steps, density: float) -> P
     return _chebyshev(
         2 * counts.astype(int), durations, coefficients, generator.H.bound(coefficients)
     )
+
+
+def propagators(
+    generator: Generator, steps: Steps, substeps: float
+) -> tuple[Propagators, list[Operator]]:
+    if generator.H.constant:
+        return constant_propagators(generator, steps)
+    return varying_propagators(generator, steps, substeps), []
+
+
+class Unitary:
+    """Applies the same exponentials as the sparse kernel, to an array of columns."""
+
+    def __init__(
+        self, generator: Generator, steps: Steps, substeps: float, dense: bool | None
+    ) -> None:
+        self.H, self.dense, self.offset = generator.H, dense, 1 + len(generator.channels)
+        self.table, found = propagators(generator, steps, substeps)
+        self.matrices = [
+            U.diagonal() if matrices.is_diagonal(U) else stored(U)
+            for U in (op.terms()[0] for op in found)
+        ]
+        self.steady = stored(self.H.terms()[0], dense) if self.H.constant and not found else None
+
+    def __call__(self, leg: int, columns: np.ndarray) -> np.ndarray:
+        first, last = self.table.starts[leg : leg + 2]
+        if self.matrices or first == last:
+            for kind in self.table.kinds[first:last]:
+                columns = multiply(self.matrices[kind - self.offset], columns)
+            return columns
+        small = len(columns) <= _FORMED
+        x = np.eye(len(columns), dtype=complex) if small else columns
+        for part in range(first, last):
+            x = self._series(part, x)
+        return multiply(x, columns) if small else x
+
+    def _series(self, part: int, x: np.ndarray) -> np.ndarray:
+        H, kind, scale = self.steady, self.table.kinds[part], self.table.scales[part]
+        if H is None:
+            H = stored(self.H.matrix(self.table.coefficients[part]), self.dense)
+        series = self.table.series[kind, : self.table.lengths[kind]]
+        older, newer = x, multiply(H, x) * scale
+        total = series[0] * older - 1j * series[1] * newer
+        for k in range(2, len(series)):
+            following = multiply(H, newer)
+            following *= 2 * scale
+            following -= older
+            older, newer = newer, following
+            total += series[k] * (-1j) ** k * newer
+        return total

@@ -1,21 +1,21 @@
 """Tables for the sparse kernels."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .. import memory
-from ..generator.generator import Generator, Operator
+from ..generator.generator import Generator
 from ..stepping.grid import Steps
-from .block import Block, advance
+from .block import Integrator, KetBlock
 from .kernels import sparse
 from .kernels.lanes import WIDTH, allocate
 from .kernels.signed import TILE
 from .packing import pack_operators
-from .propagators import constant_propagators, varying_propagators
+from .propagators import propagators
 
 SMALL = 8  # up to this dimension, every negative eigenvalue above rounding is a violation
-_SUBSTEPS = 1 / 16  # the fewest for each radian that a time-dependent H may turn
+FEWEST_SUBSTEPS = 1 / 16  # the fewest for each radian that a time-dependent H may turn
+_OFF_FAMILY = 1e-2  # of the negative channels' own rate: a few times what Brownian motion needs
+_CONVERGED = 1e-4  # the change in a ket, over a whole run, at which substeps are fine enough
 
 
 def tolerances(generator: Generator) -> tuple[float, float]:
@@ -24,10 +24,10 @@ def tolerances(generator: Generator) -> tuple[float, float]:
     A large system can keep W >= 0 on a family of states only, as Brownian motion does on
     Gaussians. The error of a step takes a trajectory slightly off that family.
     """
-    return generator.precision, 0.0 if generator.n <= SMALL else 1e-3
+    return generator.precision, 0.0 if generator.n <= SMALL else _OFF_FAMILY
 
 
-def _alternate(widths: np.ndarray) -> np.ndarray:
+def alternate(widths: np.ndarray) -> np.ndarray:
     """Order the channels so that the errors, of either sign times h^2, keep cancelling."""
     backwards, balance = np.zeros(len(widths), bool), 0.0
     for k, square in enumerate((widths**2).tolist()):
@@ -36,19 +36,18 @@ def _alternate(widths: np.ndarray) -> np.ndarray:
     return backwards
 
 
-class Sparse:
-    name = "sparse"
-    vectors = 1
+class Sparse(Integrator):
+    order, holds_kets = 2, True
 
     def __init__(
         self,
         generator: Generator,
         steps: Steps,
         heterodyne: bool = True,
-        substeps: float = _SUBSTEPS,
+        substeps: float = FEWEST_SUBSTEPS,
     ) -> None:
         n, m = generator.n, len(generator.channels)
-        self.n, self.m, self.steps = n, m, steps
+        self.generator, self.n, self.m, self.steps = generator, n, m, steps
         self.signed, self.heterodyne = generator.signed, heterodyne
         self._workspace: tuple[np.ndarray, ...] = ()
         times = np.zeros(1) if generator.steady_channels else steps.middles
@@ -58,18 +57,14 @@ class Sparse:
             f"Stepping {m:,} channels in dimension {n:,}",
             "Use fewer channels or fewer steps.",
         )
-        propagators: list[Operator] = []
-        if generator.H.constant:
-            self.unitary, propagators = constant_propagators(generator, steps)
-        else:
-            self.unitary = varying_propagators(generator, steps, substeps)
-        self.stack = pack_operators([generator.H, *generator.channels, *propagators], n)
+        self.unitary, exponentials = propagators(generator, steps, substeps)
+        self.stack = pack_operators([generator.H, *generator.channels, *exponentials], n)
         coefficients = generator.curves(times)
-        diagonal = np.array([np.diff(op.keys // n).all() for op in generator.channels], bool)
+        diagonal = np.array([np.diff(op.places // n).all() for op in generator.channels], bool)
         self.kicks = sparse.Kicks(
             steps.middles,
             steps.widths,
-            _alternate(steps.widths),
+            alternate(steps.widths),
             coefficients,
             np.ascontiguousarray(generator.rates(coefficients)),
             np.ascontiguousarray(generator.strengths(coefficients)),
@@ -77,24 +72,24 @@ class Sparse:
             tolerances(generator),
         )
         products = self.unitary.lengths[self.unitary.kinds].sum() if len(self.unitary.series) else 0
-        propagation = products / max(len(steps), 1) * len(generator.H.keys)
-        propagation += max((len(op.keys) for op in propagators), default=0)
+        propagation = products / max(len(steps), 1) * generator.H.size
+        propagation += max((op.size for op in exponentials), default=0)
         self.cost = self.estimate(generator) + 3e-10 * propagation
 
     @staticmethod
     def estimate(generator: Generator) -> float:
         """The cost of the kick."""
-        n, m = generator.n, len(generator.channels)
+        n, m = generator.n, generator.num_channels
         work = sum(
-            len(op.keys) * (20 if generator.signed or len(op.keys) > n else 2) + 10 * n
-            for op in generator.channels
+            op.size * (20 if generator.signed or op.size > n else 2) + 10 * n
+            for op in generator.operators
         )
         if generator.signed:
             work += 4 * n * m * min(n, m) + 25 * min(n, m + 1) ** 3
         return 3e-10 * (work + n * min(n, 32)) + 2e-8 * m
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_workspace": ()}  # a copy would lose its alignment
+        return {**self.__dict__, "_workspace": ()}  # cheaper to make anew than to send
 
     def _allocate(self) -> tuple[np.ndarray, ...]:
         n, m = self.n, self.m
@@ -108,7 +103,7 @@ class Sparse:
             )
         return np.ones((m, n)), np.full(m, np.nan), allocate(1, 2), allocate(4, n, 2)
 
-    def advance(self, block: Block, first: int, last: int, strict: bool) -> bool:
+    def advance(self, block: KetBlock, first: int, last: int, strict: bool) -> bool:
         self._workspace = self._workspace or self._allocate()
         common = (
             block.states,
@@ -130,29 +125,27 @@ class Sparse:
 
 def choose_substeps(generator: Generator, steps: Steps, kets: np.ndarray) -> float:
     """Halve the substeps of a time-dependent H until these kets, and random ones, stop changing."""
-    density = _SUBSTEPS
+    density = FEWEST_SUBSTEPS
     if generator.H.constant:
         return density
-    closed = replace(
-        generator, channels=[], rate_factors=np.zeros(0), rate_columns=np.zeros(0, int)
-    )
+    closed = generator.without_dissipation()
     trial = np.random.default_rng(0).standard_normal((WIDTH, generator.n, 2)) @ [1, 1j]
     trial[: min(len(kets), WIDTH // 2)] = kets[: WIDTH // 2]
     trial /= np.linalg.norm(trial, axis=1, keepdims=True)
 
     def propagate(density: float) -> np.ndarray:
-        block = Block(np.zeros(WIDTH, np.uint64), np.ones(1), trial[:1])
+        block = KetBlock(np.zeros(WIDTH, np.uint64), np.ones(1), trial[:1])
         block.set_kets(trial)
         integrator = Sparse(closed, steps, substeps=density)
         marks, seen = np.linspace(0, len(steps), 5), []
         for first, last in zip(marks[:-1], marks[1:]):
-            advance(integrator, block, int(first), int(last), False)
+            integrator.advance(block, int(first), int(last), False)
             seen.append(block.kets())
         return np.array(seen)
 
     # Counts are rounded up, so it takes a factor of eight to be sure that all of them changed.
     runs = [propagate(density * 2**k) for k in range(4)]
-    while np.linalg.norm(runs[-1] - runs[0], axis=2).max() > 1e-4:
+    while np.linalg.norm(runs[-1] - runs[0], axis=2).max() > _CONVERGED:
         density *= 2
         runs = [*runs[1:], propagate(8 * density)]
     return density

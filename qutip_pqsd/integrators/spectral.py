@@ -12,17 +12,19 @@ import numpy as np
 from .. import memory
 from ..generator.generator import Generator
 from ..stepping.grid import Steps
-from .block import Block
+from .block import Integrator, KetBlock
 from .kernels import scalars
 from .sparse import tolerances
 from .streams import complex_normal, substream, uniform
 
+_FIRST_ORDER = 5  # times more that a step strains this method than one of second order
 
-class Spectral:
-    name = "spectral"
+
+class Spectral(Integrator):
+    order, holds_kets = 1, True
 
     def __init__(self, generator: Generator, steps: Steps) -> None:
-        n, m = generator.n, len(generator.channels)
+        n, m = generator.n, generator.num_channels
         memory.require(
             16.0 * n * n * (m + 40),
             "The spectral method, with a matrix for each trajectory,",
@@ -35,15 +37,15 @@ class Spectral:
     def _matrices(self, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """At the middle of a step: exp(-i H h / 2), the L_j, the c_j and sum c_j L_j+ L_j."""
         generator, h = self.generator, self.steps.widths[step]
-        row = generator.curves(np.array([self.steps.starts[step] + h / 2]))
-        energies, basis = np.linalg.eigh(generator.H.dense(row)[0])
-        L = np.array([op.dense(row)[0] for op in generator.channels]).reshape(-1, *basis.shape)
-        c = generator.rates(row[0])
+        H, ops, c = generator.snapshot(self.steps.starts[step] + h / 2)
+        energies, basis = np.linalg.eigh(H.toarray())
+        L = np.array([op.toarray() for op in ops]).reshape(-1, *basis.shape)
         half = (basis * np.exp(-0.5j * h * energies)) @ basis.conj().T
         return half, L, c, np.tensordot(c, L.conj().swapaxes(1, 2) @ L, 1)
 
-    def advance(self, block: Block, first: int, last: int, strict: bool) -> bool:
+    def advance(self, block: KetBlock, first: int, last: int, strict: bool) -> bool:
         psi, weights = block.kets(), block.read(scalars.WEIGHT)
+        strain = block.read(scalars.STRAIN)
         for step in range(first, last):
             h = self.steps.widths[step]
             if step == first or not self.generator.constant or h != self.steps.widths[step - 1]:
@@ -55,13 +57,18 @@ class Spectral:
             v = images - l[:, :, None] * psi[:, None]
             rates, directions = np.linalg.eigh((v.swapaxes(1, 2) * c) @ v.conj())
             negative = np.maximum(-rates, 0)
-            negative *= self._violated(block, step, negative, v, l, np.abs(c))[:, None]
+            negative *= self._violated(block, step, negative, v, l, c)[:, None]
             if strict and negative.any():
                 block.set_kets(psi)
                 return False
 
-            r = negative.sum(axis=1)
-            drift = np.einsum("tj,tja->ta", c * l.conj(), images) - 0.5 * psi @ K.T
+            r, lost = negative.sum(axis=1), psi @ K.T
+            # However small a part of the state decays, this is h times its rate.
+            activity = (np.abs(images) ** 2).sum(axis=2) @ np.abs(c) + scalars.IDLE / h
+            spread = (np.abs(lost) ** 2).sum(axis=1) - np.abs((psi.conj() * lost).sum(axis=1)) ** 2
+            met = _FIRST_ORDER * h * np.maximum(spread / activity, np.abs(rates).sum(axis=1))
+            strain = np.maximum(strain, met)
+            drift = np.einsum("tj,tja->ta", c * l.conj(), images) - 0.5 * lost
             drift -= 0.5 * (np.abs(l) ** 2 @ c + r)[:, None] * psi
             streams = substream(block.keys, block.clock + step)
             increments = np.sqrt(np.maximum(rates, 0) * h) * complex_normal(streams, psi.shape[1])
@@ -76,11 +83,12 @@ class Spectral:
             psi = (psi / np.linalg.norm(psi, axis=1, keepdims=True)) @ half.T
         block.set_kets(psi)
         block.write(scalars.WEIGHT, weights)
+        block.write(scalars.STRAIN, strain)
         return True
 
     def _violated(
         self,
-        block: Block,
+        block: KetBlock,
         step: int,
         negative: np.ndarray,
         v: np.ndarray,
@@ -89,20 +97,16 @@ class Spectral:
     ) -> np.ndarray:
         """Enter W in the scalars, by the rule of the sparse kernel, and say where it counts."""
         rounding, allowed = tolerances(self.generator)
-        spread, worst = (np.abs(v) ** 2).sum(axis=2) @ c, negative[:, 0]
-        beyond_rounding = worst > rounding * (spread + np.abs(l) ** 2 @ c)
+        variances, worst = (np.abs(v) ** 2).sum(axis=2), negative[:, 0]
+        beyond_rounding = worst > rounding * ((variances + np.abs(l) ** 2) @ np.abs(c))
         if not (self.generator.signed and beyond_rounding.any()):
             return np.zeros(block.count, bool)
         h, forgiven = self.steps.widths[step], block.read(scalars.FORGIVEN)
         t, owed = self.steps.starts[step] + h / 2, forgiven + h * negative.sum(axis=1)
         spent = owed > scalars.ALLOWANCE
-        violated = beyond_rounding & ((worst > allowed * spread) | spent)
-        lower = beyond_rounding & (-worst < block.read(scalars.LEAST))
-        for row, mask, value in (
-            (scalars.FORGIVEN, beyond_rounding & (~violated | spent), owed),
-            (scalars.LEAST, lower, -worst),
-            (scalars.LEAST_TIME, lower, t),
-            (scalars.FIRST_TIME, violated & (block.read(scalars.FIRST_TIME) > t), t),
-        ):
-            block.write(row, np.where(mask, value, block.read(row)))
+        violated = beyond_rounding & ((worst > allowed * variances @ np.maximum(-c, 0)) | spent)
+        block.write(
+            scalars.FORGIVEN, np.where(beyond_rounding & (~violated | spent), owed, forgiven)
+        )
+        block.note(t, -worst * beyond_rounding, violated)
         return violated

@@ -1,26 +1,33 @@
 """Decide P-divisibility: look for a witness, then for a proof."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ..generator.canonical import canonical
-from ..generator.generator import Generator, Snapshot
-from ..generator.matrices import norm_bound
+from ..generator.generator import Generator
+from ..generator.matrices import Snapshot, norm_bound
 from ..generator.space import Space
-from ..inputs.equation import read_equation
+from ..inputs.equation import read_approximation, read_equation
 from ..inputs.states import read_times
 from ..options import read_duration
 from ..stepping.features import panels
-from ..tabulation.sampling import sample
+from ..tabulation.sampling import is_constant, sample
 from . import proof
+from .intervals import Kossakowski, Margin, Outcome, certify
 from .report import DivisibilityReport, Witness
-from .search import Minimum, search, solve_qubit
+from .search import Minimum, least_qubit_rates, search, solve_qubit
 
 _EVEN_SAMPLES = 129
 _STARTS = 32  # random descents at the first time and the worst; the others follow their neighbour
+_DIPS = 8  # of the least rate over time, that are followed in search of a witness
+_HALVINGS = 20  # of the interval in which divisibility is lost
+_ROUNDING = 1e-11  # of the largest rate, from the search
+# Cells of time that may be examined: some seconds' worth, times the cost of one.
+_CHEAP_CELLS, _PROVED_CELLS = 3e6, 400
 
 
 class _Survey:
@@ -36,20 +43,49 @@ class _Survey:
     def _scales(self, times: np.ndarray) -> np.ndarray:
         return self.generator.strengths(self.generator.curves(times)).max(axis=1, initial=0.0)
 
+    def tolerances(self, times: np.ndarray) -> np.ndarray:
+        return (self.generator.precision + _ROUNDING) * np.maximum(self.usual, self._scales(times))
+
     def tolerance(self, t: float) -> float:
-        return (self.generator.precision + 1e-11) * max(self.usual, self._scales(np.array([t]))[0])
+        return float(self.tolerances(np.array([t]))[0])
+
+    def failing(self, positive: bool) -> list[float]:
+        """The times seen at which P-divisibility fails, or else CP-divisibility."""
+        times = np.array(sorted(self.minima))
+        values = [
+            max(self.canonical[t], self.minima[t].rate) if positive else self.canonical[t]
+            for t in times
+        ]
+        return times[values < -self.tolerances(times)].tolist()
+
+    def lost_at(self, positive: bool) -> float | None:
+        for _ in range(_HALVINGS):
+            failing = self.failing(positive)
+            if not failing or not (earlier := [t for t in self.minima if t < failing[0]]):
+                break
+            self._hints = [self.minima[failing[0]].psi] if self.minima[failing[0]].rate else []
+            self.least_rate((max(earlier) + failing[0]) / 2)
+        return min(self.failing(positive), default=None)
+
+    @cached_property
+    def matrices(self) -> Kossakowski:
+        return Kossakowski(self.generator)
+
+    def certify(self, margin: Margin, positive: bool, budget: float) -> Outcome:
+        """Up to the first failure that is known. A new one is entered."""
+        end = min(self.failing(positive), default=np.inf)
+        outcome = certify(self.matrices, margin, self.tolerances, end, budget)
+        if outcome.failure is not None:
+            self.least_rate(outcome.failure, _STARTS)
+        return outcome
 
     def form(self, t: float) -> Snapshot:
-        return canonical(self.generator.snapshot(t))
-
-    def least_canonical(self, t: float, form: Snapshot | None = None) -> float:
-        _, ops, rates = form or self.form(t)
-        self.canonical[t] = min((c * norm_bound(L) ** 2 for L, c in zip(ops, rates)), default=0.0)
-        return self.canonical[t]
+        return canonical(self.generator.lab_snapshot(t))
 
     def least_rate(self, t: float, starts: int = 1) -> float:
         form, n = self.form(t), self.generator.n
-        if self.least_canonical(t, form) >= -self.tolerance(t) and len(form.ops) < max(n - 1, 1):
+        self.canonical[t] = min((c * norm_bound(L) ** 2 for L, c in zip(*form[1:])), default=0.0)
+        if self.canonical[t] >= -self.tolerance(t) and len(form.ops) < max(n - 1, 1):
             found = Minimum(0.0, np.zeros(n), np.zeros(n))  # W has a null direction across psi
         elif n == 2:
             found = solve_qubit(form)
@@ -62,10 +98,10 @@ class _Survey:
 
 
 def _descend(function: Any, times: np.ndarray, values: list[float]) -> None:
-    """Follow the three deepest dips of a sampled function to their floors."""
+    """Follow the deepest dips of a sampled function to their floors."""
     padded = np.r_[np.inf, values, np.inf]
     dips = np.flatnonzero((padded[1:-1] < padded[:-2]) & (padded[1:-1] <= padded[2:]))
-    for k in dips[np.argsort(padded[1 + dips])[:3]]:
+    for k in dips[np.argsort(padded[1 + dips])[:_DIPS]]:
         low, high = times[max(k - 1, 0)], times[min(k + 1, len(times) - 1)]
         minimize_scalar(
             lambda x, low=low, high=high: function(float(low + x * (high - low))),
@@ -83,25 +119,65 @@ def _sample_times(generator: Generator, tlist: np.ndarray) -> np.ndarray:
     return np.union1d(edges, (edges[1:] + edges[:-1]) / 2)
 
 
-def _verdict(survey: _Survey, doubtful: list[float]) -> tuple[bool | None, str]:
-    """With no witness at hand, and negative canonical rates at the `doubtful` times."""
-    n = survey.generator.n
-    if not doubtful:
+def _cp_throughout(survey: _Survey) -> bool:
+    generator = survey.generator
+    if generator.steady_channels or not generator.signed or not np.ptp(generator.curves.breaks):
+        return not survey.failing(positive=False)
+    terms = sum(len(op.columns) for op in generator.operators)
+    size = generator.n**2 if generator.tensor else min(terms, generator.n**2)
+    if survey.failing(positive=False) and size > proof.LARGEST**2:
+        return False
+
+    def margin(matrices: np.ndarray) -> np.ndarray:
+        return np.linalg.eigvalsh(matrices).min(axis=-1, initial=0.0) / generator.n
+
+    return survey.certify(margin, False, _CHEAP_CELLS / size**2).complete and not survey.failing(
+        False
+    )
+
+
+def _verdict(survey: _Survey) -> tuple[bool | None, str]:
+    """Look for a proof of P-divisibility. That may turn up a witness instead."""
+    generator, n, proved = survey.generator, survey.generator.n, True
+    varies = not generator.steady_channels and np.ptp(generator.curves.breaks)
+    if _cp_throughout(survey):
         return True, "that follows from CP-divisibility"
     if n == 2:
-        return True, "for a qubit the least rate is computed exactly"
-    if n > proof.LARGEST:
+        reason = "for a qubit the least rate is computed exactly"
+        if varies:
+            ops = np.array([op.toarray() for op in survey.matrices.operators()])
+            outcome = survey.certify(lambda A: least_qubit_rates(A, ops), True, _CHEAP_CELLS / 16)
+            proved = outcome == Outcome(None, True)
+    elif n > proof.LARGEST:
         return (
             None,
             f"the search found no witness, and no proof is tried above dimension {proof.LARGEST}",
         )
-    prover = proof.Prover(n)
-    if all(prover.proves(survey.form(t), survey.generator.precision) for t in doubtful):
-        return (
-            True,
-            "it splits into a completely positive part and one that is so after transposition",
-        )
-    return None, "the search found no witness, and the semidefinite problem gave no proof"
+    elif not survey.failing(positive=True):
+        reason = "it splits into a completely positive part and one that is so after transposition"
+        prover = proof.Prover(n)
+
+        def margin(matrices: np.ndarray) -> np.ndarray:
+            """One matrix without a proof settles its cell."""
+            out = np.zeros(matrices.shape[:2])
+            for row, cell in zip(out, matrices):
+                for k, form in enumerate(map(survey.matrices.channels, cell)):
+                    if form.rates[0] < 0 and not prover.proves(form, generator.precision):
+                        row[k] = -np.inf
+                        break
+            return out
+
+        if varies:
+            proved = survey.certify(margin, True, _PROVED_CELLS) == Outcome(None, True)
+        else:
+            proved = prover.proves(survey.form(min(survey.minima)), generator.precision)
+    else:
+        proved = False
+    return (
+        (True, reason)
+        if proved
+        else (None, "the search found no witness, and no proof was found that holds throughout")
+    )
 
 
 def examine(generator: Generator, space: Space, tlist: np.ndarray) -> DivisibilityReport:
@@ -110,22 +186,14 @@ def examine(generator: Generator, space: Space, tlist: np.ndarray) -> Divisibili
     rates = [survey.least_rate(t) for t in times.tolist()]
     if len(times) > 1:
         survey.least_rate(float(times[np.argmin(rates)]), _STARTS)
-        _descend(survey.least_canonical, times, [survey.canonical[t] for t in times])
         _descend(survey.least_rate, times, rates)
-        for t in survey.canonical.keys() - survey.minima.keys():
-            survey.least_rate(t)
-
-    seen = sorted(survey.minima)
-    doubtful = [t for t in seen if survey.canonical[t] < -survey.tolerance(t)]
-    negative = [t for t in doubtful if survey.minima[t].rate < -survey.tolerance(t)]
-    witness = None
-    verdict: tuple[bool | None, str]
-    if negative:
+    verdict, witness = _verdict(survey), None
+    lost = survey.lost_at(positive=False), survey.lost_at(positive=True)
+    if negative := survey.failing(positive=True):
         t = min(negative, key=lambda t: survey.minima[t].rate)
         witness = Witness(t, space.ket(survey.minima[t].psi), space.ket(survey.minima[t].phi))
         verdict = False, "the witness holds two orthonormal kets with a negative rate between them"
-    else:
-        verdict = _verdict(survey, doubtful)
+    seen = sorted(survey.minima)
     course = [survey.minima[t].rate for t in seen]
     course = [rate if abs(rate) > survey.tolerance(t) else 0.0 for t, rate in zip(seen, course)]
     if len(seen) == 1:
@@ -133,7 +201,7 @@ def examine(generator: Generator, space: Space, tlist: np.ndarray) -> Divisibili
     else:
         times, resolution = np.array(seen), float(np.diff(seen).max())
     return DivisibilityReport(
-        not doubtful, verdict[0], witness, times, np.array(course), resolution, verdict[1]
+        lost[0] is None, verdict[0], witness, times, np.array(course), resolution, verdict[1], *lost
     )
 
 
@@ -145,7 +213,9 @@ def check_p_divisibility(
     c_ops: Any = None,
     ops_and_rates: Any = None,
     a_ops: Any = None,
-    sec_cutoff: float = 0.1,
+    sec_cutoff: float | None = None,
+    lamb_shift: bool = False,
+    bath_memory: bool = False,
     args: dict[str, Any] | None = None,
     max_step: float | None = None,
 ) -> DivisibilityReport:
@@ -157,7 +227,7 @@ def check_p_divisibility(
         As in `psdesolve`.
     tlist : array_like, optional
         A time-dependent equation is examined from its first time to its last, and between them.
-    c_ops, ops_and_rates, a_ops, sec_cutoff, args
+    c_ops, ops_and_rates, a_ops, sec_cutoff, lamb_shift, bath_memory, args
         As in `psdesolve`.
     max_step : float, optional
         As the :ref:`option <options>`: no feature that lasts this long is missed.
@@ -168,9 +238,13 @@ def check_p_divisibility(
     """
     times = None if tlist is None else read_times(tlist)
     channels = {"sc_ops": sc_ops, "c_ops": c_ops, "ops_and_rates": ops_and_rates}
-    equation = read_equation(H, channels, a_ops, sec_cutoff, args, times)
+    equation = read_equation(
+        H, channels, a_ops, read_approximation(sec_cutoff, lamb_shift, bath_memory), args, times
+    )
     if times is None:
-        if set(equation.sources) - set(equation.H.sources) or equation.watched:
+        if set(equation.sources) - set(equation.H.sources) or (
+            equation.baths and not is_constant(equation)
+        ):
             raise ValueError("The dissipation depends on time: give the times to examine as tlist.")
         times = np.zeros(1)
     generator = sample(equation, times, read_duration(max_step, "max_step") or math.inf)

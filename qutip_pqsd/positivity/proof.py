@@ -8,7 +8,7 @@ Douglas-Rachford splitting with Anderson's acceleration, and only that eigenvalu
 
 import numpy as np
 
-from ..generator.generator import Snapshot
+from ..generator.matrices import Snapshot
 
 LARGEST = 8  # dimension
 SLACK = 1e-8  # relative to the largest rate

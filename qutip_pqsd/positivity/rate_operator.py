@@ -6,7 +6,7 @@ import numpy as np
 import qutip
 
 from .. import memory
-from ..inputs.equation import read_equation
+from ..inputs.equation import read_approximation, read_equation
 from ..inputs.states import read_state, read_time, read_times
 from ..tabulation.sampling import sample
 
@@ -19,6 +19,7 @@ def rate_operator(
     H: Any = None,
     a_ops: Any = None,
     sec_cutoff: float = 0.1,
+    lamb_shift: bool = False,
     args: dict[str, Any] | None = None,
     tlist: Any = None,
 ) -> qutip.Qobj:
@@ -37,7 +38,7 @@ def rate_operator(
         The channels, as in `psdesolve`.
     t : float
         The time.
-    H, a_ops, sec_cutoff, args
+    H, a_ops, sec_cutoff, lamb_shift, args
         As in `psdesolve`. `H` matters only as a Liouvillian or together with `a_ops`.
     tlist : array_like, optional
         The times of any coefficients that are given as arrays.
@@ -54,9 +55,11 @@ def rate_operator(
         raise TypeError("a_ops needs the Hamiltonian: pass it as H=.")
     times = None if tlist is None else read_times(tlist)
     H = 0 * psi.proj() if H is None else H
-    equation = read_equation(H, {"sc_ops": sc_ops}, a_ops, sec_cutoff, args, times)
+    equation = read_equation(
+        H, {"sc_ops": sc_ops}, a_ops, read_approximation(sec_cutoff, lamb_shift, False), args, times
+    )
     ket = read_state(psi, equation.space, "psi").kets[0]
-    _, ops, rates = sample(equation, np.array([t])).snapshot(t)
+    _, ops, rates = sample(equation, np.array([t])).lab_snapshot(t)
     v = np.array([L @ ket for L in ops]).reshape(len(ops), len(ket))
     v = v - np.outer(v @ ket.conj(), ket)
     W = (v.T * rates) @ v.conj()

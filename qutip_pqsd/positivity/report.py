@@ -46,7 +46,9 @@ class DivisibilityReport:
     resolution : float
         The widest gap between those times, or 0 for a constant equation.
     reason : str
-        What the verdict on `p_divisible` rests on.
+        What the verdict on `p_divisible` rests on. True holds at every time, not only at `times`.
+    cp_lost_at, p_lost_at : float or None
+        The first times at which a canonical rate, and a transition rate, was found negative.
     """
 
     cp_divisible: bool
@@ -56,6 +58,8 @@ class DivisibilityReport:
     min_rates: np.ndarray
     resolution: float
     reason: str
+    cp_lost_at: float | None = None
+    p_lost_at: float | None = None
 
     @property
     def min_rate(self) -> float:
@@ -86,5 +90,11 @@ class DivisibilityReport:
                 f"{lines[2][:-1]}, at t = {self.times[self.min_rates.argmin()]:.6g}.",
                 f"Time was sampled at {len(self.times)} points from {self.times[0]:.6g} to "
                 f"{self.times[-1]:.6g}, at most {self.resolution:.3g} apart.",
+            ]
+            lost = {"CP": self.cp_lost_at, "P": self.p_lost_at}
+            lines += [
+                f"{kind}-divisibility is first lost at t = {t:.6g}."
+                for kind, t in lost.items()
+                if t is not None
             ]
         return "\n".join(lines)

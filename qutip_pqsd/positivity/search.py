@@ -7,8 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import brentq, minimize
 
-from ..generator.generator import Snapshot
-from ..generator.matrices import dag, norm_bound
+from ..generator.matrices import Snapshot, dag, norm_bound
 
 _PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
@@ -17,6 +16,26 @@ class Minimum(NamedTuple):
     rate: float
     psi: np.ndarray
     phi: np.ndarray
+
+
+def least_qubit_rates(matrices: np.ndarray, ops: np.ndarray) -> np.ndarray:
+    """`solve_qubit`'s rate for many matrices of jumps between the same `ops`, by its dual."""
+    a = np.einsum("kab,jba->jk", _PAULIS, ops) / 2
+    A = a.T @ matrices @ a.conj()
+    b = np.stack([A[..., 1, 2].imag, A[..., 2, 0].imag, A[..., 0, 1].imag], axis=-1)
+    values, axes = np.linalg.eigh(-A.real)
+    scale = np.abs(A).max(axis=(-1, -2))[..., None] + 1e-300
+    gaps, pulls = (
+        (values - values[..., :1]) / scale,
+        (np.einsum("...ij,...i->...j", axes, b) / scale) ** 2,
+    )
+    low, high = np.full(scale.shape, -35.0), np.full(scale.shape, 1.0)
+    for _ in range(30):
+        middle = (low + high) / 2
+        long = (pulls / (gaps + np.exp(middle)) ** 2).sum(axis=-1, keepdims=True) > 1
+        low, high = np.where(long, middle, low), np.where(long, high, middle)
+    lowered = (np.exp(high) + (pulls / (gaps + np.exp(high))).sum(axis=-1, keepdims=True)) * scale
+    return values[..., 0] - values.sum(axis=-1) - lowered[..., 0]
 
 
 def _on_sphere(A: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -96,10 +115,15 @@ def search(
     starts = int(np.clip(3e6 / landscape.work, min(starts, 2), starts))
     options = {"maxiter": 500 if landscape.work < 1e6 else 60, "ftol": 1e-15, "gtol": 1e-9}
     found = []
+    if starts > 2:  # maps with a symmetry are often least on even superpositions
+        L, even = snapshot.ops[int(snapshot.rates.argmin())], np.ones(n, complex)
+        hints = [*hints, even, *(psi for psi in [dag(L) @ (L @ even)] if psi.any())]
     for k in range(len(hints) + starts):
         psi, noise = rng.standard_normal((2, n, 2)) @ [1, 1j]
         if k < len(hints):
             psi = hints[k]
+        elif k % 4 == 2:
+            psi /= np.abs(psi)
         elif k % 2:  # a few levels only: a random ket seldom comes near such corners
             psi[rng.permutation(n)[2:]] *= 1e-2 / np.sqrt(n)
         found.append(

@@ -1,5 +1,6 @@
 """Judge a run against the master equation's solution."""
 
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,17 @@ from scipy.special import stdtrit
 
 from .. import plots
 from .data import ResultData, Solution
-from .tally import Moments
 from .trajectory import fill
 
 _FALSE_ALARM = 1e-3
 _BIAS = 2e-3  # of an observable's scale: what the automatic step allows
 _UNSEEN = 8  # so many rare events are all missed with probability exp(-8)
+_FEWEST_EFFECTIVE = 30  # below this, the error bars of a weighted sample are themselves noise
+_REFERENCE_ERROR = 1e-6, 1e-10  # of a value, and of the observable's range
 
 
 class Comparison:
-    """A run beside the solution of the same equation by ``mesolve``.
+    """A run beside the solution of the same equation as a master equation.
 
     Each list has one array for each compared entry of ``e_ops``. If there is none, it has one array
     for the elements of the stored density matrices.
@@ -36,11 +38,14 @@ class Comparison:
     skipped : list
         The keys of the callables in ``e_ops`` that were not compared: those that are not linear in
         the density matrix, and those of a loaded result.
+    conclusive : bool
+        False if the run cannot tell: signed weights have left too small a sample, or a deviation
+        as large as an observable itself would pass. Then `agrees` says little.
     """
 
     def __init__(self, data: ResultData, solution: Solution) -> None:
         tally, self._times = data.tally, data.times
-        if tally.count < 2:
+        if tally.count < 2 and not data.stands_for:
             raise ValueError("One trajectory has no error bar to compare within. Raise ntraj.")
         compared = {k: data.observables[k] for k in solution.values}
         self.skipped = [o.key for k, o in enumerate(data.observables) if k not in compared]
@@ -63,16 +68,44 @@ class Comparison:
         ] or [("states", tally.state_moments(), solution.states, 1.0)]
         self._has_e_ops = bool(compared)
         points = sum(exact.size for _, _, exact, _ in self._entries)
-        self.threshold = float(-stdtrit(tally.count - 1, _FALSE_ALARM / (2 * points)))
+        freedom = 1e9 if data.stands_for else tally.count - 1
+        self.threshold = float(-stdtrit(freedom, _FALSE_ALARM / (2 * points)))
         typical_weight = np.hypot(tally.trace.mean, tally.trace.std)
-        self.deviations, self.z_scores = [], []
-        for _, moments, exact, reach in self._entries:
+        biases = [np.abs(tally.bias[k].mean).max() for k in compared if tally.bias]
+        self.deviations, self.z_scores, vague = [], [], []
+        for (name, moments, exact, reach), bias in zip(self._entries, biases or repeat(0.0)):
             weights = typical_weight[-len(exact) :].reshape(-1, *[1] * (exact.ndim - 1))
-            floor = _bias(moments, exact) + _UNSEEN * reach * weights / tally.count
-            deviation = moments.mean - exact
-            size = np.abs(deviation) if np.iscomplexobj(deviation) else deviation
+            size, start = np.abs(exact).max(), exact[0] if len(exact) == len(data.times) else 0
+            change, rounding = np.abs(exact - start).max(), _REFERENCE_ERROR[1] * reach
+            # What was never sampled cannot have done more than all that happens to the observable.
+            unseen = np.minimum(
+                _UNSEEN * reach * weights / tally.count, max(change, moments.std.max())
+            )
+            # Above rank 1 a rare event is no larger than what the cuts have been seen to do.
+            if data.stats["rank"] > 1 or data.stands_for:
+                unseen = np.minimum(unseen, _UNSEEN * moments.std.max() / tally.count)
+            floor = _BIAS * max(change, moments.std.max()) + 2 * bias + unseen
+            floor = floor + _REFERENCE_ERROR[0] * size + rounding + 1e-300
+            error, deviation = np.hypot(moments.error, floor / self.threshold), moments.mean - exact
             self.deviations.append(deviation)
-            self.z_scores.append(size / np.hypot(moments.error, floor / self.threshold))
+            self.z_scores.append(
+                (np.abs(deviation) if np.iscomplexobj(deviation) else deviation) / error
+            )
+            # An observable that vanishes by symmetry is held against its range.
+            if self.threshold * error.max() > (
+                max(size, change) if size > 100 * rounding else reach or np.inf
+            ):
+                vague.append(name)
+        effective = tally.effective_count.min()
+        self._doubt = ""
+        if effective < min(_FEWEST_EFFECTIVE, tally.count / 2) or (
+            tally.is_heavy() and effective < 3 * _FEWEST_EFFECTIVE
+        ):
+            self._doubt = f"signed weights have cut the sample to {effective:.2g} trajectories"
+        elif vague and self.agrees:
+            self._doubt = f"the error bars of {', '.join(vague)} are as large as the values"
+        self.conclusive = not self._doubt
+        self._tables = solution.stats.get("tables", "")
 
     @property
     def max_z(self) -> float:
@@ -109,19 +142,21 @@ class Comparison:
         return plots.means(list(self._times[-len(curves[0].mean) :]), curves, axes)
 
     def __repr__(self) -> str:
-        largest = max(np.abs(d).max() for d in self.deviations)
-        return (
-            f"The trajectories {'agree' if self.agrees else 'do NOT agree'} with mesolve: the "
-            f"largest z-score is {self.max_z:.2f}, and the threshold {self.threshold:.2f}.\n"
-            f"The largest deviation is {largest:.3g}."
-            + (
-                f"\nNot compared: {', '.join(map(plots.label, self.skipped))}."
-                if self.skipped
-                else ""
+        verdict = f"The trajectories {'agree' if self.agrees else 'do NOT agree'} with mesolve: the"
+        lines = []
+        if self._doubt:
+            lines.append(f"Inconclusive: {self._doubt}. Raise ntraj or the option rank.")
+            verdict = "The"
+        lines += [
+            f"{verdict} largest z-score is {self.max_z:.2f}, and the threshold "
+            f"{self.threshold:.2f}.",
+            f"The largest deviation is {max(np.abs(d).max() for d in self.deviations):.3g}.",
+        ]
+        if self._tables:
+            lines.append(
+                f"The reference was solved from the run's own tables, since {self._tables}. It "
+                "cannot show a feature that those missed."
             )
-        )
-
-
-def _bias(moments: Moments, exact: np.ndarray) -> float:
-    scale = max(np.abs(exact - exact[0]).max(), moments.std.max())
-    return _BIAS * scale + 1e-6 * np.abs(exact).max() + 1e-12
+        if self.skipped:
+            lines.append(f"Not compared: {', '.join(map(plots.label, self.skipped))}.")
+        return "\n".join(lines)

@@ -1,20 +1,23 @@
 """Everything that a result holds, as plain data, and how two results merge."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import warn
 from ..generator.chebyshev import uneven
 from ..generator.generator import Generator
-from ..generator.matrices import largest
+from ..generator.matrices import Snapshot
 from ..generator.space import Space
+from ..inputs.equation import Equation
 from ..inputs.observables import Observable
 from ..inputs.states import Mixture
 from ..positivity.report import DivisibilityReport
 from ..seeds import Seeds
 from .tally import Tally
+
+_FINGERPRINT = 8  # times
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,27 @@ class Solution:
     values: dict[int, np.ndarray]
     states: np.ndarray
     stats: dict[str, Any]
+
+
+class Source(NamedTuple):
+    """The user's own equation, and some of its values: they show if a global has been changed."""
+
+    equation: Equation
+    times: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, equation: Equation, tlist: np.ndarray) -> "Source":
+        times = tlist[0] + np.ptp(tlist) * uneven(_FINGERPRINT)
+        return cls(equation, times, equation.fingerprint(times))
+
+    def is_unchanged(self) -> bool:
+        try:
+            return np.array_equal(
+                self.equation.fingerprint(self.times), self.values, equal_nan=True
+            )
+        except ValueError:
+            return False
 
 
 @dataclass
@@ -41,6 +65,9 @@ class ResultData:
     shares: list[tuple[int, float]] = field(default_factory=list)  # (count, total weight)
     report: DivisibilityReport | None = None
     solution: Solution | None = None
+    monitored: int = 0
+    stands_for: int = 0  # the ntraj that was asked for, if nothing was random
+    source: Source | None = field(default=None, metadata={"saved": False})
 
     def __post_init__(self) -> None:
         self.shares = self.shares or [(self.tally.count, 1.0)]
@@ -53,19 +80,38 @@ class ResultData:
         return self.generator
 
 
+def _differ(a: Snapshot, b: Snapshot) -> bool:
+    """By what each does to one random state, since the channels of an equation are not unique."""
+    psi, phi = np.random.default_rng(0).standard_normal((2, a.H.shape[0], 2)) @ [1, 1j]
+
+    def parts(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
+        jumps, losses = 0 * psi, 0 * psi
+        for L, c in zip(snapshot.ops, snapshot.rates):
+            image = L @ psi
+            jumps = jumps + c * image * np.vdot(image, phi)
+            losses = losses + c / 2 * (L.T @ image.conj()).conj()
+
+        def sides(moved: np.ndarray) -> np.ndarray:
+            return moved * np.vdot(psi, phi) + psi * np.vdot(moved, phi)
+
+        return sides(-1j * (snapshot.H @ psi)), jumps - sides(losses)
+
+    (turn, decay), (other_turn, other_decay) = parts(a), parts(b)
+    allowed = 1e-13 * np.abs(turn).max() + 1e-7 * np.abs(decay).max()
+    allowed += 1e-9 * np.abs(turn).max() * (not decay.any())
+    return bool(np.abs(turn - other_turn + decay - other_decay).max() > allowed)
+
+
 def _same_equation(a: Generator | None, b: Generator | None, times: np.ndarray) -> bool:
-    if a is None or b is None or len(a.channels) != len(b.channels):
-        return False
+    if a is None or b is None or a is b:
+        return a is not None and a is b
     spots = times[:1]
     if not (a.constant and b.constant):
         breaks = np.union1d(a.curves.breaks, b.curves.breaks)
         spots = np.interp(uneven(32), np.linspace(0, 1, len(breaks)), breaks)
     for t in spots:
-        x, y = a.snapshot(t), b.snapshot(t)
-        pairs = zip([x.H, *x.ops], [y.H, *y.ops])
-        if not np.allclose(x.rates, y.rates, 1e-9, 0) or any(
-            largest(p - q) > 1e-9 * largest(p) for p, q in pairs
-        ):
+        x, y = a.lab_snapshot(t), b.lab_snapshot(t)
+        if _differ(x, y):
             return False
     return True
 
@@ -84,7 +130,15 @@ def merge(a: ResultData, b: ResultData, p: float | None) -> ResultData:
         raise ValueError("Results must have the same dims and e_ops to be merged.")
     if a.heterodyne != b.heterodyne:
         raise ValueError("A heterodyne result cannot be merged with a homodyne one.")
-    if shared := len(np.intersect1d(a.seeds.keys(), b.seeds.keys())):
+    if (
+        p is None
+        and (a.stands_for or b.stands_for)
+        and not (a.tally.count == a.stands_for == b.stands_for)
+    ):
+        counts = [x.stands_for or x.tally.count for x in (a, b)]
+        p = counts[0] / sum(counts)
+    random = not (a.stands_for or b.stands_for)
+    if random and (shared := len(np.intersect1d(a.seeds.keys(), b.seeds.keys()))):
         warn(
             f"The merged runs share {shared} seeds, so their trajectories are not independent and "
             "the error bars are too small. Give each run its own seeds."
@@ -107,10 +161,12 @@ def merge(a: ResultData, b: ResultData, p: float | None) -> ResultData:
         "store_final_state": tally.stored > 0,
         "store_measurement": a.options["store_measurement"] if tally.records else "",
     }
+    biases = a.stats["bias"], b.stats["bias"]
     stats = {
         **a.stats,
         **{key: a.stats[key] + b.stats[key] for key in ("preparation time", "run time")},
-        "dt": max(a.stats["dt"], b.stats["dt"]),
+        **{key: max(a.stats[key], b.stats[key]) for key in ("dt", "rank")},
+        "bias": None if None in biases else max(biases),
         "end_condition": "Merged results",
     }
     shares = [(k, weight * w) for k, w in a.shares] + [(k, (1 - weight) * w) for k, w in b.shares]
@@ -125,4 +181,5 @@ def merge(a: ResultData, b: ResultData, p: float | None) -> ResultData:
         shares=shares,
         report=(a.report or b.report) if same else None,
         solution=None,
+        stands_for=a.stands_for and b.stands_for and a.stands_for + b.stands_for,
     )

@@ -5,10 +5,12 @@ from typing import Any, NoReturn
 
 import numpy as np
 import qutip
+from scipy.special import stdtrit
 
 from .. import memory, plots
 from ..positivity.check import examine
 from ..positivity.report import DivisibilityReport
+from ..run.bias import estimate_bias
 from . import reference, storage
 from .comparison import Comparison
 from .data import ResultData, merge
@@ -18,7 +20,15 @@ from .trajectory import Trajectory, fill, wiener_process
 _NO_JUMPS = "these trajectories diffuse, and have no collapses. Use mcsolve to count jumps"
 _MIXED = "each trajectory draws its own initial state. Keep the runs, and read runs_states[k][0]"
 _ABSENT = dict.fromkeys(
-    ["collapse", "col_times", "col_which", "num_c_ops", "photocurrent", "runs_photocurrent"],
+    [
+        "collapse",
+        "col_times",
+        "col_which",
+        "num_c_ops",
+        "photocurrent",
+        "runs_photocurrent",
+        "plot_photocurrent",
+    ],
     _NO_JUMPS,
 ) | dict.fromkeys(["initial_states", "ntraj_per_initial_state"], _MIXED)
 
@@ -29,14 +39,16 @@ class PSDEResult(qutip.MultiTrajResult):
     It has the attributes of :class:`qutip.solver.multitrajresult.MultiTrajResult`. Averages are
     means of weight times value, and ``std_expect`` is the spread of that product, so
     ``std_expect / sqrt(num_trajectories)`` is the standard error. The values and states of single
-    runs do not include their weights, which are in `runs_trace`.
+    runs do not include their weights, which are in `runs_trace`. Above rank 1 their states are
+    density operators.
 
     Attributes
     ----------
     stats : dict
-        ``"method"`` is the integrator used, ``"dt"`` its longest step and ``"num_steps"`` their
-        number. ``"end_condition"`` is "ntraj reached", "target tolerance reached", "timeout",
-        "interrupted", "error" or "Merged results".
+        ``"method"`` and ``"rank"`` are those used, ``"dt"`` is the longest step and ``"num_steps"``
+        their number. ``"bias"`` is the largest modulus in `estimate_bias`, or None if the run did
+        not measure it. ``"end_condition"`` is "ntraj reached", "target tolerance reached",
+        "timeout", "interrupted", "error" or "Merged results".
     """
 
     solver = "psdesolve"
@@ -50,7 +62,10 @@ class PSDEResult(qutip.MultiTrajResult):
         self.deterministic_trajectories: list[qutip.Result] = []
 
     def _by_key(self, arrays: Any) -> dict[Any, list[Any]]:
-        return {o.key: list(array) for o, array in zip(self._data.observables, arrays)}
+        return {
+            o.key: np.full(array.shape, None).tolist() if o.silent else list(array)
+            for o, array in zip(self._data.observables, arrays)
+        }
 
     def _given_e_ops(self) -> dict[Any, Any]:
         return {
@@ -97,10 +112,23 @@ class PSDEResult(qutip.MultiTrajResult):
     def _stores_all_states(self) -> bool:
         return self._data.tally.stored == len(self.times)
 
+    def _single_states(self, slots: range) -> list[list[qutip.Qobj]]:
+        tally, space, n = self._data.tally, self._data.space, self._data.start.kets.shape[1]
+        mixed = sum(len(runs.kets) for runs in tally.runs if runs.coefficients is not None)
+        memory.require(
+            16.0 * mixed * len(slots) * n * n,
+            "Forming the density matrices of these runs",
+            "Use average_states, runs_final_states or e_ops.",
+        )
+        found = []
+        for runs in tally.runs:
+            states = [runs.states(slot) for slot in slots]
+            found += [[each.as_qobj(k, space) for each in states] for k in range(len(runs.kets))]
+        return found
+
     @cached_property
     def _kets(self) -> list[list[qutip.Qobj]]:
-        runs = self._data.tally.runs
-        return [[self._data.space.ket(ket) for ket in run] for part in runs for run in part.kets]
+        return self._single_states(range(self._data.tally.stored))
 
     @cached_property
     def _averages(self) -> list[qutip.Qobj]:
@@ -120,8 +148,8 @@ class PSDEResult(qutip.MultiTrajResult):
 
     @property
     def runs_final_states(self) -> list[qutip.Qobj] | None:
-        runs = self._data.tally.runs if self._data.tally.stored else []
-        return [self._data.space.ket(run[-1]) for part in runs for run in part.kets] or None
+        runs = self._single_states(range(-1, 0)) if self._data.tally.stored else []
+        return [state for (state,) in runs] or None
 
     @property
     def average_final_state(self) -> qutip.Qobj | None:
@@ -168,8 +196,33 @@ class PSDEResult(qutip.MultiTrajResult):
     @property
     def effective_ntraj(self) -> np.ndarray:
         """At each time, how many unweighted trajectories the sample is worth: (Σw)² / Σw²."""
-        mean = self.average_trace
-        return self.num_trajectories * mean**2 / (mean**2 + self.std_trace**2)
+        return self._data.tally.effective_count
+
+    def error_bars(self, confidence: float = 0.6827) -> list[np.ndarray]:
+        """For each of ``e_ops``, the half-width of an interval around the mean at each time.
+
+        It holds the true mean at the rate `confidence`, even for a handful of trajectories: it is
+        Student's interval, widened by the step's bias where the run has measured that.
+        """
+        tally = self._data.tally
+        if not 0 < confidence < 1:
+            raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
+        if tally.count < 2 and not self._data.stands_for:
+            raise ValueError("One trajectory has no error bar. Raise ntraj.")
+        count = max(tally.count, 2)
+        factor = stdtrit(count - 1, (1 + confidence) / 2) * np.sqrt(count / (count - 1))
+        biases = [np.abs(bias.mean) for bias in tally.bias] or [0.0] * len(tally.expect)
+        return [factor * moments.error + bias for moments, bias in zip(tally.expect, biases)]
+
+    def estimate_bias(self) -> list[np.ndarray]:
+        """For each of ``e_ops``, or else for the stored states, what the step adds to the mean.
+
+        Above rank 1 the run has measured it, and at full rank it is a bound. Otherwise as many
+        trajectories are run with three times the step, which takes a third of the time. The
+        estimate's own noise is about a fifth of the mean's standard error. The dense method has no
+        bias, and a function in ``e_ops`` that was not saved gets NaN.
+        """
+        return estimate_bias(self._data)
 
     @property
     def positivity(self) -> Positivity:
@@ -207,7 +260,7 @@ class PSDEResult(qutip.MultiTrajResult):
         return None if self.dW is None else wiener_process(self.dW)
 
     def compare_mesolve(self) -> Comparison:
-        """Solve the same equation with ``mesolve``, once, and return the `Comparison`.
+        """Solve the same master equation directly, once, and return the `Comparison`.
 
         Raises a ValueError, without trying, if that would not fit in memory.
         """

@@ -12,7 +12,8 @@ from typing import Any
 import qutip
 
 from ..generator.chebyshev import Curves
-from ..generator.generator import Generator, Operator
+from ..generator.generator import Coupling, Generator
+from ..generator.operator import Operator
 from ..generator.space import Space
 from ..inputs.observables import Observable
 from ..inputs.states import Mixture
@@ -21,12 +22,30 @@ from ..seeds import Seeds, Siblings
 from .data import ResultData, Solution
 from .tally import Moments, Positivity, Record, Runs, Tally
 
-FORMAT = 1
-_MIGRATIONS: dict[int, Callable[[Any], Any]] = {}  # from each older format to the next
+FORMAT = 2
+
+
+def _with_rank(data: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 knew only kets. The fields that format 2 adds have defaults that mean as much."""
+    stats = {
+        "rank": 1,
+        "bias": 0.0 if data["stats"]["method"] == "dense" else None,
+        **data["stats"],
+    }
+    by_channel = data["options"]["store_measurement"] or not data["heterodyne"]
+    return data | {
+        "stats": stats,
+        "options": {"rank": None, **data["options"]},
+        "monitored": stats["num_collapse"] if by_channel else 0,
+    }
+
+
+_MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _with_rank}  # from each format to the next
 
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls
     for cls in (
+        Coupling,
         Curves,
         DivisibilityReport,
         Generator,

@@ -1,8 +1,14 @@
 """Sums over trajectories, and how two sets of them combine."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import reduce
 
 import numpy as np
+
+from ..integrators.block import Operators
+
+HEAVY = 10  # the mean square weight at which a sample counts as eaten: a tenth of it is left
+_CHUNK = 2**20  # matrix elements that are formed at once
 
 
 @dataclass(frozen=True)
@@ -21,14 +27,20 @@ class Moments:
         return cls(samples.shape[-1], mean, np.einsum("...k,...k->...", deviations, deviations))
 
     @classmethod
-    def of_projectors(cls, kets: np.ndarray, weights: np.ndarray) -> "Moments":
-        """Of w |psi><psi|, for kets of shape (trajectories, n)."""
-        count, populations = len(kets), np.abs(kets) ** 2 * weights[:, None]
+    def of_states(cls, states: Operators, weights: np.ndarray) -> "Moments":
+        """Of each weight times its density matrix."""
+        count, n = len(weights), len(states.vectors)
+        if not states.is_pure:
+            states = states._replace(coefficients=states.coefficients * weights[:, None])
+            size = max(1, _CHUNK // n**2)
+            stacks = (states.matrices(slice(k, k + size)) for k in range(0, count, size))
+            return reduce(cls.combine, (cls.of(np.moveaxis(s, 0, -1).copy()) for s in stacks))
+        kets = states.vectors[..., 0].T
+        populations = np.abs(kets) ** 2 * weights[:, None]
         mean = (kets.T * weights) @ kets.conj() / count
         mean = (mean + mean.conj().T) / 2
-        return cls(
-            count, mean, np.maximum(populations.T @ populations - count * np.abs(mean) ** 2, 0)
-        )
+        squares = populations.T @ populations - count * np.abs(mean) ** 2
+        return cls(count, mean, np.maximum(squares, 0) * (count > 1))
 
     @classmethod
     def stack(cls, each_time: list["Moments"]) -> "Moments":
@@ -42,6 +54,9 @@ class Moments:
     @property
     def error(self) -> np.ndarray:
         return np.sqrt(self.squares) / self.count
+
+    def repeated(self, copies: int) -> "Moments":
+        return Moments(self.count * copies, self.mean, self.squares * copies)
 
     def last(self, times: int) -> "Moments":
         return Moments(self.count, self.mean[-times:], self.squares[-times:])
@@ -69,13 +84,14 @@ class Positivity:
     Attributes
     ----------
     min_eigenvalue : float
-        The least eigenvalue met. W always has the eigenvalue 0, so this is never positive.
+        The least eigenvalue met. W always has the eigenvalue 0, so this is never positive. Above
+        rank 1 it is the rate at which a trajectory first left the positive operators.
     time : float
         When it was met.
     first_time : float or None
         When a trajectory first met a violation, if any did.
     affected_fraction : float
-        The share of trajectories that met one, and so carry a weight.
+        The share of trajectories that met one. Only those can carry a weight.
     """
 
     min_eigenvalue: float
@@ -90,8 +106,39 @@ class Runs:
 
     values: list[np.ndarray]
     weights: np.ndarray
-    kets: np.ndarray  # (trajectories, stored times, n)
+    kets: np.ndarray  # (trajectories, stored times, n), with one more axis if there are ...
     shares: np.ndarray  # 1, unless results were merged with a probability
+    coefficients: np.ndarray | None = None  # ... coefficients of the projectors on those columns
+
+    def states(self, slot: int) -> Operators:
+        """At one of the stored times, without their weights."""
+        if self.coefficients is None:
+            vectors = self.kets[:, slot].T[..., None]
+            return Operators(vectors, np.ones((len(self.kets), 1)), vectors)
+        vectors = self.kets[:, slot].swapaxes(0, 1)
+        return Operators(vectors, self.coefficients[:, slot], vectors)
+
+    def last(self, times: int, factor: float) -> "Runs":
+        """With the states of so many times, and its shares multiplied."""
+        part = np.s_[:, self.kets.shape[1] - times :]
+        coefficients = None if self.coefficients is None else self.coefficients[part]
+        return Runs(self.values, self.weights, self.kets[part], self.shares * factor, coefficients)
+
+
+@dataclass(frozen=True)
+class Signs:
+    """Sums that show whether the run can be trusted. They are looked at once, and not saved."""
+
+    strained: float = 0.0  # over trajectories whose step was too long: a score of up to 1 ...
+    log_strain: float = 0.0  # ... and that times the logarithm of step times rate
+    flips: float = 0.0  # the expected number of changes of sign ...
+    flipped: float = 0.0  # ... and the weight at stake in them
+    samples: np.ndarray = field(default_factory=lambda: np.zeros(0))  # superpositions of states
+
+    def __add__(self, other: "Signs") -> "Signs":
+        if self.samples.shape != other.samples.shape:  # results of different runs
+            return Signs()
+        return Signs(*(a + b for a, b in zip(vars(self).values(), vars(other).values())))
 
 
 @dataclass(frozen=True)
@@ -114,20 +161,46 @@ class Tally:
     states: Moments | None  # None if the runs hold them
     runs: list[Runs]
     records: list[Record]
+    bias: list[Moments] = field(default_factory=list)  # of each observable, if it was measured
+    signs: Signs = field(default_factory=Signs, metadata={"saved": False})
 
     @property
     def count(self) -> int:
         return self.trace.count
 
+    @property
+    def effective_count(self) -> np.ndarray:
+        return self.count * self.trace.mean**2 / (self.trace.mean**2 + self.trace.std**2)
+
+    def is_heavy(self, surely: bool = False) -> bool:
+        """Whether weights have eaten the sample. If `surely`, their mean is taken at its true 1."""
+        if surely:
+            return bool((self.trace.mean**2 + self.trace.std**2).max() > HEAVY)
+        return bool(self.effective_count.min() < self.count / HEAVY) or self.is_heavy(surely=True)
+
     def state_moments(self) -> Moments:
         if self.states is not None:
             return self.states
-        kets = np.concatenate([runs.kets for runs in self.runs])
-        weights = np.concatenate(
-            [r.weights[:, -self.stored :] * r.shares[:, None] for r in self.runs]
-        )
+
+        def of(runs: Runs, slot: int) -> Moments:
+            return Moments.of_states(runs.states(slot), runs.weights[:, slot] * runs.shares)
+
+        slots = range(-self.stored, 0)
         return Moments.stack(
-            [Moments.of_projectors(kets[:, k], weights[:, k]) for k in range(self.stored)]
+            [reduce(Moments.combine, (of(r, k) for r in self.runs)) for k in slots]
+        )
+
+    def first(self, count: int) -> "Tally":
+        """With only so many of the observables."""
+        runs = [replace(r, values=r.values[:count]) for r in self.runs]
+        expect, reaches, bias = self.expect[:count], self.reaches[:count], self.bias[:count]
+        return replace(self, expect=expect, reaches=reaches, runs=runs, bias=bias)
+
+    def repeated(self, copies: int) -> "Tally":
+        """Of kept runs, without a record."""
+        expect = [moments.repeated(copies) for moments in self.expect]
+        return replace(
+            self, expect=expect, trace=self.trace.repeated(copies), runs=self.runs * copies
         )
 
     def combine(self, other: "Tally", p: float | None = None) -> "Tally":
@@ -141,7 +214,7 @@ class Tally:
                     (1, 1) if p is None else (p * count / self.count, (1 - p) * count / other.count)
                 )
                 runs = [
-                    replace(r, kets=r.kets[:, side.stored - stored :], shares=r.shares * factor)
+                    r.last(stored, factor)
                     for side, factor in zip((self, other), factors)
                     for r in side.runs
                 ]
@@ -168,4 +241,6 @@ class Tally:
             states,
             runs,
             self.records + other.records if self.records and other.records else [],
+            [mine.combine(theirs, p) for mine, theirs in zip(self.bias, other.bias)],
+            self.signs + other.signs,
         )

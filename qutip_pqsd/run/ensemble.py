@@ -2,7 +2,7 @@
 
 import math
 import pickle
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -10,39 +10,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import qutip
 
-from ..integrators.kernels.lanes import WIDTH
 from ..qutip_private import MAPS
 from ..results.tally import Tally
 from ..seeds import Seeds, Siblings
 from .recorder import Recorder
+from .travel import TooHeavy
 
-_FIRST_CHECK = 64  # trajectories before a standard error is believed
-
-
-def read_tolerances(target_tol: Any, observables: int) -> np.ndarray | None:
-    """(atol, rtol) for each observable."""
-    if target_tol is None:
-        return None
-    if not observables:
-        raise ValueError("target_tol applies to expectation values. Pass e_ops as well.")
-    try:
-        given = np.array(target_tol, float)
-    except (TypeError, ValueError):
-        given = np.array(np.nan)
-    if given.shape not in ((), (2,), (observables, 2)) or not (given >= 0).all() or not given.any():
-        raise ValueError(
-            "target_tol must be a positive atol, a pair (atol, rtol), or one pair for each of "
-            "e_ops."
-        )
-    return np.broadcast_to(given if given.ndim else [given, 0], (observables, 2))
+_TASK_SECONDS = 0.1, 0.15  # alone and on workers: long beside the cost of adding a task up
+_SENDING = 6e-8  # seconds of work that make it worth sending one byte of the integrator
 
 
 class _Tasks:
     """The keys of each task, made when the map asks for them. The first tasks may be shorter."""
 
-    def __init__(self, seeds: Seeds, size: int, ramp: bool) -> None:
+    def __init__(self, seeds: Seeds, size: int, first: int, batch: int) -> None:
         self.seeds, self.size, self.edges = seeds, size, [0]
-        while ramp and (step := max(_FIRST_CHECK, self.edges[-1] // (8 * WIDTH) * WIDTH)) < size:
+        while (step := max(first, self.edges[-1] // (8 * batch) * batch)) < size:
             if self.edges[-1] + step >= len(seeds):
                 break
             self.edges.append(self.edges[-1] + step)
@@ -65,8 +48,11 @@ class _Tasks:
         return map(self.__getitem__, range(len(self)))
 
 
-def _work(task: tuple[int, np.ndarray], recorder: Recorder) -> tuple[int, Tally]:
-    return task[0], recorder(task[1])
+def _work(task: tuple[int, np.ndarray], recorder: Recorder) -> tuple[int, Tally | TooHeavy]:
+    try:
+        return task[0], recorder(task[1])
+    except TooHeavy as heavy:  # a map would wrap it in an error of its own
+        return task[0], heavy
 
 
 class _Total(NamedTuple):
@@ -83,25 +69,29 @@ class Ensemble:
         recorder: Recorder,
         seeds: Seeds,
         options: dict[str, Any],
-        tolerances: np.ndarray | None,
+        first: int | None,
         timeout: float | None,
+        enough: Callable[[Tally], bool],
     ) -> None:
-        self.recorder, self.options, self.tolerances = recorder, options, tolerances
+        """Tasks grow from `first` trajectories, if given. `enough` is asked after each."""
+        self.recorder, self.options, self.enough = recorder, options, enough
         self.timeout = None if timeout == math.inf else timeout
-        self.map = MAPS[options["map"]]
-        # A task should be long beside the cost of sending it and adding it up, and no longer.
-        size = min(0.1 / recorder.seconds, recorder.block_size)
+        self.map, batch = MAPS[options["map"]], recorder.integrator.batch
+        if len(seeds) == 1:
+            self.map = qutip.serial_map
+        size = min(_TASK_SECONDS[0] / recorder.seconds, recorder.block_size)
         if self.map is not qutip.serial_map:
             workers = options["num_cpus"] or qutip.settings.num_cpus
-            sending = 2e-9 * len(pickle.dumps(recorder.integrator))
-            seconds = min(0.15 + 30 * sending, (timeout or math.inf) / 8)
+            seconds = _TASK_SECONDS[1] + _SENDING * len(pickle.dumps(recorder.integrator))
+            seconds = min(seconds, (timeout or math.inf) / 8)
             size = min(seconds / recorder.seconds, len(seeds) / (4 * workers))
-        size = WIDTH * max(1, math.ceil(size / WIDTH))
-        self.tasks = _Tasks(seeds, size, ramp=tolerances is not None)
-        self._total, self._waiting, self._precise = _Total(), dict[int, Tally](), False
+        size = batch * max(1, math.ceil(size / batch))
+        self.tasks = _Tasks(seeds, size, first or size, batch)
+        self._total, self._waiting, self._stopped = _Total(), dict[int, Tally](), False
+        self._heavy: TooHeavy | None = None
         if self.map not in (qutip.serial_map, qutip.loky_pmap):
             try:
-                pickle.dumps(recorder.callbacks)
+                pickle.dumps(recorder.readout.callbacks)
             except (pickle.PicklingError, AttributeError, TypeError) as error:
                 raise TypeError(
                     f"A function in e_ops cannot be sent to workers ({error}). Define it with "
@@ -119,24 +109,22 @@ class Ensemble:
         )
         del self._waiting[index]
 
-    def _receive(self, outcome: tuple[int, Tally]) -> int:
+    def _receive(self, outcome: tuple[int, Tally | TooHeavy]) -> int:
         """Returns 0 to stop the map."""
-        self._waiting[outcome[0]] = outcome[1]
+        if isinstance(outcome[1], TooHeavy):
+            self._heavy, self._stopped = outcome[1], True
+        else:
+            self._waiting[outcome[0]] = outcome[1]
         while self._total.following in self._waiting:
             self._add(self._total.following)
-        tally = self._total.tally
-        if tally and self.tolerances is not None and tally.count >= _FIRST_CHECK:
-            self._precise = self._precise or all(
-                (moments.error <= atol + rtol * np.abs(moments.mean) + 1e-14 * reach).all()
-                for moments, reach, (atol, rtol) in zip(
-                    tally.expect, tally.reaches, self.tolerances
-                )
-            )
-        return int(not self._precise)
+        if self._total.tally and not self._stopped:
+            self._stopped = self.enough(self._total.tally)
+        return int(not self._stopped)
 
     def run(self) -> str:
         """Returns why it ended."""
-        self.recorder.warm_up()
+        if self.map is not qutip.serial_map:
+            self.recorder.warm_up()
         settings = {}
         if self.map is qutip.mpi_pmap:
             settings = self.options["mpi_options"]
@@ -152,11 +140,13 @@ class Ensemble:
             progress_bar=self.options["progress_bar"],
             progress_bar_kwargs=_progress_arguments(self.options),
         )
-        if not (self._total.tally or self._waiting):  # even the shortest timeout gives a result
-            self._receive(_work(self.tasks[0], self.recorder))
+        if not (self._total.tally or self._waiting or self._heavy):
+            self._receive(_work(self.tasks[0], self.recorder))  # any timeout gives a result
+        if self._heavy:
+            raise self._heavy
         if self._total.following == len(self.tasks):
             return "ntraj reached"
-        return "target tolerance reached" if self._precise else "timeout"
+        return "target tolerance reached" if self._stopped else "timeout"
 
     def collect(self) -> tuple[Tally, Seeds] | None:
         """All that has finished."""

@@ -1,230 +1,228 @@
 """Run a block of trajectories through the output times, and reduce it to a `Tally`."""
 
+from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .. import memory
-from ..errors import PositivityError
-from ..generator.generator import Generator, Operator
-from ..generator.space import Space
-from ..inputs.observables import Observable
-from ..inputs.states import Mixture
-from ..integrators.block import Block, Integrator, advance
+from ..integrators.block import Block, KetBlock, Operators
+from ..integrators.factor import Factor
 from ..integrators.kernels import scalars
-from ..integrators.kernels.lanes import WIDTH, allocate
-from ..integrators.kernels.operators import expectations
-from ..integrators.packing import pack_operators
-from ..results.tally import Moments, Positivity, Record, Runs, Tally
+from ..integrators.master import DensityBlock
+from ..integrators.streams import substream, uniform
+from ..results.tally import Moments, Record, Runs, Signs, Tally
+from ..stepping.features import jumps
+from .job import Job
+from .methods import Plan
+from .readout import Readout, Sheet
+from .travel import Rules, positivity_of, travel
 
+COARSER = 3  # times the step, in the runs that measure the bias. It is then 8 / 9 of theirs.
+STRAINED = 0.35  # step times rate: five times what the plan aims at, and a bias of about 1%
+_SAMPLES = 4  # output times at which states are set aside, to be checked for fast frequencies
 _BLOCK_BYTES = 3e7
 _LARGEST_BLOCK = 2048
 
 
-def stored_times(options: dict[str, Any], observables: int, times: int) -> int:
-    """At how many of the output times states are stored, by QuTiP's rule."""
-    if options["store_states"] or (options["store_states"] is None and not observables):
-        return times
-    return int(options["store_final_state"])
+class Extrapolation(NamedTuple):
+    """From the mean of a coarser run to the bias of the finer one."""
+
+    rows: np.ndarray  # for each output time, the nearest at which both have a step's end
+    factors: np.ndarray
+
+    def __call__(self, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+        return ((coarse - fine)[self.rows].T * self.factors).T
 
 
-def require_room(
-    options: dict[str, Any], n: int, channels: int, observables: int, times: int, ntraj: int
-) -> None:
-    """Refuse a result that would not fit, allowing for the copies made while it is built."""
-    stored = stored_times(options, observables, times)
-    if options["keep_runs_results"]:
-        memory.require(
-            32.0 * ntraj * (stored * n + times * (observables + 1)),
-            f"Keeping {ntraj:,} runs with {stored:,} states and {times:,} times each",
-            "Lower ntraj, shorten tlist, pass e_ops in place of store_states, or turn off "
-            "keep_runs_results.",
-        )
-    else:
-        memory.require(
-            120.0 * stored * n * n,
-            f"Storing the averaged state of dimension {n:,} at {stored:,} times",
-            "Pass e_ops and turn off store_states and store_final_state, or use keep_runs_results, "
-            "which stores kets.",
-        )
-    if options["store_measurement"]:
-        memory.require(
-            64.0 * ntraj * channels * times,
-            f"Storing the measurement record of {ntraj:,} runs",
-            "Lower ntraj or shorten tlist.",
-        )
+def coarsened(plan: Plan, order: int = 2) -> tuple[Plan, Extrapolation]:
+    steps, shared = plan.steps.coarser(COARSER, jumps(plan.method.job.generator))
+    ends = np.flatnonzero(shared)
+    rows = ends[np.minimum(np.searchsorted(ends, np.arange(len(shared))), len(ends) - 1)]
+    fine, coarse = plan.steps.elapsed(order + 1), steps.elapsed(order + 1)
+    gains = (coarse - fine)[rows]
+    factors = np.divide(fine, gains, out=np.zeros(len(rows)), where=gains > 0.5 * fine[rows])
+    return replace(plan, steps=steps), Extrapolation(rows, factors)
 
 
-def travel(
-    integrator: Integrator, block: Block, first: int, last: int, strict: bool, space: Space
-) -> None:
-    """Take steps first..last. If `strict`, a violation raises."""
-    if not advance(integrator, block, first, last, strict):
-        t, ket, eigenvalue = block.violation()
-        raise PositivityError(t, space.ket(ket), eigenvalue)
+class _Outcome(NamedTuple):
+    blocks: list[Block]
+    values: list[np.ndarray]
+    weights: np.ndarray
+    states: list[Moments]
+    kept: list[Operators]
+    noises: list[np.ndarray]
+    samples: list[np.ndarray]
 
-
-def positivity_of(block: Block, start: float) -> Positivity:
-    least, when, first = (
-        block.read(row) for row in (scalars.LEAST, scalars.LEAST_TIME, scalars.FIRST_TIME)
-    )
-    lowest, affected = float(least.min()), np.isfinite(first)
-    time = float(when[least == lowest].min()) if lowest else start
-    return Positivity(
-        lowest, time, float(first.min()) if affected.any() else None, float(affected.mean())
-    )
+    def weighted(self, k: int) -> np.ndarray:
+        value = self.values[k]
+        return value * self.weights.reshape(len(value), *[1] * (value.ndim - 2), -1)
 
 
 class Recorder:
     """Everything that a worker needs."""
 
-    def __init__(
-        self,
-        generator: Generator,
-        integrator: Integrator,
-        space: Space,
-        start: Mixture,
-        times: np.ndarray,
-        observables: list[Observable],
-        heterodyne: bool,
-        options: dict[str, Any],
-    ) -> None:
-        self.integrator, self.space, self.start, self.times = integrator, space, start, times
-        self.heterodyne, self.strict = heterodyne, options["on_negative"] == "raise"
-        self.keep, self.measuring = options["keep_runs_results"], options["store_measurement"]
-        self.stored = stored_times(options, len(observables), len(times))
-        self.reported, self.callbacks = len(observables), [o.callback for o in observables]
-
-        # Each value is a sum over terms of a coefficient times the term's expectation value.
-        entries = [(o.operator, o.coefficients, o.real) for o in observables]
-        if self.measuring:
-            rows = generator.curves(times)
-            amplitudes = np.sqrt(generator.rates(rows))
-            entries += [
-                (op, rows * amplitudes[:, [j]], False) for j, op in enumerate(generator.channels)
-            ]
-        terms: list[Operator] = []
-        self.sums: list[tuple[slice, np.ndarray, bool] | None] = []
-        for op, coefficients, real in entries:
-            if op is None or coefficients is None:
-                self.sums.append(None)
-                continue
-            self.sums.append(
-                (slice(len(terms), len(terms) + len(op.columns)), coefficients[:, op.columns], real)
-            )
-            terms += [Operator(op.n, op.keys, row[None], np.zeros(1, int)) for row in op.values]
-        n = generator.n
-        self.stack = pack_operators(terms, n)
-
-        per_time = 2e-8 + 2e-10 * len(self.stack.values) + 3e-5 * sum(map(bool, self.callbacks))
-        self.seconds = integrator.cost * len(integrator.steps) + per_time * len(times)
-        size = 16 * (
-            n * (integrator.vectors + self.keep * self.stored) + len(times) * (len(terms) + 1)
+    def __init__(self, job: Job, plan: Plan, measure_bias: bool = True) -> None:
+        integrator = self.integrator = plan.integrator
+        self.times, self.stored, self.heterodyne = job.times, job.stored, job.heterodyne
+        self.keep, self.measuring = (
+            job.options["keep_runs_results"],
+            job.options["store_measurement"],
         )
-        self.block_size = WIDTH * int(np.clip(_BLOCK_BYTES / size, WIDTH, _LARGEST_BLOCK) / WIDTH)
+        self.rules = Rules(job.space, job.strict, job.pure_if_light)
+        self.reported, self.monitored = len(job.observables), job.monitored
+        self.sizes = [o.reach() for o in job.observables]
+        self.starts = [
+            (part.probabilities, integrator.generator.from_lab(part.kets.T).T)
+            for _, part in job.start.parts
+        ]
+        self.readout = Readout(job, integrator.generator, integrator.holds_kets)
+        self.sampled = sample_indices(len(job.times)) if integrator.order else []
+
+        self.companion: tuple[Recorder, Extrapolation] | None = None
+        if measure_bias and plan.rank > 1 and isinstance(integrator, Factor) and len(plan.steps):
+            coarse, extrapolation = coarsened(plan)
+            self.companion = Recorder(job.for_trial(), coarse, False), extrapolation
+        self.seconds = len(self.starts) * integrator.cost * len(plan.steps)
+        self.seconds += self.readout.seconds * len(job.times)
+        vectors = len(self.starts) * (integrator.vectors + self.keep * self.stored * plan.rank)
+        size = 16 * (job.n * vectors + len(job.times) * (self.readout.count + 1))
+        batches = int(np.clip(_BLOCK_BYTES / size, 1, _LARGEST_BLOCK) / integrator.batch)
+        self.block_size = integrator.batch * max(batches, 1)
+        if any(o.silent for o in job.observables):  # it is told of one trajectory after another
+            self.block_size = 1
+
+    def _begin(self, keys: np.ndarray) -> list[Block]:
+        return [
+            self.integrator.begin(substream(keys, -2 - k) if k else keys, *start)
+            for k, start in enumerate(self.starts)
+        ]
 
     def warm_up(self) -> None:
         """Load or compile the kernels now, once, rather than in every worker."""
-        block = Block(np.zeros(1, np.uint64), self.start.probabilities, self.start.kets)
+        block = self._begin(np.zeros(1, np.uint64))[0]
         self.integrator.advance(block, 0, 0, False)
-        expectations(block.states, self.stack, allocate(2, len(self.stack.indptr), 1))
+        if self.readout.by_kernel and not self.readout.callbacks:
+            Sheet(self.readout, [block]).read(0, False, False)
 
     def __call__(self, keys: np.ndarray) -> Tally:
         blocks = (keys[k : k + self.block_size] for k in range(0, len(keys), self.block_size))
         with np.errstate(over="ignore", invalid="ignore"):  # _tally reports weights that overflow
-            return reduce(Tally.combine, map(self._run, blocks))
+            return reduce(Tally.combine, map(self._tally, blocks))
 
-    def _run(self, keys: np.ndarray) -> Tally:
-        block, times = Block(keys, self.start.probabilities, self.start.kets), self.times
-        raw, weights = (
-            allocate(len(times), 2, len(self.stack.indptr), block.packs),
-            np.empty((len(times), len(keys))),
-        )
-        called: dict[int, list[Any]] = {
-            k: [] for k, callback in enumerate(self.callbacks) if callback
-        }
-        kets = np.empty((len(keys), self.stored * self.keep, block.states.shape[1]), complex)
-        states, noises, done = [], [], 0
+    def _run(self, keys: np.ndarray) -> _Outcome:
+        blocks, done = self._begin(keys), 0
+        sheet = Sheet(self.readout, blocks)
+        out = _Outcome(blocks, [], sheet.weights, [], [], [], [])
         for index, stop in enumerate(self.integrator.steps.stops.tolist()):
-            travel(self.integrator, block, done, stop, self.strict, self.space)
-            done = stop
-            expectations(block.states, self.stack, raw[index])
-            weights[index] = block.read(scalars.WEIGHT)
-            for k, values in called.items():
-                callback = self.callbacks[k]
-                assert callback
-                values.append(
-                    [callback(float(times[index]), self.space.ket(ket)) for ket in block.kets()]
-                )
-            if (slot := index + self.stored - len(times)) >= 0:
-                if self.keep:
-                    kets[:, slot] = block.kets()
-                else:
-                    states.append(Moments.of_projectors(block.kets(), weights[index]))
+            for block in blocks:
+                travel(self.integrator, block, done, stop, self.rules)
+            done, wanted = stop, index + self.stored >= len(self.times)
+            states = sheet.read(index, wanted, self.keep)
+            if states and wanted and self.keep:
+                out.kept.append(states)
+            elif states and wanted:
+                out.states.append(Moments.of_states(states, sheet.weights[index]))
             if self.measuring and index:
-                noises.append(block.take_increments(self.heterodyne))
+                out.noises.append(blocks[0].take_increments(self.heterodyne)[:, : self.monitored])
+            if index in self.sampled:
+                out.samples.append(np.sum([_superposition(block) for block in blocks], axis=0))
+        out.values.extend(sheet.values())
+        return out
 
-        parts = raw.reshape(*raw.shape[:3], block.packs * WIDTH)[..., : len(keys)]
-        values = [
-            _combine(parts, *entry)
-            if entry
-            else np.ascontiguousarray(np.moveaxis(np.array(called[k]), 1, -1))
-            for k, entry in enumerate(self.sums)
-        ]
-        runs = []
-        if self.keep:
-            by_run = [np.moveaxis(v, -1, 0) for v in values[: self.reported]]
-            runs = [Runs(by_run, weights.T, kets, np.ones(len(keys)))]
-        records = (
-            [self._record(values[self.reported :], noises, len(keys))] if self.measuring else []
-        )
-        return self._tally(block, values[: self.reported], weights, states, runs, records)
-
-    def _tally(
-        self,
-        block: Block,
-        values: list[np.ndarray],
-        weights: np.ndarray,
-        states: list[Moments],
-        runs: list[Runs],
-        records: list[Record],
-    ) -> Tally:
-        positivity, trace = positivity_of(block, float(self.times[0])), Moments.of(weights)
-        expect, reaches = [], []
-        for value in values:
-            shape = (len(weights), *[1] * (value.ndim - 2), block.count)
-            moments = Moments.of(
-                value * weights.reshape(shape) if positivity.affected_fraction else value
-            )
-            expect.append(moments)
-            reaches.append(np.abs(value - moments.mean[..., None]).max())
+    def _tally(self, keys: np.ndarray) -> Tally:
+        out = self._run(keys)
+        trace, each = Moments.of(out.weights), range(self.reported)
         lost = ~(trace.squares + trace.mean**2 < 1e200)
-        if lost.any() or not np.isfinite(block.states).all():
+        for value in out.values:
+            lost |= ~np.isfinite(value.reshape(len(value), -1).sum(axis=1))
+        if lost.any() or not all(np.isfinite(b.operators().vectors).all() for b in out.blocks):
             raise ValueError(
                 "The weights or states overflowed by t = "
                 f"{self.times[lost.argmax() if lost.any() else -1]:.6g}: the equation is far from "
-                "positive, or the option dt is far too large. End tlist earlier, or use mesolve."
+                "positive, or the option dt is far too large. End tlist earlier, or at rank 1 "
+                "raise the option rank."
             )
-        averaged = Moments.stack(states) if states else None
+        plain = not (trace.squares.any() or (trace.mean != 1).any())
+        expect = [Moments.of(out.values[k] if plain else out.weighted(k)) for k in each]
+        reaches = [np.abs(out.values[k] - expect[k].mean[..., None]).max() for k in each]
+        if not self.integrator.holds_kets:  # there a value can be divided by a small trace
+            reaches = [np.abs(out.weighted(k) - expect[k].mean[..., None]).max() for k in each]
+        seen = [positivity_of(block, float(self.times[0])) for block in out.blocks]
         return Tally(
-            expect, np.array(reaches), trace, positivity, self.stored, averaged, runs, records
+            expect,
+            np.array(reaches),
+            trace,
+            max(seen, key=lambda positivity: positivity.affected_fraction),
+            self.stored,
+            Moments.stack(out.states) if out.states else None,
+            [self._runs(out)] if self.keep else [],
+            [self._record(out)] if self.measuring else [],
+            self._bias(keys, out, expect),
+            self._signs(out),
         )
 
-    def _record(self, means: list[np.ndarray], noises: list[np.ndarray], count: int) -> Record:
+    def _bias(self, keys: np.ndarray, out: _Outcome, expect: list[Moments]) -> list[Moments]:
+        if self.companion:
+            recorder, extrapolation = self.companion
+            coarse = recorder._run(substream(keys[::2], -9))
+            return [
+                Moments.of(extrapolation(coarse.weighted(k), fine.mean[..., None]))
+                for k, fine in enumerate(expect)
+            ]
+        if isinstance(block := out.blocks[0], DensityBlock):
+            bounds = (
+                block.error * (size or np.abs(m.mean).max()) for size, m in zip(self.sizes, expect)
+            )
+            return [
+                Moments.of(np.full((*m.mean.shape, 1), bound)) for m, bound in zip(expect, bounds)
+            ]
+        return []
+
+    def _signs(self, out: _Outcome) -> Signs:
+        strains = np.max([block.read(scalars.STRAIN) for block in out.blocks], axis=0)
+        strains = strains[strains > STRAINED]
+        scores = np.minimum(strains, 1) ** 2
+        flips, flipped = np.sum([block.flips() for block in out.blocks], axis=0)
+        return Signs(
+            scores.sum(),
+            scores @ np.log(np.minimum(strains, 1e9)),
+            flips,
+            flipped,
+            np.array(out.samples),
+        )
+
+    def _runs(self, out: _Outcome) -> Runs:
+        count, n = out.weights.shape[1], self.integrator.generator.n
+        values = [np.moveaxis(value, -1, 0) for value in out.values[: self.reported]]
+        runs = Runs(values, out.weights.T, np.zeros((count, 0, n), complex), np.ones(count))
+        if not out.kept:
+            return runs
+        vectors = np.stack([states.vectors.swapaxes(0, 1) for states in out.kept], axis=1)
+        if out.kept[0].is_pure:
+            return replace(runs, kets=vectors[..., 0])
+        coefficients = np.stack([states.coefficients for states in out.kept], axis=1)
+        return replace(runs, kets=vectors, coefficients=coefficients)
+
+    def _record(self, out: _Outcome) -> Record:
         """ssesolve's convention: quadratures L + L+ and -i(L - L+), and a noise for each."""
+        means, count = out.values[self.reported :], out.weights.shape[1]
         l = np.reshape(means, (len(means), len(self.times), count)).transpose(2, 0, 1)
         signal = 2 * (np.stack([l.real, l.imag], axis=2) if self.heterodyne else l.real)
         early = {"start": 1.0, "middle": 0.5}.get(self.measuring, 0.0)
         signal = early * signal[..., :-1] + (1 - early) * signal[..., 1:]
-        dW = np.stack(noises, axis=-1) if noises else signal
+        dW = np.stack(out.noises, axis=-1) if out.noises else signal
         return Record(dW, signal + np.sqrt(1 + self.heterodyne) * dW / np.diff(self.times))
 
 
-def _combine(parts: np.ndarray, terms: slice, coefficients: np.ndarray, real: bool) -> np.ndarray:
-    """One observable, of shape (times, trajectories), from the expectation values of its terms."""
-    re, im = parts[:, 0, terms], parts[:, 1, terms]
-    if real and coefficients.shape[1] == 1 and (coefficients == 1).all():
-        return re[:, 0].copy()
-    total = sum(coefficients[:, k, None] * (re[:, k] + 1j * im[:, k]) for k in range(re.shape[1]))
-    return np.ascontiguousarray(np.real(total) if real else total)
+def sample_indices(times: int) -> list[int]:
+    return sorted({round(x) for x in np.linspace(0, times - 1, _SAMPLES)})
+
+
+def _superposition(block: Block) -> np.ndarray:
+    """Of all its vectors, with random phases. Any part of the mean state is in it, at its share."""
+    vectors = (
+        block.kets().T[..., None] if isinstance(block, KetBlock) else block.operators().vectors
+    )
+    phases = np.exp(2j * np.pi * uniform(block.keys[:, None], -9 - np.arange(vectors.shape[2])))
+    return vectors.reshape(len(vectors), -1) @ phases.ravel()

@@ -5,11 +5,11 @@ import numpy as np
 from ..generator.chebyshev import uneven
 from ..generator.generator import Generator
 from .features import panels
-from .grid import inside
+from .grid import Steps, inside
 from .rates import Rates, measure_rates
 
 # The greatest product of the step with ...
-_NOISE_POSITIVE, _NOISE_SIGNED = 0.07, 0.02  # ... the dissipative rate
+NOISE_POSITIVE, NOISE_SIGNED = 0.07, 0.02  # ... the dissipative rate
 _TURNING = 0.07  # ... the geometric mean of that rate and the dissipator's turning frequency
 _FLICKER = 1.0  # ... its highest frequency, so that none is aliased
 CHECKPOINTS = 8
@@ -21,14 +21,15 @@ class StepBound:
     The rates are measured at a few checkpoints, and carried to other times by the operators' norms.
     """
 
-    def __init__(self, generator: Generator, tlist: np.ndarray) -> None:
+    def __init__(self, generator: Generator, tlist: np.ndarray, bend: float = 1e-3) -> None:
+        """In a panel the dissipator is within `bend` of a straight line, and H ten times that."""
         self.generator = generator
-        self.edges = panels(generator, tlist, 1e-3, with_hamiltonian=False)
-        self.edges = panels(generator, self.edges, 1e-2, with_hamiltonian=True)
+        self.edges = panels(generator, tlist, bend, with_hamiltonian=False)
+        self.edges = panels(generator, self.edges, min(10 * bend, 0.03), with_hamiltonian=True)
         self.unit = 1 / (tlist[-1] - tlist[0] or 1.0)
         times = inside(self.edges)
         self.decay, self.energy = (x.reshape(3, -1).max(axis=0) for x in self._norms(times.ravel()))
-        self.measurable = bool(generator.channels) and len(self.edges) > 1
+        self.measurable = not generator.closed and len(self.edges) > 1
         self.checkpoints = self._checkpoints(times[1]) if self.measurable else np.zeros(0)
 
     def _norms(self, times: np.ndarray) -> list[np.ndarray]:
@@ -47,12 +48,21 @@ class StepBound:
             found += [middles[peaks], middles[(uneven(CHECKPOINTS) * len(middles)).astype(int)]]
         return np.unique(np.concatenate(found))
 
-    def measure(self, kets: list[np.ndarray]) -> Rates:
-        """The greatest rates, for norms of 1. `kets` holds some for each checkpoint, or for all."""
+    def by_step(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        """From a value for each panel."""
+        return values[np.searchsorted(self.edges[1:-1], steps.middles)]
+
+    def measure(self, kets: list[np.ndarray], times: np.ndarray | None = None) -> Rates:
+        """The greatest rates, for norms of 1, at `times` or else at the checkpoints.
+
+        `kets` holds some for each time, or for fewer, and then they are used in turn.
+        """
         generator = self.generator
-        times = self.checkpoints[: len(kets)] if generator.constant else self.checkpoints
+        if times is None:
+            times = self.checkpoints[: len(kets)] if generator.constant else self.checkpoints
+        steady = generator.for_products(times[0]) if generator.constant else None
         measured = [
-            measure_rates(generator.snapshot(t), kets[k % len(kets)], self.unit)
+            measure_rates(steady or generator.for_products(t), kets[k % len(kets)], self.unit)
             for k, t in enumerate(times)
         ]
         decay, energy = self._norms(times)
@@ -60,8 +70,8 @@ class StepBound:
             *(np.transpose(measured) / decay / [energy**k for k in (0, 0, 1, 4)]).max(axis=1)
         )
 
-    def __call__(self, fastest: Rates, noise_limit: float | None = None) -> np.ndarray:
-        noise_limit = noise_limit or (_NOISE_SIGNED if self.generator.signed else _NOISE_POSITIVE)
+    def __call__(self, fastest: Rates, noise_limit: float, slack: float = 1.0) -> np.ndarray:
+        """With a `slack`, the steps that bound the bias may be that much longer."""
         # No frequency of the dissipator exceeds 4 |H|.
         activity = max(fastest.activity, fastest.turning / 4, fastest.flicker / 4**4, 1e-300)
         activity += 1e-9 * fastest.noise
@@ -69,5 +79,9 @@ class StepBound:
         # Aliasing does no harm while the dissipator is switched off.
         share = np.minimum(self.decay / np.average(self.decay, weights=np.diff(self.edges)), 1)
         highest = (share * fastest.flicker / activity) ** 0.25 * self.energy
-        needed = rate / noise_limit, np.sqrt(rate * turning) / _TURNING, highest / _FLICKER
+        needed = (
+            rate / (noise_limit * slack),
+            np.sqrt(rate * turning) / (_TURNING * slack),
+            highest / _FLICKER,
+        )
         return self.unit * np.max(needed, axis=0)

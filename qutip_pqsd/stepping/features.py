@@ -16,10 +16,22 @@ def _sizes(generator: Generator, with_hamiltonian: bool) -> np.ndarray:
         norm = op.bound(peak[None])[0]
         sizes[column] += abs(factor) * norm**2
         sizes[op.columns] += 2 * abs(factor) * peak[column] * norm * op.norms
+    for pair in generator.couplings:
+        for op, other in (pair.X, pair.Y), (pair.Y, pair.X):
+            sizes[op.columns] += 2 * other.bound(peak[None])[0] * op.norms
+    if generator.tensor is not None:
+        sizes[generator.tensor.columns] += generator.tensor.norms
     if with_hamiltonian:
         sizes[generator.H.columns] += generator.H.norms
     sizes[0] = 0
     return sizes
+
+
+def jumps(generator: Generator) -> np.ndarray:
+    """The times at which the equation is discontinuous."""
+    if generator.constant:
+        return np.zeros(0)
+    return generator.curves.jumps(_sizes(generator, with_hamiltonian=True))
 
 
 def panels(
@@ -37,14 +49,20 @@ def panels(
     def signals(at: np.ndarray) -> np.ndarray:
         return curves(at)[:, sizes > 0] * sizes[sizes > 0]
 
-    jumps = curves.jumps()
-    edges = np.union1d(edges, jumps[(jumps > edges[0]) & (jumps < edges[-1])])
+    steps = jumps(generator)
+    edges = np.union1d(edges, steps[(steps > edges[0]) & (steps < edges[-1])])
     even = edges[0] + span * uneven(512)
     samples = np.union1d(nodes(curves.breaks), even)
     values, usual = signals(samples), np.median(signals(even).real, axis=0)
     # A curve that barely matters beside the others need not be followed closely.
     typical = np.gradient(samples) @ np.abs(values - usual) / span
     typical = np.maximum(typical, 1e-2 * min(typical.max(), 1 / span))
+    # The terms of a tabulated matrix mean nothing singly, so each is judged against the whole.
+    for op in [pair.Y for pair in generator.couplings] + [generator.tensor]:
+        own = op is not None and np.isin(np.flatnonzero(sizes), op.columns)
+        if np.any(own):
+            whole = np.gradient(samples) @ np.linalg.norm(values[:, own], axis=1) / span
+            typical[own] = np.maximum(typical[own], whole)
 
     starts, ends, found = edges[:-1], edges[1:], [edges]
     while len(starts):

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-MOST_STEPS = 2e7
+MOST_STEPS = 2e7  # whose tables take about a gigabyte
+_CURE = "Shorten tlist, raise the options dt and max_step, or check the units of the rates."
 GAUSS = 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6  # where in a step the Magnus rules look
 
 
@@ -20,6 +21,33 @@ class Steps:
     @property
     def middles(self) -> np.ndarray:
         return self.starts + self.widths / 2
+
+    def elapsed(self, power: int) -> np.ndarray:
+        """For each output time, the sum of the widths to this power, in units of the whole span."""
+        return np.r_[0, np.cumsum((self.widths / self.widths.sum()) ** power)][self.stops]
+
+    def finer(self, factor: int) -> "Steps":
+        require_count(len(self) * factor, "steps", _CURE)
+        return Steps(
+            *subdivide(self.starts, self.widths, np.full(len(self), factor)), self.stops * factor
+        )
+
+    def coarser(self, factor: int, jumps: np.ndarray) -> tuple["Steps", np.ndarray]:
+        """Steps about `factor` times as long, and which of the output times they still end on."""
+        forced = {*np.searchsorted(self.middles, jumps).tolist(), len(self)}
+        edges = [0]
+        for stop in sorted({*self.stops.tolist(), *forced}):
+            count = stop - edges[-1]
+            if count >= factor or (count and stop in forced):
+                edges += (
+                    np.linspace(edges[-1], stop, max(1, round(count / factor)) + 1)[1:]
+                    .round()
+                    .astype(int)
+                    .tolist()
+                )
+        stops = np.searchsorted(edges, self.stops, "right") - 1
+        coarse = Steps(self.starts[edges[:-1]], np.add.reduceat(self.widths, edges[:-1]), stops)
+        return coarse, np.array(edges)[stops] == self.stops
 
 
 def require_count(count: float, what: str, cure: str, most: float = MOST_STEPS) -> None:
@@ -42,11 +70,7 @@ def lay_steps(tlist: np.ndarray, edges: np.ndarray, density: np.ndarray | float)
     """Equal steps within each panel between `edges`, at least `density` of them per unit time."""
     widths = np.diff(edges)
     counts = np.maximum(np.ceil(widths * density * (1 - 1e-9)), 1)
-    require_count(
-        counts.sum(),
-        "steps",
-        "Shorten tlist, raise the options dt and max_step, or check the units of the rates.",
-    )
+    require_count(counts.sum(), "steps", _CURE)
     counts = counts.astype(int)
     stops = np.r_[0, np.cumsum(counts)][np.searchsorted(edges, tlist)]
     return Steps(*subdivide(edges[:-1], widths, counts), stops)

@@ -8,10 +8,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..generator.generator import Snapshot
-from ..generator.matrices import is_dense
+from ..generator.matrices import Matrix, Snapshot, apply
 
 _ORDER = 4
 _SKETCH = 3
@@ -37,12 +35,12 @@ def _noise_rate(snapshot: Snapshot, psi: np.ndarray) -> float:
 
     If the means l displace the ket faster than that, it is their rate.
     """
-    pushes = [snapshot.H @ psi, np.zeros_like(psi), np.zeros_like(psi)]
+    pushes = [apply(snapshot.H, psi), np.zeros_like(psi), np.zeros_like(psi)]
     means, shove = [], np.zeros(psi.shape[1])
     for j, (L, c) in enumerate(zip(snapshot.ops, snapshot.rates)):
-        image = L @ psi
+        image = apply(L, psi)
         l = _dots(psi, image)
-        v, back = image - l * psi, (L.T @ psi.conj()).conj() - l.conj() * psi
+        v, back = image - l * psi, apply(L.T, psi.conj()).conj() - l.conj() * psi
         pushes[1] += np.sqrt(abs(c)) * np.exp(2.4j * j * j) * v
         pushes[2] += abs(c) * back * l
         shove += abs(c) * np.abs(l) * (np.sqrt(_squares(v)) + np.sqrt(_squares(back)))
@@ -53,16 +51,16 @@ def _noise_rate(snapshot: Snapshot, psi: np.ndarray) -> float:
     floors = 1e-24 * _squares(pushes[0]), 1e-4 * signal, 1e-24 * _squares(pushes[2])
     across = (push - _dots(psi, push) * psi for push in pushes)
     for u in psi, *(u / np.sqrt(_squares(u) + floor + 1e-300) for u, floor in zip(across, floors)):
-        rates = [abs(c) * _squares(L @ u - l * u) for L, c, l in zip(*snapshot[1:], means)]
+        rates = [abs(c) * _squares(apply(L, u) - l * u) for L, c, l in zip(*snapshot[1:], means)]
         fastest = max(fastest, np.sum(rates, axis=0).mean())
     return fastest
 
 
-def _orbit(H: sp.csr_array, x: np.ndarray) -> np.ndarray:
+def _orbit(H: Matrix, x: np.ndarray) -> np.ndarray:
     """The Taylor coefficients of exp(-iHs) x, of shape (n, order, column)."""
     terms = [x]
     for k in range(1, _ORDER + 1):
-        terms.append(-1j / k * (H @ terms[-1]))
+        terms.append(-1j / k * apply(H, terms[-1]))
     return np.stack(terms, axis=1)
 
 
@@ -87,8 +85,8 @@ def _derivatives(snapshot: Snapshot, psi: np.ndarray) -> np.ndarray:
 
     total, decayed = np.zeros(1, complex), np.zeros_like(kets)
     for L, c in zip(snapshot.ops, snapshot.rates):
-        images = L @ kets
-        decayed += (L.T @ images.conj()).conj() * (c / 2)
+        images = apply(L, kets)
+        decayed += apply(L.T, images.conj()).conj() * (c / 2)
         seen = elements(images)
         total = total + c * outer(seen, seen)
     own, lost = elements(kets), elements(decayed)
@@ -101,7 +99,7 @@ def measure_rates(snapshot: Snapshot, kets: np.ndarray, unit: float) -> Rates:
     """Averages over the kets, with rates in multiples of `unit` so that powers stay in range."""
     if not snapshot.ops:
         return Rates(0.0, 0.0, 0.0, 0.0)
-    H, *ops = (m.toarray() if is_dense(m) else m for m in [snapshot.H, *snapshot.ops])
+    H, ops, _ = snapshot
     scaled, psi = Snapshot(H / unit, ops, snapshot.rates / unit), np.ascontiguousarray(kets.T)
     sizes = _derivatives(scaled, psi)
     return Rates(_noise_rate(scaled, psi), sizes[0], sizes[1], sizes[4])

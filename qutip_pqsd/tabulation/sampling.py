@@ -2,36 +2,47 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache, reduce
+from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from ..generator import superoperators
-from ..generator.chebyshev import Curves, Signal, choose_breaks, nodes
-from ..generator.generator import Generator, Operator, Snapshot
-from ..generator.matrices import hermitian_part, is_hermitian, largest, traceless
+from ..generator.chebyshev import Curves, Signal, choose_breaks, nodes, probe_times
+from ..generator.generator import Generator
+from ..generator.matrices import (
+    Snapshot,
+    diagonal,
+    hermitian_part,
+    is_hermitian,
+    largest,
+    traceless,
+)
+from ..generator.operator import Operator
 from ..inputs.channels import real_rate
 from ..inputs.equation import Equation, not_hermitian
 from ..inputs.terms import Function, Scalar, Varying
-from .table import Table
+from .convolution import History
+from .levels import Levels
+from .redfield import MEMORY_PRECISION, Redfield, Terms
+from .table import Table, sketcher
 
 # How many times a coefficient is probed for narrow features. A function that returns a Qobj costs
 # far more to call, and gets an eighth of them.
 PROBES = 2**14
-_MOST_PROBES = 2e7
+_TIME_SCALES = 1e-18, 1e9  # from attoseconds to decades, in seconds
+_MOST_PROBES = 2e7  # about a minute of calls
+# What is unknown of a rate, relative to the largest: a margin above rounding, and above the
+# tolerance of the tables. A superoperator's own rounding adds to that, up to a limit.
+_CONSTANT_PRECISION, _TABLE_PRECISION, _COARSEST_ROUNDING = 1e-12, 1e-8, 1e-6
 
 
-@cache
-def _sketcher(n: int) -> np.ndarray:
-    return np.random.default_rng(0).standard_normal((2, n, 2)) @ [1, 1j]
-
-
-def _sketch(functions: Sequence[Function], probes: int) -> Signal:
+def _sketch(functions: Sequence[Function], probes: np.ndarray) -> Signal:
     """One fixed random matrix element of each function: it changes whenever they do."""
 
     def element(function: Function, t: float) -> complex:
         matrix = function(t)
-        left, right = _sketcher(matrix.shape[0])
+        left, right = sketcher(matrix.shape[0])
         return left @ (matrix @ right)
 
     def evaluate(times: np.ndarray) -> np.ndarray:
@@ -40,12 +51,14 @@ def _sketch(functions: Sequence[Function], probes: int) -> Signal:
     return Signal(" or ".join(dict.fromkeys(f.name for f in functions)), evaluate, probes)
 
 
-def _signals(sources: Sequence[Scalar | Function], probes: int, least: int) -> list[Signal]:
-    signals = [Signal(s.name, s, max(probes, least)) for s in sources if isinstance(s, Scalar)]
-    for derived, count in (False, max(probes // 8, least)), (True, 0):
-        functions = [s for s in sources if isinstance(s, Function) and s.derived == derived]
-        signals += [_sketch(functions, count)] if functions else []
-    return signals
+def signals(equation: Equation, tlist: np.ndarray, probes: int, least: int = 0) -> list[Signal]:
+    """The inputs that depend on time. Each is probed at `least` times, or more."""
+    sources, fine = equation.sources, probe_times(tlist, max(probes, least))
+    found = [Signal(s.name, s, fine) for s in sources if isinstance(s, Scalar)]
+    functions = [s for s in sources if isinstance(s, Function)]
+    if functions:
+        found.append(_sketch(functions, probe_times(tlist, max(probes // 8, least))))
+    return found
 
 
 def _when(op: Operator, times: np.ndarray, row: int) -> str:
@@ -74,19 +87,26 @@ def _split(given: Sequence[Varying], table: Table) -> tuple[dict[int, Snapshot],
 
 
 def sample(
-    equation: Equation, tlist: np.ndarray, max_step: float = math.inf, probes: int = PROBES
+    equation: Equation,
+    tlist: np.ndarray,
+    max_step: float = math.inf,
+    probes: int = PROBES,
+    history: History | None = None,
 ) -> Generator:
     """Tabulate and check the equation from tlist[0] to tlist[-1]."""
-    sources = equation.sources
-    least = math.ceil(2 * (tlist[-1] - tlist[0]) / max_step) if sources else 0
+    least = math.ceil(2 * (tlist[-1] - tlist[0]) / max_step) if equation.may_vary else 0
     if least > _MOST_PROBES:
         raise ValueError(
             f"max_step = {max_step:g} asks for {least / 2:.2g} steps, and the limit for a "
             f"time-dependent equation is {_MOST_PROBES / 2:.2g}. Raise it, and put the times of "
             "short pulses into tlist instead."
         )
-    breaks = choose_breaks(_signals(sources, probes, least), tlist)
-    table = Table(equation.term_sources, nodes(breaks))
+    breaks = choose_breaks(signals(equation, tlist, probes, least), tlist)
+    redfield = None
+    if equation.baths:
+        redfield = Redfield(equation, tlist, breaks, max(probes, least), history)
+        breaks = redfield.breaks
+    table = Table(equation.sources, nodes(breaks))
 
     hamiltonian = table.read(equation.H)
     H, values = Operator.of(hamiltonian), table.values
@@ -111,14 +131,34 @@ def sample(
         ops += [Operator.of([(op, 0)]) for op in part.ops]
         rates += [(column, rate) for rate in part.rates]
 
+    baths = redfield.enter(table) if redfield else Terms([], {})
+
     curves = Curves.through(breaks, table.values)
     columns = np.array([column for column, _ in rates], int)
     factors = np.array([factor.real for _, factor in rates], float)
     fastest = np.abs(factors * curves.ranges[:, columns]).max(initial=0.0)
-    precision = (1e-12 if curves.constant else 1e-8) + (
-        min(rounding / fastest, 1e-6) if fastest else 0
-    )
+    precision = _CONSTANT_PRECISION if curves.constant else _TABLE_PRECISION
+    precision += min(rounding / fastest, _COARSEST_ROUNDING) if fastest else 0
+    precision += MEMORY_PRECISION * equation.approximation.bath_memory
     H = Operator.of([(traceless(matrix), column) for matrix, column in hamiltonian])
     if H.constant:
         H = Operator.of([(hermitian_part(H.terms()[0]), 0)])
-    return Generator(H, ops, factors, columns, curves, precision)
+    generator = Generator(H, ops, factors, columns, curves, precision)
+    if redfield and redfield.basis is not None:
+        # Superoperators may have added to H. What they add is turned like any other term.
+        added = [(part.H, column) for column, part in parts.items()] or [(0 * H.terms()[0], 0)]
+        generator = replace(generator, H=Operator.of(added)).in_basis(redfield.basis)
+        generator = generator.plus(Snapshot(diagonal(redfield.energies[0]), [], np.zeros(0)))
+    for column, part in baths.channels.items():
+        generator = generator.plus(part, column)
+    return replace(generator, couplings=baths.couplings, tensor=baths.tensor)
+
+
+def is_constant(equation: Equation) -> bool:
+    """For callers that were given no times. A spectrum is probed over many scales of time."""
+    if equation.sources or equation.approximation.bath_memory:
+        return False
+    timed = [bath.spectrum for bath in equation.baths if bath.spectrum.timed]
+    times = np.r_[0, np.geomspace(*_TIME_SCALES, PROBES // 8)]
+    levels = timed and Levels(equation.H, times, times[[0, -1]], False)
+    return not (levels and any(levels.depends_on_time(spectrum, 1) for spectrum in timed))

@@ -1,56 +1,110 @@
 """Operators at a list of times, as constant terms and columns of coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
 
 from .. import memory
-from ..generator.matrices import from_keys, keys_of
+from ..generator.matrices import from_keys, keys_of, zero
+from ..generator.operator import Operator
 from ..inputs.terms import Function, Scalar, Varying
+
+CHUNK = 2**17  # matrix elements handled at once, which stay in the cache
+_BLOCK = 64  # times taken into a basis at once
+_GIVEN = 1e-12  # of a function's size, for what its terms may leave out
+_DERIVED = 1e-10  # the same for a function that comes out of an eigensolver
+
+
+def chunks(count: int, size: int) -> Iterator[slice]:
+    step = max(1, CHUNK // size)
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+def in_chunks(times: np.ndarray, size: int, function: Callable[..., np.ndarray]) -> np.ndarray:
+    """function(times), where it handles `size` elements for each time."""
+    return np.concatenate([function(times[part]) for part in chunks(len(times), size)])
+
+
+@cache
+def sketcher(n: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((2, n, 2)) @ [1, 1j]
+
+
+def sketch(matrices: np.ndarray) -> np.ndarray:
+    """One fixed random element of each matrix, by time. It changes whenever they do."""
+    left, right = sketcher(matrices.shape[-1])
+    return (matrices @ right @ left).reshape(len(matrices), -1)
 
 
 class _Basis:
-    """Grows a basis for the values of a matrix function.
+    """Grows an orthonormal basis for the values of a matrix function.
 
-    Its coefficients are real, so the terms of a Hermitian function are Hermitian.
+    If `real`, so are its coefficients, and the terms of a Hermitian function are Hermitian.
     """
 
-    def __init__(self, name: str) -> None:
-        self.name, self.n, self.scale = name, 0, 0.0
+    def __init__(self, name: str, tolerance: float = _GIVEN, real: bool = True) -> None:
+        self.name, self.tolerance, self.kind = name, tolerance, float if real else complex
+        self.n, self.scale = 0, 0.0
         self.keys = np.zeros(0, np.int64)
         self.rows = np.zeros((0, 0), complex)
         self.coefficients: list[np.ndarray] = []
 
-    def add(self, matrix: sp.csr_array) -> None:
+    def add_sparse(self, matrix: sp.csr_array) -> None:
         self.n, keys = matrix.shape[0], keys_of(matrix)
         if not np.array_equal(keys, self.keys) and not np.isin(keys, self.keys).all():
             wider = np.union1d(self.keys, keys)
             rows = np.zeros((len(self.rows), len(wider)), complex)
             rows[:, np.searchsorted(wider, self.keys)] = self.rows
             self.keys, self.rows = wider, rows
-        value = np.zeros(len(self.keys), complex)
-        value[np.searchsorted(self.keys, keys)] = matrix.data
-        rest, basis, found = value.view(float), self.rows.view(float), np.zeros(len(self.rows))
-        self.scale = max(self.scale, float(np.linalg.norm(rest)))
-        for _ in range(2):
-            overlap = basis @ rest
-            rest -= overlap @ basis
-            found += overlap
-        if (size := np.linalg.norm(rest)) > max(1e-12 * self.scale, 1e-100):
+        value = np.zeros((1, len(self.keys)), complex)
+        value[0, np.searchsorted(self.keys, keys)] = matrix.data
+        self.add(value)
+
+    def add(self, values: np.ndarray) -> None:
+        """Take in one flattened matrix from each row."""
+        whole = np.ascontiguousarray(values, complex).view(self.kind)
+        self.rows = self.rows.reshape(len(self.rows), values.shape[1])
+        self.scale = max(self.scale, _lengths(whole).max())
+        least, basis = max(self.tolerance * self.scale, 1e-100), self.rows.view(self.kind)
+        found = _overlaps(whole, basis)
+        rest = whole - found @ basis
+        while _lengths(rest).max() > least:
+            # A Gram matrix resolves only the leading directions; the next round finds the others.
+            squares, mixing = np.linalg.eigh(_overlaps(rest, rest))
+            kept = squares > max(1e-8 * squares[-1], 0.25 * least**2)
+            new = (mixing[:, kept] / np.sqrt(squares[kept])).conj().T @ rest
+            new -= _overlaps(new, basis) @ basis
+            squares, mixing = np.linalg.eigh(_overlaps(new, new))
+            if not (kept := squares > 0.25).any():  # only rounding was left
+                break
+            new = (mixing[:, kept] / np.sqrt(squares[kept])).conj().T @ new
             memory.require(
-                8.0 * self.rows.nbytes,
+                4.0 * (basis.nbytes + new.nbytes),
                 f"Tabulating {self.name}",
-                "Write it as a list of constant operators with coefficients.",
+                "Write it as a list of constant operators with coefficients, or shorten tlist.",
             )
-            self.rows, found = np.vstack([self.rows, value / size]), np.append(found, size)
+            more = _overlaps(rest, new)
+            basis, found, rest = np.vstack([basis, new]), np.c_[found, more], rest - more @ new
+        self.rows = basis.view(complex)
         self.coefficients.append(found)
 
+    def table(self) -> np.ndarray:
+        """The values of each term's coefficient."""
+        wide = [np.pad(c, ((0, 0), (0, len(self.rows) - c.shape[1]))) for c in self.coefficients]
+        return np.vstack(wide).T.astype(complex)
+
     def terms(self) -> list[tuple[sp.csr_array, np.ndarray]]:
-        table = np.zeros((len(self.coefficients), len(self.rows)), complex)
-        for out, found in zip(table, self.coefficients):
-            out[: len(found)] = found
-        return [(from_keys(self.keys, row, self.n), f) for row, f in zip(self.rows, table.T)]
+        return [(from_keys(self.keys, row, self.n), f) for row, f in zip(self.rows, self.table())]
+
+
+def _lengths(rows: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->i", rows.view(float), rows.view(float)))
+
+
+def _overlaps(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    return (rows.conj() @ basis.T).conj()
 
 
 class Table:
@@ -62,7 +116,7 @@ class Table:
         bases = {source: _Basis(source.name) for source in sources if isinstance(source, Function)}
         for t in times.tolist() if bases else ():  # time outermost: derived terms share their work
             for function, basis in bases.items():
-                basis.add(function(t))
+                basis.add_sparse(function(t))
         self._expansions = {function: basis.terms() for function, basis in bases.items()}
 
     def column(self, values: np.ndarray) -> tuple[int, complex]:
@@ -88,6 +142,41 @@ class Table:
 
     def read(self, op: Varying) -> list[tuple[sp.csr_array, int]]:
         return self.enter(op.constant, self.expand(op))
+
+    def tabulate(
+        self,
+        name: str,
+        stacks: Iterable[np.ndarray],
+        tolerance: float = _DERIVED,
+        real: bool = False,
+    ) -> Operator:
+        """A dense matrix function, from its values at a few of the times after another."""
+        return self.tabulate_each(name, (s[:, None] for s in stacks), tolerance, real)[0]
+
+    def tabulate_each(
+        self,
+        name: str,
+        stacks: Iterable[np.ndarray],
+        tolerance: float = _DERIVED,
+        real: bool = False,
+    ) -> list[Operator]:
+        """The same for several, along the second axis."""
+        bases: list[_Basis] = []
+        for stack in stacks:
+            bases = bases or [_Basis(name, tolerance, real) for _ in stack[0]]
+            n = stack.shape[-1]
+            for start in range(0, len(stack), _BLOCK):
+                for basis, values in zip(bases, stack[start : start + _BLOCK].swapaxes(0, 1)):
+                    basis.add(values.reshape(-1, n * n))
+        return [self._operator(basis, n) for basis in bases]
+
+    def _operator(self, basis: _Basis, n: int) -> Operator:
+        entered = [self.column(values) for values in basis.table()]
+        columns = np.array([column for column, _ in entered], int)
+        if columns.all() and 0 < len(columns) == len(set(columns)):  # as a rule: spare the copy
+            return Operator(n, None, basis.rows, columns)
+        terms = [(f * row.reshape(n, n), c) for row, (c, f) in zip(basis.rows, entered)]
+        return Operator.of(terms or [(zero(n), 0)])
 
     @property
     def values(self) -> np.ndarray:

@@ -113,7 +113,6 @@ def test_a_large_system_needs_no_superoperator():
         (sz, [(sx, lambda omega: 1.0)], "Name its parameter `w`"),
         (sz, [(sx, lambda w: np.inf)], "not finite at w"),
         (sz, [(sx, lambda t, w: 1 + t)], "depends on time"),
-        ([sz, [sx, lambda t: t]], [(sx, spectrum)], "constant in time"),
     ],
 )
 def test_refusals(H, a_ops, message):

@@ -51,7 +51,10 @@ def test_a_result_survives_qsave(make, tmp_path):
     result.note = "mine"
     qutip.qsave(result, tmp_path / "result")
     loaded = qutip.qload(tmp_path / "result")
-    np.testing.assert_equal(contents(loaded), contents(result))
+    found, expected = contents(loaded), contents(result)
+    # One is solved from the saved tables, and the other from the functions themselves.
+    np.testing.assert_allclose(found.pop("reference"), expected.pop("reference"), atol=1e-9)
+    np.testing.assert_equal(found, expected)
     assert (loaded.note, loaded.options, list(loaded.e_ops)) == (
         "mine",
         result.options,

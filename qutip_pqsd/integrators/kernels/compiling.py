@@ -54,6 +54,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @cache
     def compiled() -> Any:
+        if numba.config.DISABLE_JIT:
+            raise RuntimeError(
+                "NUMBA_DISABLE_JIT is set, and the kernels of qutip-pqsd exist only compiled. "
+                "Unset that environment variable, and restart Python."
+            )
         # Numba checks only the function's own file for changes, not those of its callees.
         function.__qualname__ += "_" + _fingerprint()
         try:
@@ -64,9 +69,21 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(function)
     def call(*args: Any) -> Any:
         dispatcher = compiled()
-        if dispatcher.overloads:
-            return dispatcher(*args)
-        with event.install_listener("numba:compile", _Announcer()):
-            return dispatcher(*args)
+        if not dispatcher.overloads:
+            _load(dispatcher, tuple(map(numba.typeof, args)))
+        return dispatcher(*args)
 
     return call
+
+
+def _load(dispatcher: Any, signature: tuple[Any, ...]) -> None:
+    with event.install_listener("numba:compile", _Announcer()):
+        try:
+            dispatcher.compile(signature)
+        except Exception:  # a damaged cache can raise anything; a fault of ours will recur
+            try:
+                dispatcher.recompile()  # empties the cache's index
+                dispatcher.compile(signature)
+            except OSError:
+                dispatcher._cache.disable()
+                dispatcher.compile(signature)

@@ -47,7 +47,7 @@ _FUSE = ("contract",)
 
 
 def allocate(*shape: int) -> np.ndarray:
-    """Zeros of shape (*shape, WIDTH), aligned as vector loads need. Complex ends in (2, WIDTH)."""
+    """Zeros of shape (*shape, WIDTH), aligned for speed. Complex ends in (2, WIDTH)."""
     size = math.prod(shape) * WIDTH
     raw = np.zeros(size + 2 * WIDTH)
     start = -raw.ctypes.data % (16 * WIDTH) // 8
@@ -226,7 +226,8 @@ to_unit = _unary(_REAL, _to_unit)  # 64 random bits as a number strictly between
 
 def _view(element: _Lanes, axes: int) -> Any:
     def typer(_: Any, array: Any) -> Any:
-        viewed = types.Array(element, array.ndim - axes, "C")
+        # Not declared aligned: a copied or unpickled array is not, and a load would then crash.
+        viewed = types.Array(element, array.ndim - axes, "C", aligned=False)
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             old = context.make_array(array)(context, builder, args[0])

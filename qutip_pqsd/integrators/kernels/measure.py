@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from .algebra import phase, uniform
+from .algebra import copy, phase, uniform
 from .compiling import inline, routine
 from .lanes import (
     Complex,
@@ -32,6 +32,7 @@ from .lanes import (
     where,
 )
 from .operators import OperatorStack, drift, multiply, row
+from .scalars import IDLE, strain
 
 _THIRD_TURN = complex(-0.5, math.sqrt(0.75))
 _SMALL = 1e-4  # the last term of the exponential that is summed
@@ -163,17 +164,26 @@ def measure(
     heterodyne: bool,
     stream: Real,
     psi: Packs,
+    scalars: Packs,
     zero: Packs,
     work: Packs,
 ) -> Complex:
     """Kick psi, and return xi. Unless D is `diagonal`, `damping` holds ones."""
     tau = rate[0] * h
     b, c = work[2], work[3]
+    mean, square = real(0.0), real(0.0)  # of 1 - D
     if diagonal:
         for i in range(len(psi)):
+            lost = abs2(psi[i]) * (1.0 - damping[i])
+            mean, square = mean + lost, square + lost * (1.0 - damping[i])
             psi[i] *= damping[i]
     else:
+        copy(psi, b)
         drift(stack, op, rate, zero, 0.5 * h, bound, 1e-6, psi, work)
+        for i in range(len(psi)):
+            mean, square = mean + real(conj(b[i]) * (b[i] - psi[i])), square + abs2(b[i] - psi[i])
+    # However small a part of the state decays, this is h times its rate.
+    strain(scalars, 4.0 * (square - mean * mean) / (mean + IDLE))
     l = _displace(stack, op, tau, h * bound, psi, work)
     _centred(stack, op, l, psi, b)
     _centred(stack, op, l, b, c)
@@ -184,6 +194,7 @@ def measure(
 
     # The Gram matrix of the coefficients of 1, xi and xi^2.
     aa, bb, cc, ab, ac, bc = _gram(psi, b, c, damping)
+    strain(scalars, tau * bb / aa)
     root, half = math.sqrt(tau), 0.5 * tau
     ito = 0.0 if heterodyne else half
     aa, ab, ac = aa + ito * (ito * cc - 2.0 * real(ac)), ab - ito * conj(bc), ac - ito * cc

@@ -44,11 +44,13 @@ from .lanes import (
     where,
 )
 from .operators import OperatorStack, drift, multiply
-from .scalars import ALLOWANCE, FORGIVEN, WEIGHT, note
+from .scalars import ALLOWANCE, FORGIVEN, IDLE, WEIGHT, note, strain
 
 # NumPy integers: Numba would compile a routine anew for each plain one.
 _POSITIVE, _NEGATIVE, _LARGEST, _REST = np.arange(4)
 TILE = 32
+# The size of W, sum |c_j| |v_j|^2 over negative and over all rates, sum |c_j| |L_j psi|^2, tr W.
+Spectrum = tuple[int, Real, Real, Real, Real]
 
 
 class Span(NamedTuple):
@@ -146,9 +148,9 @@ def _draw(span: Span, size: int, part: int, stream: Real, out: Packs) -> None:
 @routine
 def _spectrum(
     stack: OperatorStack, rates: np.ndarray, psi: Packs, means: Packs, span: Span
-) -> tuple[int, Real, Real]:
-    """Diagonalise W at psi. Returns the size, sum |c_j| |v_j|^2, and sum |c_j| |L_j psi|^2."""
-    spread, total = real(0.0), real(0.0)
+) -> Spectrum:
+    """Diagonalise W at psi."""
+    opposing, spread, total, trace = real(0.0), real(0.0), real(0.0), real(0.0)
     for j in range(len(rates)):
         v = span.vectors[j]
         multiply(stack, 1 + j, psi, v)
@@ -157,14 +159,16 @@ def _spectrum(
         span.weights[j] = as_complex(rates[j])
         variance = norm2(v)
         spread += abs(rates[j]) * variance
+        opposing -= min(rates[j], 0.0) * variance
+        trace += rates[j] * variance
         total += abs(rates[j]) * (variance + abs2(means[j]))
-    return _diagonalise(span, len(rates)), spread, total
+    return _diagonalise(span, len(rates)), opposing, spread, total, trace
 
 
 @inline
 def _judge(
     span: Span,
-    spectrum: tuple[int, Real, Real],
+    spectrum: Spectrum,
     tolerances: tuple[float, float],
     asked: Mask,
     t: float,
@@ -172,11 +176,11 @@ def _judge(
     scalars: Packs,
 ) -> tuple[Mask, Real]:
     """Enter W in the scalars. Returns where it is a violation, and tr W-."""
-    size, spread, total = spectrum
+    size, opposing, _, total, _ = spectrum
     _, negative, least = signed_parts(span.matrix, size)
     real_one = asked & (least < -tolerances[0] * total)
     owed = scalars[FORGIVEN] + h * negative
-    violated = real_one & ((least < -tolerances[1] * spread) | (owed > ALLOWANCE))
+    violated = real_one & ((least < -tolerances[1] * opposing) | (owed > ALLOWANCE))
     scalars[FORGIVEN] = where(real_one & (~violated | (owed > ALLOWANCE)), owed, scalars[FORGIVEN])
     note(scalars, t, where(real_one, least, 0.0), violated)
     return violated, negative
@@ -206,7 +210,12 @@ def kick(
     if strict and any_lane(violated):
         return False
 
+    copy(psi, phi)
     drift(stack, 1, rates, means[0], 0.5 * h, bound, 1e-6, psi, work)
+    # The second order of what the drift took, over its first, is h times the rate at work.
+    beyond = fabs(1.0 - 0.25 * h * spectrum[4] - real(inner(phi, psi)) / norm2(phi))
+    strain(scalars, 32.0 * beyond / (h * spectrum[3] + IDLE))
+    strain(scalars, h * spectrum[2])
     _draw(span, spectrum[0], _POSITIVE, substream(stream, 0), noise)
     copy(psi, phi)
     add_scaled(as_complex(math.sqrt(0.5 * h)), noise, phi)

@@ -118,6 +118,7 @@ def advance_positive(
                     heterodyne,
                     substream(stream, j),
                     psi,
+                    reals(all_scalars)[pack],
                     complexes(zeros),
                     work,
                 )

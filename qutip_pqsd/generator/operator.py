@@ -1,0 +1,115 @@
+"""An operator as constant terms, each multiplied by one of a table's curves."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from . import matrices
+from .matrices import Matrix
+
+_POWER_STEPS = 12  # of the power method, which then has the norm of a dense matrix to about 10%
+
+
+def norm(matrix: Matrix) -> float:
+    """The spectral norm, from above. Sums of moduli would overrate a dense matrix by its size."""
+    if sp.issparse(matrix):
+        return matrices.norm_bound(matrix)
+    x = np.random.default_rng(0).standard_normal((len(matrix), 2))
+    for _ in range(_POWER_STEPS):
+        x = x / (np.linalg.norm(x, axis=0) + 1e-300)
+        image = matrix @ x
+        norms = np.linalg.norm(image, axis=0)
+        x = matrix.T @ (image / (norms + 1e-300)).conj()
+        x = x.conj()
+    return 1.2 * float(norms.max())
+
+
+@dataclass(frozen=True)
+class Operator:
+    """sum_k coefficients[columns[k]] * term k, with all terms on one sparsity pattern."""
+
+    n: int
+    keys: np.ndarray | None  # row * n + column of each entry, or None if all are stored
+    values: np.ndarray  # (terms, entries)
+    columns: np.ndarray
+
+    @classmethod
+    def of(cls, terms: Sequence[tuple[Matrix, int]]) -> "Operator":
+        sums: dict[int, Matrix] = {}
+        for matrix, column in terms:
+            sums[column] = sums[column] + matrix if column in sums else matrix
+        n = terms[0][0].shape[0]
+        used = {c: m for c, m in sums.items() if (m.data if sp.issparse(m) else m).any()}
+        sums = used or {0: matrices.zero(n)}
+        if all(map(sp.issparse, sums.values())):
+            keys, rows = matrices.stack(list(sums.values()))
+            return cls(n, keys, rows.toarray(), np.array(list(sums)))
+        full = [matrices.as_array(matrix).reshape(1, -1) for matrix in sums.values()]
+        return cls(n, None, np.vstack(full) if full[1:] else full[0], np.array(list(sums)))
+
+    @property
+    def constant(self) -> bool:
+        return not self.columns.any()
+
+    @property
+    def size(self) -> int:
+        """How many entries are stored for each term."""
+        return self.values.shape[1]
+
+    @property
+    def filled(self) -> bool:
+        """Whether dense products are faster: see `matrices.is_dense`."""
+        return matrices.SPARSE_COST * self.size > self.n**2
+
+    @property
+    def places(self) -> np.ndarray:
+        return np.arange(self.size) if self.keys is None else self.keys
+
+    def _matrix(self, values: np.ndarray) -> Matrix:
+        if self.keys is None:
+            return values.reshape(self.n, self.n)
+        return matrices.from_keys(self.keys, values, self.n)
+
+    def matrix(self, coefficients: np.ndarray) -> Matrix:
+        """At one row of coefficients, dense or sparse as it is stored."""
+        if self.constant:
+            return self._matrix(self.values[0])
+        factors = coefficients[self.columns]
+        return self._matrix((factors if factors.imag.any() else factors.real) @ self.values)
+
+    def at(self, coefficients: np.ndarray) -> sp.csr_array:
+        return matrices.as_csr(self.matrix(coefficients))
+
+    def dense(self, coefficients: np.ndarray) -> np.ndarray:
+        """The full matrix for each row of coefficients."""
+        out = np.zeros((len(coefficients), self.n**2), complex)
+        out[:, self.places] = coefficients[:, self.columns] @ self.values
+        return out.reshape(-1, self.n, self.n)
+
+    def terms(self) -> list[Matrix]:
+        return [self._matrix(values) for values in self.values]
+
+    def mapped(self, function: Callable[[Matrix], Matrix]) -> "Operator":
+        """With a linear function applied to it."""
+        return Operator.of([(function(term), c) for term, c in zip(self.terms(), self.columns)])
+
+    @cached_property
+    def norms(self) -> np.ndarray:
+        return np.array([norm(term) for term in self.terms()])
+
+    def bound(self, coefficients: np.ndarray) -> np.ndarray:
+        """An upper bound on the norm, for each row of coefficients."""
+        return np.abs(coefficients[:, self.columns]) @ self.norms
+
+    def telling_rows(self, coefficients: np.ndarray) -> np.ndarray:
+        """Rows whose real span holds all the others: enough to check a linear property."""
+        if self.constant:
+            return np.array([0])
+        scaled = coefficients[:, self.columns] * self.norms
+        r, order = scipy.linalg.qr(np.c_[scaled.real, scaled.imag].T, mode="r", pivoting=True)
+        pivots = np.abs(np.diag(r))
+        return np.sort(order[: max(1, np.count_nonzero(pivots > 1e-14 * pivots[0]))])

@@ -1,0 +1,133 @@
+"""Trajectories of higher rank, rho = V diag(signs) V+, and the random cut that keeps V narrow."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..generator.matrices import dag
+from .block import Block, KetBlock, Operators, draw_kets
+from .kernels import scalars
+from .kernels.factors import cut as cut_kernel
+from .streams import substream
+
+_SHIFT = 1e-13  # of a Gram matrix's diagonal, added so that Cholesky's method survives its rounding
+_ROUNDING = 1e-14  # of the trace norm, for an eigenvalue that is taken as zero
+
+
+class Cut(NamedTuple):
+    mixing: np.ndarray  # (trajectories, eigenvalues, rank)
+    signs: np.ndarray
+    odds: np.ndarray  # see the kernel
+
+
+def cut(values: np.ndarray, rank: int, streams: np.ndarray) -> Cut:
+    """For each row of ascending eigenvalues, a random matrix of this rank with that mean."""
+    count, size = values.shape
+    out = Cut(np.zeros((count, size, rank), complex), np.ones((count, rank)), np.zeros((count, 3)))
+    cut_kernel(np.ascontiguousarray(values), streams, *out)
+    return out
+
+
+class Spectrum:
+    """The eigenvalues of Z diag(signs) Z+ for each trajectory, and the way to its eigenvectors."""
+
+    def __init__(self, values: np.ndarray, span: np.ndarray, transform: np.ndarray | None) -> None:
+        """Eigenvector i is column i of span @ transform."""
+        self.values = values * (np.abs(values) > _ROUNDING * np.abs(values).sum(axis=1)[:, None])
+        self.span, self.transform = span, transform
+
+    @classmethod
+    def of_matrices(cls, matrices: np.ndarray) -> "Spectrum":
+        values, vectors = np.linalg.eigh(matrices)
+        return cls(values, vectors, None)
+
+    @classmethod
+    def of(cls, Z: np.ndarray, signs: np.ndarray | None) -> "Spectrum":
+        """Z has the shape (trajectories, n, columns). Without `signs`, all are positive."""
+        count, n, size = Z.shape
+        if size >= n:
+            return cls.of_matrices((Z if signs is None else Z * signs[:, None]) @ dag(Z))
+        # As a real matrix Z needs no conjugated copy, and BLAS works out only half of the product.
+        parts = (Z.view(float).swapaxes(1, 2) @ Z.view(float)).reshape(count, size, 2, size, 2)
+        gram = (
+            parts[:, :, 0, :, 0]
+            + parts[:, :, 1, :, 1]
+            + 1j * (parts[:, :, 0, :, 1] - parts[:, :, 1, :, 0])
+        )
+        if signs is None:
+            values, mixing = np.linalg.eigh(gram)
+            values = np.maximum(values, 0)
+            return cls(values, Z, mixing / np.sqrt(values + 1e-300)[:, None])
+        diagonal = np.einsum("bii->bi", gram)
+        norms = diagonal.real.sum(axis=1, keepdims=True)
+        diagonal += _SHIFT * diagonal + 1e-30 * norms + 1e-300
+        lower = np.linalg.cholesky(gram)
+        signed = signs[:, :, None] * lower
+        values, mixing = np.linalg.eigh(dag(lower) @ signed)
+        values *= np.abs(values) > 10 * _SHIFT * norms / size
+        return cls(values, Z, signed @ mixing / np.where(values, values, np.inf)[:, None])
+
+    def combine(self, mixing: np.ndarray) -> np.ndarray:
+        """Combinations of the eigenvectors, of shape (n, trajectories, columns)."""
+        out = np.empty((self.span.shape[1], len(mixing), mixing.shape[2]), complex)
+        mixing = mixing if self.transform is None else self.transform @ mixing
+        if mixing.shape[2] > 1:
+            return np.matmul(self.span, mixing, out=out.swapaxes(0, 1)).swapaxes(0, 1)
+        return np.ascontiguousarray((self.span @ mixing).swapaxes(0, 1))
+
+
+class FactorBlock(Block):
+    """The weight of a trajectory is the trace of its operator."""
+
+    def __init__(
+        self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray, rank: int
+    ) -> None:
+        """Start from the whole mixture if it fits the rank, and otherwise from a cut of it."""
+        super().__init__(keys)
+        self.detector: KetBlock | None = None  # where monitored channels are measured
+        if rank == 1:
+            self.vectors = np.ascontiguousarray(draw_kets(keys, probabilities, kets).T[:, :, None])
+            self.signs = np.ones((self.count, 1))
+            return
+        order = np.argsort(probabilities)
+        values = np.tile(probabilities[order], (self.count, 1))
+        mixing, self.signs, _ = cut(values, rank, substream(keys, -1))
+        self.vectors = np.ascontiguousarray(np.tensordot(kets[order], mixing, (0, 1)))
+
+    def norms(self) -> np.ndarray:
+        """The squared length of each column."""
+        flat = self.vectors.reshape(len(self.vectors), -1).view(float)
+        return np.einsum("ij,ij->j", flat, flat).reshape(*self.signs.shape, 2).sum(axis=2)
+
+    def take(self, spectrum: Spectrum, forgiven: np.ndarray, streams: np.ndarray) -> None:
+        """Become a cut of these operators, without the negative part of those `forgiven`."""
+        values, weights = spectrum.values, self.read(scalars.WEIGHT)
+        values = np.where(forgiven[:, None], np.maximum(values, 0), values)
+        # The equation keeps the trace. What the step lost of it is spread over all eigenvalues.
+        sizes = np.abs(values)
+        lost = (weights - values.sum(axis=1)) / sizes.sum(axis=1)
+        values = values + sizes * np.where(
+            sizes > values, np.clip(lost, -0.5, 0.5)[:, None], np.maximum(lost, -0.99)[:, None]
+        )
+        mixing, self.signs, odds = cut(values, self.signs.shape[1], streams)
+        self.vectors = spectrum.combine(mixing)
+        if odds.any():
+            for row, change in zip((scalars.WEIGHT, scalars.FLIPS, scalars.FLIPPED), odds.T):
+                self.write(row, self.read(row) + change)
+
+    def operators(self, factorised: bool = False) -> Operators:
+        if self.signs.shape[1] > 1:
+            return Operators(self.vectors, self.signs, self.vectors)
+        kets = self.vectors / np.sqrt(self.norms())
+        return Operators(kets, self.read(scalars.WEIGHT)[:, None], kets)
+
+    def load(self, states: Operators) -> None:
+        self.vectors = states.vectors * np.sqrt(np.abs(states.coefficients))
+        self.signs = np.where(states.coefficients < 0, -1.0, 1.0)
+
+    def take_increments(self, heterodyne: bool) -> np.ndarray:
+        return (
+            self.detector.take_increments(heterodyne)
+            if self.detector
+            else super().take_increments(heterodyne)
+        )

@@ -1,0 +1,161 @@
+"""The dissipator at one time, in groups of channels that act on many columns at once."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..generator import matrices, superoperators
+from ..generator.generator import Generator, balance
+from ..generator.matrices import Matrix, apply, dag
+from ..generator.operator import norm
+from .products import multiply, stored
+
+_SERIES = 1e-8  # the first term of an exponential that is left out
+_STACKED = 128  # up to this dimension, a call costs more than a product, so matrices are stacked
+_REMEMBERED = 3  # widths for which a group keeps its exponential
+
+
+class Group:
+    """D[rho] = J[rho] - K rho - rho K+, for some channels and couplings."""
+
+    def __init__(
+        self,
+        ops: Sequence[Matrix],
+        rates: np.ndarray,
+        pairs: Sequence[tuple[Matrix, Matrix]],
+        shift: sp.csr_array | None,
+        dense: bool | None,
+    ) -> None:
+        """A `shift` of H goes into K."""
+        self.rates, self.dense = np.r_[rates, np.tile([1.0, -1.0], len(pairs))], dense
+        self.plain, self.balances = len(ops), [balance(X, Y) for X, Y in pairs]
+        each = [*ops, *(op for pair in pairs for op in pair)]
+        self.n = each[0].shape[0]
+        if self.n <= _STACKED:
+            each = [matrices.as_array(op) for op in each]
+            stack = np.vstack(each)
+            filled = matrices.SPARSE_COST * np.count_nonzero(stack) > stack.size
+            self.stacks = [stored(stack, bool(filled) if dense is None else dense)]
+        else:
+            self.stacks = each = [stored(op, dense) for op in each]
+        self._terms = [(L, L, c / 2) for L, c in zip(each, rates)]
+        self._terms += [(X, Y, 1.0) for X, Y in zip(each[len(ops) :: 2], each[len(ops) + 1 :: 2])]
+        if shift is not None:
+            self._terms.append((np.eye(self.n), shift.toarray(), 1j))
+        self._dampings: dict[float, Matrix] = {}
+
+    @cached_property
+    def loss(self) -> Matrix:
+        """K, as a vector if it is diagonal. A phase common to all levels is left out."""
+        K: Matrix = None
+        for left, right, factor in self._terms:
+            term = apply(dag(left), right)
+            term *= factor
+            K = term if K is None else K + term
+        assert K is not None
+        entries = K.diagonal()
+        if (K != 0).sum() == np.count_nonzero(entries):
+            return entries if entries.imag.any() else entries.real
+        if phase := entries.imag.mean():
+            K = K - 1j * phase * matrices.identity(self.n)
+        return stored(K, self.dense)
+
+    @cached_property
+    def nilpotent(self) -> bool:
+        """Whether it is one channel that cannot act twice."""
+        if len(self.rates) > 1 or not sp.issparse(L := self.stacks[0]):
+            return False
+        return not (L @ L).count_nonzero()
+
+    @cached_property
+    def _norm(self) -> float:
+        return norm(self.loss)
+
+    def images(self, columns: np.ndarray) -> list[np.ndarray]:
+        """Each channel applied to the columns."""
+        out = [
+            image
+            for stack in self.stacks
+            for image in multiply(stack, columns).reshape(-1, *columns.shape)
+        ]
+        for k, s in zip(range(self.plain, len(out), 2), self.balances):
+            X, Y = out[k] * (s / math.sqrt(2)), out[k + 1] * (1 / (s * math.sqrt(2)) if s else 0.0)
+            out[k], out[k + 1] = X + Y, X - Y
+        return out
+
+    def _series(self, duration: float) -> tuple[int, int]:
+        """Into how many parts exp(-duration K) is split, and the order of each."""
+        parts, order = max(1, math.ceil(duration * self._norm)), 1
+        while (duration * self._norm / parts) ** (order + 1) > _SERIES * math.factorial(order + 1):
+            order += 1
+        return parts, order
+
+    def damp(self, duration: float, columns: np.ndarray) -> np.ndarray:
+        """exp(-duration K) applied to the columns."""
+        K, duration = self.loss, float(f"{duration:.11e}")
+        if sp.issparse(K):
+            parts, order = self._series(duration)
+            for _ in range(parts):
+                term = columns
+                for k in range(1, order + 1):
+                    term = multiply(K, term)
+                    term *= -duration / (parts * k)
+                    columns = columns + term
+            return columns
+        if duration not in self._dampings:
+            if len(self._dampings) >= _REMEMBERED:
+                del self._dampings[next(iter(self._dampings))]
+            self._dampings[duration] = (
+                np.exp(-duration * K) if K.ndim == 1 else self._exponential(duration)
+            )
+        return multiply(self._dampings[duration], columns)
+
+    def _exponential(self, duration: float) -> np.ndarray:
+        """By Horner's rule, which for the usual small exponent takes one or two products."""
+        parts, order = self._series(duration)
+        out = self.loss * (-duration / (parts * order))
+        for k in range(order - 1, -1, -1):
+            np.einsum("ii->i", out)[:] += 1
+            if k:
+                out = self.loss @ out
+                out *= -duration / (parts * k)
+        return np.linalg.matrix_power(out, parts)
+
+
+class Dissipation:
+    """The groups at any time. Those that are constant are made once, for all who ask."""
+
+    def __init__(self, generator: Generator, skipped: int, dense: bool | None) -> None:
+        """The first `skipped` channels are left out."""
+        self.generator, self.skipped, self.dense = generator, skipped, dense
+        self._steady: dict[tuple[int, int], Group] = {}
+
+    def groups(self, t: float, size: int) -> list[Group]:
+        """Of `size` channels each. Couplings, and whatever has negative rates, must be together."""
+        generator, count = self.generator, len(self.generator.channels)
+        row = generator.row(t)
+        rates, found = generator.rates(row), []
+        whole = generator.signed or not generator.only_channels
+        for start in [self.skipped] if whole else range(self.skipped, count, size):
+            part = slice(start, count if whole else start + size)
+            if (part.start, part.stop) in self._steady:
+                found.append(self._steady[part.start, part.stop])
+                continue
+            ops, own = [op.matrix(row) for op in generator.channels[part]], rates[part]
+            shift = None
+            if generator.tensor is not None:
+                shift, more, their = superoperators.split(generator.tensor.at(row))
+                ops, own = ops + more, np.r_[own, their]
+            if not (ops or generator.couplings):
+                continue
+            found.append(Group(ops, own, generator.pairs(row), shift, self.dense))
+            steady = (
+                all(op.constant for op in generator.channels[part])
+                and not generator.rate_columns[part].any()
+            )
+            if generator.steady_channels or (steady and generator.only_channels):
+                self._steady[part.start, part.stop] = found[-1]
+        return found

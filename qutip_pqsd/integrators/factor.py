@@ -1,0 +1,248 @@
+"""The step for a trajectory rho = V diag(signs) V+ of a large system, at any rank.
+
+Between two half steps under H, each group of channels acts as
+
+    rho' = E (a + h J[a + h J[a] / 2]) E+,      a = E rho E+,      E = exp(-h K / 2),
+
+which is of second order. That raises the rank, and a random cut brings it back. The cut comes
+last, so that it cannot disturb the trace. The columns of all trajectories in a block are stacked,
+and each operator acts on them in one product.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import memory
+from ..generator.generator import Generator
+from ..generator.matrices import as_csr, dag, zero
+from ..generator.operator import Operator
+from ..stepping.grid import Steps
+from . import products
+from .block import Integrator, KetBlock
+from .cut import FactorBlock, Spectrum, cut
+from .dissipation import Dissipation, Group
+from .kernels import scalars
+from .propagators import Unitary
+from .sparse import Sparse, alternate
+from .streams import substream
+
+_WHOLE = 32  # up to this dimension, all channels form one group, and only the outcome is cut
+_COLUMNS = 64  # in one dense product, for BLAS to run near its full rate
+_EIGH = 5e-6, 7e-8, 5e-10  # rough seconds for a Hermitian matrix: fixed, by entry, by size cubed
+
+
+def eigh_seconds(size: int) -> float:
+    return _EIGH[0] * min(1, size / 6) + _EIGH[1] * size**2 + _EIGH[2] * size**3
+
+
+def _group_size(generator: Generator, rank: int) -> int:
+    """A cut costs as the square of its columns, so channels go singly unless there are many."""
+    m = generator.num_channels
+    if generator.signed or not generator.only_channels or generator.n <= min(_WHOLE, 3 * rank * m):
+        return max(m, 1)
+    return 1 if m <= 4 or rank >= 8 else 4
+
+
+def _joined(parts: list[np.ndarray], factors: np.ndarray) -> np.ndarray:
+    """Side by side, of shape (trajectories, n, columns)."""
+    n, count, _ = parts[0].shape
+    ends = np.cumsum([0, *(part.shape[2] for part in parts)])
+    out = np.empty((count, n, ends[-1]), complex)
+    for part, factor, start, end in zip(parts, factors, ends, ends[1:]):
+        np.multiply(part.swapaxes(0, 1).view(float), factor, out=out[:, :, start:end].view(float))
+    return out
+
+
+def _squares(columns: np.ndarray) -> np.ndarray:
+    """Summed for each trajectory."""
+    flat = columns.reshape(len(columns), -1).view(float)
+    return np.einsum("ij,ij->j", flat, flat).reshape(columns.shape[1], -1).sum(axis=1)
+
+
+class Factor(Integrator):
+    order = 2
+
+    def __init__(
+        self,
+        dissipation: Dissipation,
+        steps: Steps,
+        rank: int,
+        heterodyne: bool,
+        substeps: float,
+    ) -> None:
+        """The channels that `dissipation` skips are monitored."""
+        generator = self.generator = dissipation.generator
+        self.dissipation, self.steps, self.rank = dissipation, steps, rank
+        self.size, n = _group_size(generator, rank), generator.n
+        self.vectors = 4 * (self.size + 2) * (n if n <= _WHOLE else rank)
+        memory.require(
+            32.0 * n * self.vectors,
+            f"Stepping {self.size:,} channels at rank {rank} in dimension {n:,}",
+            "Lower the option rank.",
+        )
+        self.cost = self.estimate(generator, rank)
+        filled = any(op.filled for op in generator.operators)
+        self.batch = max(2, min(8, _COLUMNS // rank)) if filled or n <= _WHOLE else 2
+        self.unitary = Unitary(generator, steps, substeps, dissipation.dense)
+        self.backwards = alternate(steps.widths)
+        self.detector = self._detector(heterodyne) if dissipation.skipped else None
+
+    @staticmethod
+    def estimate(generator: Generator, rank: int) -> float:
+        n, size, m = generator.n, _group_size(generator, rank), generator.num_channels
+        applied = sum(products.seconds(n, op.size) for op in generator.operators)
+        applied += (generator.tensor is not None) * m * products.seconds(n, n * n)
+        columns = (size + 1) * rank
+        side = min(columns, n)
+        cutting = eigh_seconds(side) + n * columns * (4 * products.FLOP * (side + 2 * rank) + 8e-9)
+        cuts = -(-m // size) * (1 if size == 1 else 2 + generator.signed / 2)
+        turning = products.seconds(n, generator.H.size) * (1 if generator.H.size <= n else 10)
+        return rank * (4 * applied + turning) + cuts * (cutting + 1.5e-6 * rank)
+
+    def _detector(self, heterodyne: bool) -> Sparse:
+        """Measuring V, as one long ket, is measuring rho. That ket's kick is the sparse one."""
+        generator, count, one = self.generator, self.dissipation.skipped, sp.eye_array(self.rank)
+        watched = replace(
+            generator.without_dissipation(),
+            H=Operator.of([(zero(generator.n * self.rank), 0)]),
+            channels=[
+                op.mapped(lambda L: as_csr(sp.kron(as_csr(L), one, "csr")))
+                for op in generator.channels[:count]
+            ],
+            rate_factors=generator.rate_factors[:count],
+            rate_columns=generator.rate_columns[:count],
+        )
+        return Sparse(watched, self.steps, heterodyne)
+
+    def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> FactorBlock:
+        return FactorBlock(keys, probabilities, kets, self.rank)
+
+    def advance(self, block: FactorBlock, first: int, last: int, strict: bool) -> bool:
+        if self.detector and first == last:
+            self._measure(block, first, last)
+        for step in range(first, last):
+            h, streams = self.steps.widths[step], substream(block.keys, block.clock + step)
+            t = self.steps.starts[step] + h / 2
+            stages: list[Group | None] = [None] * bool(self.detector)
+            stages += self.dissipation.groups(t, self.size)
+            block.vectors = self.unitary(2 * step, block.vectors)
+            for k, group in list(enumerate(stages))[:: -1 if self.backwards[step] else 1]:
+                if group is None:
+                    self._measure(block, step, step + 1)
+                elif not self._dissipate(block, group, t, h, substream(streams, k), strict):
+                    return False
+            block.vectors = self.unitary(2 * step + 1, block.vectors)
+        return True
+
+    def _measure(self, block: FactorBlock, first: int, last: int) -> None:
+        assert self.detector
+        lengths = np.sqrt(block.norms().sum(axis=1))[:, None]
+        kets = block.vectors.swapaxes(0, 1).reshape(block.count, -1) / lengths
+        block.detector = block.detector or KetBlock(substream(block.keys, -2), np.ones(1), kets[:1])
+        block.detector.set_kets(kets)
+        block.detector.clock = block.clock
+        self.detector.advance(block.detector, first, last, False)
+        kets = (block.detector.kets() * lengths).reshape(block.count, -1, self.rank)
+        block.vectors = np.ascontiguousarray(kets.swapaxes(0, 1))
+        if (mixed := (block.signs < 0).any(axis=1)).any():
+            traces = (block.signs * block.norms()).sum(axis=1)
+            block.write(scalars.WEIGHT, np.where(mixed, traces, block.read(scalars.WEIGHT)))
+        self._strain(block, block.detector.read(scalars.STRAIN))
+
+    @staticmethod
+    def _strain(block: FactorBlock, value: np.ndarray) -> None:
+        block.write(scalars.STRAIN, np.maximum(block.read(scalars.STRAIN), value))
+
+    def _diagonalise(
+        self, parts: list[np.ndarray], signs: list[np.ndarray], rates: np.ndarray
+    ) -> Spectrum:
+        """The sum of each part's operator times its rate."""
+        Z = _joined(parts, np.sqrt(np.abs(rates)))
+        if not self.generator.signed and self.generator.only_channels:
+            return Spectrum.of(Z, None)
+        return Spectrum.of(Z, np.hstack([s if c >= 0 else -s for s, c in zip(signs, rates)]))
+
+    def _dissipate(
+        self,
+        block: FactorBlock,
+        group: Group,
+        t: float,
+        h: float,
+        streams: np.ndarray,
+        strict: bool,
+    ) -> bool:
+        a, signs, rates = group.damp(h / 2, block.vectors), block.signs, h * group.rates
+        parts, n = [a, *group.images(a)], len(a)
+        # However small a part of the state decays, this is h times its rate, or about.
+        activity = sum(abs(c) * _squares(image) for c, image in zip(rates, parts[1:]))
+        idle = scalars.IDLE * np.abs(block.read(scalars.WEIGHT)) + 1e-300
+        self._strain(block, 8 * _squares(block.vectors - a) / (activity + idle))
+
+        inner = signs
+        if len(rates) > 1:
+            middle = self._diagonalise(parts, [signs] * len(parts), np.r_[1, rates / 2])
+            rank = middle.values.shape[1] if n <= _WHOLE else self.rank
+            mixing, inner, _ = cut(middle.values, rank, substream(streams, 0))
+            parts[1:] = group.images(middle.combine(mixing))
+        elif not group.nilpotent:
+            parts, rates = parts + group.images(parts[1]), np.r_[rates, rates**2 / 2]
+        if group.loss.ndim == 1 or len(parts) <= 3:
+            parts = [group.damp(h / 2, part) for part in parts]
+        else:
+            parts[:] = (
+                group.damp(h / 2, a),
+                *np.moveaxis(group.damp(h / 2, np.stack(parts[1:], 1)), 1, 0),
+            )
+        spectrum = self._diagonalise(parts, [signs] + [inner] * len(rates), np.r_[1, rates])
+
+        clean = np.isinf(block.read(scalars.FIRST_TIME))
+        if (suspect := clean & (spectrum.values[:, 0] < 0)).any():
+            clean &= ~self._witness(block, group, spectrum, suspect, t, strict)
+            if strict and not clean.all():
+                return False
+        if self.rank == 1 and not clean.all():  # then these are the eigenvalues of W, about
+            weights = block.read(scalars.WEIGHT)
+            opposed = np.where(weights > 0, spectrum.values[:, 0], -spectrum.values[:, -1])
+            block.note(t, ~clean * opposed / (h * np.abs(weights)), ~clean)
+        block.take(spectrum, clean, substream(streams, 1))
+        return True
+
+    def _witness(
+        self,
+        block: FactorBlock,
+        group: Group,
+        spectrum: Spectrum,
+        suspect: np.ndarray,
+        t: float,
+        strict: bool,
+    ) -> np.ndarray:
+        """Which negative eigenvalues are the equation's, and not the step's.
+
+        Under a P-divisible equation, a positive operator cannot feed a direction across it at a
+        negative rate. So take the leading eigenvectors, and the most negative ones as directions.
+        """
+        size = spectrum.values.shape[1]
+        top = min(self.rank, size - 1)
+        picked = np.r_[size - 1 - np.arange(top), np.arange(min(max(self.rank, 2), size - top))]
+        columns = np.eye(size)[:, picked] * (spectrum.values[:, picked] != 0)[:, None]
+        basis = np.linalg.qr(spectrum.combine(columns + 0j).swapaxes(0, 1))[0]
+        shares = np.maximum(spectrum.values[:, picked[:top]], 0)
+        images = np.array(group.images(basis[:, :, :top].swapaxes(0, 1))).swapaxes(1, 2)
+        flows = np.tensordot(group.rates, np.abs(dag(basis) @ images) ** 2, 1)
+        # A direction must lie across all the eigenvectors that are taken to feed it.
+        across = np.c_[shares == 0, np.ones((block.count, len(picked) - top), bool)]
+        least = np.where(across, (flows * shares[:, None]).sum(axis=2), 0).min(axis=1)
+        scale = (
+            np.tensordot(np.abs(group.rates), np.abs(images) ** 2, 1).sum(axis=1) * shares
+        ).sum(axis=1)
+        violated = suspect & (least < -self.generator.precision * scale)
+        if strict and self.rank == 1 and violated.any():  # stop at that ket, with its own W
+            psi = basis[:, :, 0]
+            v = images[..., 0] - (images[..., 0] * psi.conj()).sum(axis=2)[..., None] * psi
+            factor = np.linalg.qr(v.transpose(1, 2, 0), mode="r")
+            least = np.linalg.eigvalsh(factor * group.rates @ dag(factor))[:, 0]
+            block.vectors = np.ascontiguousarray(psi.T[:, :, None])
+        block.note(t, least * violated, violated)
+        return violated

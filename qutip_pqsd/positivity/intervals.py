@@ -1,0 +1,113 @@
+"""Carry a verdict from single times to every time between them.
+
+The dissipator is a Hermitian matrix over the span of its operators, and on each piece of the table
+that matrix is a polynomial in time. A polynomial stays within the convex hull of its Bernstein
+coefficients, and the CP-divisible and the P-divisible dissipators are convex sets. So if those
+coefficients pass, every time in the cell does. If not, the cell is halved.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import comb
+
+from ..generator import superoperators
+from ..generator.chebyshev import FIT, ORDER, POINTS
+from ..generator.generator import Generator
+from ..generator.matrices import Snapshot, as_csr, dag, stack, traceless, unstack, zero
+from ..generator.operator import Operator
+from ..tabulation.table import chunks
+
+Margin = Callable[[np.ndarray], np.ndarray]  # of each matrix: negative if it fails
+
+_X, _K = (POINTS[:, None] + 1) / 2, np.arange(ORDER)
+_TO_BERNSTEIN = np.linalg.inv(comb(ORDER - 1, _K) * _X**_K * (1 - _X) ** _K[::-1])
+_FAILS, _PASSES = 2, 3  # tolerances: below the first at a node, and above the second in the hull
+
+
+class Kossakowski:
+    """The matrix A of the jumps, sum_ab A_ab F_a rho F_b+, for orthonormal traceless F."""
+
+    def __init__(self, generator: Generator) -> None:
+        self.generator, self.n = generator, generator.n
+        tensor = generator.tensor.terms() if generator.tensor else []
+        parts = [superoperators.split(as_csr(term)) for term in tensor]
+        groups = [op.terms() for op in generator.operators] + [part.ops for part in parts]
+        self.keys, rows = stack([traceless(as_csr(term)) for terms in groups for term in terms])
+        lengths = np.linalg.norm(units := rows.toarray(), axis=1, keepdims=True) + 1e-300
+        _, sizes, basis = np.linalg.svd(units / lengths, full_matrices=False)
+        self.basis = basis[sizes > 1e-13]
+        found = np.split(units @ dag(self.basis), np.cumsum([len(terms) for terms in groups]))
+        self._coordinates = dict(zip(map(id, generator.operators), found))
+        own = found[len(generator.operators) :]
+        self._tensor = np.array([(v.T * part.rates) @ v.conj() for v, part in zip(own, parts)])
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        generator = self.generator
+        rows = generator.curves(times)
+
+        def outer(a: Operator, b: Operator) -> np.ndarray:
+            left, right = (rows[:, op.columns] @ self._coordinates[id(op)] for op in (a, b))
+            return left[:, :, None] * right[:, None].conj()
+
+        out = np.zeros((len(times), len(self.basis), len(self.basis)), complex)
+        for op, rate in zip(generator.channels, generator.rates(rows).T):
+            out += rate[:, None, None] * outer(op, op)
+        for pair in generator.couplings:
+            out += outer(pair.Y, pair.X) + outer(pair.X, pair.Y)
+        if generator.tensor:
+            out += np.tensordot(rows[:, generator.tensor.columns].real, self._tensor, 1)
+        return out
+
+    def operators(self) -> list[sp.csr_array]:
+        return unstack(self.keys, sp.csr_array(self.basis), self.n)
+
+    def channels(self, matrix: np.ndarray) -> Snapshot:
+        rates, mixing = np.linalg.eigh(matrix)
+        return Snapshot(
+            zero(self.n), unstack(self.keys, sp.csr_array(mixing.T @ self.basis), self.n), rates
+        )
+
+
+class Outcome(NamedTuple):
+    failure: float | None  # the earliest time that was found to fail
+    complete: bool  # whether all earlier times passed
+
+
+def certify(
+    matrices: Kossakowski,
+    margin: Margin,
+    tolerance: Callable[[np.ndarray], np.ndarray],
+    end: float,
+    budget: float,
+) -> Outcome:
+    """Examine the times up to `end`, in at most `budget` cells."""
+    breaks = matrices.generator.curves.breaks
+    narrowest = 1e-12 * np.ptp(breaks) + 64 * np.spacing(np.abs(breaks).max())
+    starts, ends, failure = breaks[:-1], breaks[1:], None
+    while (wanted := starts < end).any():
+        starts, ends = starts[wanted], ends[wanted]
+        if (budget := budget - len(starts)) < 0:
+            return Outcome(failure, False)
+        doubtful = np.zeros(len(starts), bool)
+        for part in chunks(len(starts), ORDER * len(matrices.basis) ** 2 + 1):
+            times = starts[part, None] + np.outer(ends[part] - starts[part], _X)
+            allowed = tolerance(times.ravel()).reshape(times.shape)
+            values = matrices(times.ravel()).reshape(*times.shape, *[len(matrices.basis)] * 2)
+            tails = np.abs(np.einsum("kj,cjab->ckab", FIT[-2:], values)).max(axis=(1, 2, 3))
+            hull = margin(np.einsum("kj,cjab->ckab", _TO_BERNSTEIN, values)).min(axis=1)
+            doubtful[part] = bad = hull - tails < -_PASSES * allowed.max(axis=1)
+            failed = times[bad][margin(values[bad]) < -_FAILS * allowed[bad]]
+            if len(failed) and failed.min() < end:
+                failure, end = (
+                    float(failed.min()),
+                    starts[part][np.searchsorted(starts[part], failed.min(), "right") - 1],
+                )
+                break
+        doubtful &= ends - starts > narrowest
+        starts, ends = starts[doubtful], ends[doubtful]
+        cuts = (starts + ends) / 2
+        starts, ends = np.c_[starts, cuts].ravel(), np.c_[cuts, ends].ravel()
+    return Outcome(failure, True)

@@ -1,0 +1,147 @@
+"""What one run is asked for."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import memory
+from ..generator.generator import Generator
+from ..generator.matrices import as_csr, diagonal
+from ..generator.operator import Operator
+from ..generator.space import Space
+from ..inputs.equation import Equation
+from ..inputs.observables import Observable
+from ..inputs.states import Mixture
+
+
+@dataclass(frozen=True)
+class Job:
+    generator: Generator
+    space: Space
+    times: np.ndarray
+    start: Mixture
+    observables: list[Observable]
+    options: dict[str, Any]
+    heterodyne: bool = True
+    monitored: int = 0  # how many of the first channels need a noise of their own
+    stored: int = 0  # at how many of the last output times states are stored
+    accuracy: float | None = None  # wanted of the mean, relative to the observables' scales
+    pure_if_light: bool = False  # whether to give up as soon as the weights grow heavy
+
+    @property
+    def n(self) -> int:
+        return self.generator.n
+
+    @property
+    def span(self) -> float:
+        return float(self.times[-1] - self.times[0])
+
+    @property
+    def strict(self) -> bool:
+        return self.options["on_negative"] == "raise"
+
+    @property
+    def density(self) -> float:
+        """The least number of steps per unit time that the user asked for."""
+        return 1 / min(self.options["dt"] or math.inf, self.options["max_step"] or math.inf)
+
+    @cached_property
+    def shows_single_runs(self) -> bool:
+        """Whether anything is read off that depends on more than the mean of the trajectories."""
+        if self.options["keep_runs_results"] or self.options["store_measurement"]:
+            return True
+        callbacks = [o.callback for o in self.observables if o.callback]
+        return not all(f.is_linear(float(self.times[-1]), self.space, self.n) for f in callbacks)
+
+    def is_deterministic(self, rank: int) -> bool:
+        if self.monitored:
+            return False
+        if rank == self.n:
+            return True
+        fits = all(len(part.kets) <= rank for _, part in self.start.parts)
+        return fits and not self.generator.strengths(self.generator.curves.peaks[None]).any()
+
+    def with_probes(self) -> "Job":
+        """With some operators after the user's, by which the error of stored states is judged."""
+        if self.observables and not self.stored:
+            return self
+        n, ones = self.n, np.ones((1, 1))
+        signs = np.random.default_rng(0).permutation(np.arange(n) % 2 * 2.0 - 1)
+        probes = diagonal(np.linspace(-1, 1, n)), diagonal(signs), as_csr(sp.eye_array(n, k=1))
+        added = [Observable(None, Operator.of([(probe, 0)]), ones) for probe in probes]
+        return replace(self, observables=self.observables + added)
+
+    def for_trial(self, keep: bool = False) -> "Job":
+        """The same trajectories, with nothing stored and no early end."""
+        quiet = {"keep_runs_results": keep, "store_measurement": "", "on_negative": "weight"}
+        observables = [Observable(o.key) if o.silent else o for o in self.observables]
+        return replace(
+            self,
+            observables=observables,
+            options={**self.options, **quiet},
+            stored=0,
+            pure_if_light=False,
+        )
+
+    def require_room(self, rank: int, ntraj: int) -> None:
+        """Refuse a result that would not fit, allowing for the copies made while it is built."""
+        n, stored, times = self.n, self.stored, len(self.times)
+        if self.options["keep_runs_results"]:
+            columns = rank * len(self.start.parts)
+            memory.require(
+                32.0 * ntraj * (stored * n * columns + times * (len(self.observables) + 1)),
+                f"Keeping {ntraj:,} runs with {stored:,} states and {times:,} times each",
+                "Lower ntraj, shorten tlist, pass e_ops in place of store_states, or turn off "
+                "keep_runs_results.",
+            )
+        else:
+            memory.require(
+                120.0 * stored * n * n,
+                f"Storing the averaged state of dimension {n:,} at {stored:,} times",
+                "Pass e_ops and turn off store_states and store_final_state. Or, for kets, use "
+                "options={'keep_runs_results': True} and read runs_states.",
+            )
+        if self.options["store_measurement"]:
+            memory.require(
+                64.0 * ntraj * self.monitored * times,
+                f"Storing the measurement record of {ntraj:,} runs",
+                "Lower ntraj or shorten tlist.",
+            )
+
+
+def stored_times(options: dict[str, Any], observables: int, times: int) -> int:
+    """At how many of the output times states are stored, by QuTiP's rule."""
+    if options["store_states"] or (options["store_states"] is None and not observables):
+        return times
+    return int(options["store_final_state"])
+
+
+def count_monitored(
+    equation: Equation, generator: Generator, heterodyne: bool, record: bool, conditional: bool
+) -> int:
+    """How many channels are measured one by one.
+
+    A record and homodyne noise need that. So do `conditional` states, if the call has both c_ops
+    and sc_ops.
+    """
+    count = equation.monitored or 0
+    negative = generator.negative_channels[:count].any()
+    if heterodyne and not record:
+        return count * bool(conditional and equation.split and not negative)
+    what = "A measurement record" if heterodyne else "heterodyne=False"
+    cure = "Use heterodyne=True, and leave out store_measurement."
+    if negative:
+        raise ValueError(
+            f"{what} needs monitored rates that are never negative: otherwise no measurement is "
+            f"known that these trajectories describe. Move the others into c_ops, or: {cure}"
+        )
+    if equation.monitored is None:
+        raise ValueError(
+            f"{what} needs each monitored channel as an operator in sc_ops: a_ops and "
+            f"superoperators do not say what is measured. {cure}"
+        )
+    return count

@@ -1,0 +1,77 @@
+"""A first measure of the rates that limit the step, from a few trajectories with fixed seeds."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ..generator.generator import Generator
+from ..integrators.block import Integrator, KetBlock
+from ..integrators.kernels.lanes import WIDTH
+from ..integrators.streams import substream
+from ..stepping.bounds import CHECKPOINTS, NOISE_SIGNED, StepBound
+from ..stepping.grid import Steps
+from ..stepping.rates import Rates
+from .job import Job
+from .travel import Rules, travel
+
+_ROUNDS = 8
+_BELIEVED = 4  # a pilot's rates are believed if they ask for under this many times its steps
+_GROWTH = 16  # the most from one round to the next, since a coarse pilot can run wild
+_MEASURED = 2**11  # components of kets that are looked at, for each checkpoint
+
+
+def pilot_keys(count: int) -> np.ndarray:
+    return substream(np.zeros(1, np.uint64), np.arange(count))
+
+
+class Pilots:
+    def __init__(self, job: Job, generator: Generator, bend: float) -> None:
+        self.job, self.bound = job, StepBound(generator, job.times, bend)
+        self._rounds = _ROUNDS * self.bound.measurable
+        self._density: np.ndarray | None = None
+
+    @cached_property
+    def rates(self) -> Rates:
+        """At first a guess from the initial state, which is often darker than what follows."""
+        kets = self.bound.generator.from_lab(self.job.start.kets[-WIDTH:].T).T
+        rates = self.bound.measure([kets])
+        return rates._replace(activity=max(rates.activity, rates.noise))
+
+    def run(self, integrator: Integrator) -> Rates:
+        job, generator = self.job, integrator.generator
+        used = int(np.clip(_MEASURED // job.n, 1, WIDTH))
+        shares = np.abs(job.start.probabilities) / np.abs(job.start.probabilities).sum()
+        keys = pilot_keys(max(used, integrator.batch))
+        block = integrator.begin(keys, shares, generator.from_lab(job.start.kets.T).T)
+        rules, done, kets = Rules(job.space, False, job.pure_if_light), 0, []
+        stops = np.searchsorted(integrator.steps.starts, self.bound.checkpoints).tolist()
+        for k, stop in enumerate(stops):
+            travel(integrator, block, done, stop, rules)
+            found = (
+                block.kets() if isinstance(block, KetBlock) else block.operators().vectors[..., 0].T
+            )
+            kets.append(np.roll(np.nan_to_num(found), k * used, axis=0)[:used])
+            done = stop
+        return self.bound.measure(kets)
+
+    def refine(
+        self,
+        lay: Callable[[np.ndarray, np.ndarray], Steps],
+        build: Callable[[Steps], Integrator],
+        noise_limit: float,
+    ) -> bool:
+        """Run the next finer pilot, unless the last was fine enough to be believed."""
+        if not self._rounds:
+            return False
+        bound = self.bound
+        if self._density is None:
+            usual = bound(self.rates, max(noise_limit, NOISE_SIGNED))
+            self._density = np.maximum(usual, 2 * CHECKPOINTS * bound.unit)
+        steps = lay(bound.edges, self._density)
+        self.rates = self.run(build(steps))
+        needed = bound(self.rates, max(noise_limit, NOISE_SIGNED))
+        excess = needed @ np.diff(bound.edges) / len(steps)
+        self._rounds = 0 if excess < _BELIEVED else self._rounds - 1
+        self._density = np.maximum(self._density, needed * min(1, _GROWTH / (excess or 1)))
+        return True

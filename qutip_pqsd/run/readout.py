@@ -1,0 +1,127 @@
+"""The values of the observables, for a block of trajectories at the output times."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..generator import matrices
+from ..generator.generator import Generator
+from ..generator.operator import Operator
+from ..integrators.block import Block, KetBlock, Operators
+from ..integrators.kernels import scalars
+from ..integrators.kernels.lanes import WIDTH, allocate
+from ..integrators.kernels.operators import expectations
+from ..integrators.packing import pack_operators
+from ..integrators.products import multiply, stored
+from .job import Job
+
+_ROTATED = 32  # up to this dimension, observables are turned into the generator's basis, not kets
+_LEAST_WEIGHT = 1e-12  # stands for a trace of zero, so that a value can be divided by it
+_CALL_SECONDS = 3e-5  # for a callback
+
+
+class Readout:
+    """After the observables come the monitored channels, if there is a record."""
+
+    def __init__(self, job: Job, generator: Generator, in_lanes: bool) -> None:
+        self.generator, self.space, self.times = generator, job.space, job.times
+        self.factors = [factor for factor, _ in job.start.parts]
+        self.callbacks = {k: o.callback for k, o in enumerate(job.observables) if o.callback}
+        unturned = generator.basis is None or job.n <= _ROTATED
+        self.by_kernel = in_lanes and unturned and generator.carrier is None and job.start.is_state
+
+        # Each value is a sum over terms of a coefficient times the term's expectation value.
+        entries = [(o.operator, o.coefficients, o.real) for o in job.observables]
+        if self.by_kernel and generator.basis is not None:
+            turn = partial(matrices.rotated, basis=generator.basis)
+            entries = [(op and op.mapped(turn), *rest) for op, *rest in entries]  # type: ignore[misc]
+        self.in_lab = sum(len(op.columns) for op, _, _ in entries if op)
+        if job.options["store_measurement"]:
+            rows = generator.curves(job.times)
+            amplitudes = np.sqrt(generator.rates(rows)[:, : job.monitored])
+            entries += [
+                (op, rows * a[:, None], False) for op, a in zip(generator.channels, amplitudes.T)
+            ]
+        terms: list[Operator] = []
+        self.sums: list[tuple[slice, np.ndarray, bool] | None] = []
+        for op, coefficients, real in entries:
+            if op is None or coefficients is None:
+                self.sums.append(None)
+                continue
+            places = slice(len(terms), len(terms) + len(op.columns))
+            self.sums.append((places, coefficients[:, op.columns], real))
+            terms += [Operator(op.n, op.keys, row[None], np.zeros(1, int)) for row in op.values]
+        self.count = len(terms)
+        self.stack = pack_operators(terms if self.by_kernel else [], job.n)
+        self.terms = [] if self.by_kernel else [stored(term.terms()[0]) for term in terms]
+        self.seconds = 2e-8 + 2e-10 * sum(term.size for term in terms)
+        self.seconds += _CALL_SECONDS * len(self.callbacks)
+
+    def states(self, blocks: list[Block], factorised: bool) -> tuple[Operators, np.ndarray]:
+        """In the generator's basis and divided by their weights, and those weights."""
+        found = [block.operators(factorised) for block in blocks]
+        sizes = np.abs(self.factors)
+        weights = sizes / sizes.sum() @ [block.read(scalars.WEIGHT) for block in blocks]
+        weights = np.where(np.abs(weights) > _LEAST_WEIGHT, weights, _LEAST_WEIGHT)
+        coefficients = np.hstack([f * x.coefficients for f, x in zip(self.factors, found)])
+        vectors, _, duals = found[0]
+        if found[1:]:
+            vectors, duals = (np.concatenate([x[k] for x in found], axis=2) for k in (0, 2))
+        return Operators(vectors, coefficients / weights[:, None], duals), weights
+
+    def in_user_basis(self, states: Operators, index: int) -> Operators:
+        elapsed = self.times[index] - self.times[0]
+        return states.turned(partial(self.generator.to_lab, elapsed=elapsed))
+
+
+class Sheet:
+    """The readings of one block."""
+
+    def __init__(self, readout: Readout, blocks: list[Block]) -> None:
+        self.readout, self.blocks, self.count = readout, blocks, blocks[0].count
+        self.raw = allocate(len(readout.times), 2, readout.count, blocks[0].packs)
+        self.parts = self.raw.reshape(*self.raw.shape[:3], blocks[0].packs * WIDTH)[
+            ..., : self.count
+        ]
+        self.weights = np.empty((len(readout.times), self.count))
+        self.called: dict[int, list[Any]] = {k: [] for k in readout.callbacks}
+
+    def read(self, index: int, wanted: bool, factorised: bool) -> Operators | None:
+        """Returns the states, in the user's basis, if they are `wanted`."""
+        readout, block = self.readout, self.blocks[0]
+        if readout.by_kernel:
+            assert isinstance(block, KetBlock)
+            expectations(block.states, readout.stack, self.raw[index])
+            self.weights[index] = block.read(scalars.WEIGHT)
+            if not (wanted or self.called):
+                return None
+        inner, self.weights[index] = readout.states(self.blocks, wanted and factorised)
+        states = readout.in_user_basis(inner, index)
+        for k, term in enumerate(readout.terms):
+            own = states if k < readout.in_lab else inner
+            value = own.traces(multiply(term, own.vectors))
+            self.parts[index, 0, k], self.parts[index, 1, k] = value.real, value.imag
+        for k, callback in readout.callbacks.items():
+            t, each = float(readout.times[index]), range(self.count)
+            self.called[k].append([callback(t, states.as_qobj(b, readout.space)) for b in each])
+        return states
+
+    def values(self) -> list[np.ndarray]:
+        """Each with time along its first axis, and the trajectories along its last."""
+        return [
+            _combine(self.parts, *entry)
+            if entry
+            else np.ascontiguousarray(
+                np.moveaxis(np.array(self.called.get(k, 0 * self.weights)), 1, -1)
+            )
+            for k, entry in enumerate(self.readout.sums)
+        ]
+
+
+def _combine(parts: np.ndarray, terms: slice, coefficients: np.ndarray, real: bool) -> np.ndarray:
+    re, im = parts[:, 0, terms], parts[:, 1, terms]
+    if real and coefficients.shape[1] == 1 and (coefficients == 1).all():
+        return re[:, 0].copy()
+    total = sum(coefficients[:, k, None] * (re[:, k] + 1j * im[:, k]) for k in range(re.shape[1]))
+    return np.ascontiguousarray(np.real(total) if real else total)

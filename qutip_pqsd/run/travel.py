@@ -1,0 +1,54 @@
+"""Take a block of trajectories through some steps, and stop where the rules say so."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import PositivityError
+from ..generator.space import Space
+from ..integrators.block import Block, Integrator
+from ..integrators.kernels import scalars
+from ..results.tally import HEAVY, Positivity
+
+_STRETCH = 0.05  # seconds of steps between two chances for Ctrl-C, and two looks at the weights
+
+
+class TooHeavy(Exception):
+    """The weights are eating the sample."""
+
+    def __init__(self, positivity: Positivity) -> None:
+        super().__init__(positivity)
+        self.positivity = positivity
+
+
+class Rules(NamedTuple):
+    space: Space
+    strict: bool  # whether a violation raises PositivityError
+    light: bool = False  # whether heavy weights raise TooHeavy
+
+
+def positivity_of(block: Block, start: float) -> Positivity:
+    least, when, first = (
+        block.read(row) for row in (scalars.LEAST, scalars.LEAST_TIME, scalars.FIRST_TIME)
+    )
+    lowest, affected = float(least.min()), np.isfinite(first)
+    time = float(when[least == lowest].min()) if lowest else start
+    return Positivity(
+        lowest, time, float(first.min()) if affected.any() else None, float(affected.mean())
+    )
+
+
+def travel(integrator: Integrator, block: Block, first: int, last: int, rules: Rules) -> None:
+    stretch = max(1, int(_STRETCH / (integrator.cost * max(block.count, integrator.batch))))
+    for start in range(first, last, stretch):
+        if not integrator.advance(block, start, min(start + stretch, last), rules.strict):
+            t, state, eigenvalue = block.violation()
+            elapsed = t - integrator.steps.starts[0]
+            state = state.turned(partial(integrator.generator.to_lab, elapsed=elapsed))
+            raise PositivityError(t, state.as_qobj(0, rules.space), eigenvalue)
+        if rules.light:
+            weights = block.read(scalars.WEIGHT)
+            # A small block is given the benefit of the doubt.
+            if not weights @ weights < HEAVY * (block.count + integrator.batch):
+                raise TooHeavy(positivity_of(block, integrator.steps.starts[0]))

@@ -1,0 +1,120 @@
+"""The levels of H over a run, and what a spectrum does at their Bohr frequencies."""
+
+import numpy as np
+import qutip
+import scipy.linalg
+
+from ..generator.chebyshev import nodes, probe_times, uneven
+from ..generator.matrices import as_array, is_diagonal, is_hermitian
+from ..inputs.baths import Spectrum
+from ..inputs.equation import not_hermitian
+from ..inputs.terms import Varying
+from .table import in_chunks
+
+_LOOKS = 256  # times at which the levels are surveyed, besides the pieces of H
+_DEGENERATE = 1e-13  # of the largest energy, for a gap that is zero but for rounding
+_TRANSITIONS = 2**21  # looks times transitions that are held; beyond, the transitions are thinned
+
+
+class Levels:
+    """`energies` has a row for each of `looks`. `basis` is that of a constant H, if needed."""
+
+    def __init__(self, H: Varying, tlist: np.ndarray, breaks: np.ndarray, secular: bool) -> None:
+        self.H, self.tlist, self.span = H, tlist, float(np.ptp(tlist))
+        self.n, self.looks = H.constant.shape[0], tlist[:1]
+        self.basis: np.ndarray | None = None
+        if H.varies:
+            self.looks = np.union1d(nodes(breaks), tlist[0] + self.span * uneven(_LOOKS))
+            self.energies = in_chunks(self.looks, self.n**2, self.at)
+        else:
+            self.energies = self._diagonalise(secular)[None]
+        self.band = float(np.ptp(self.energies, axis=1).max()) or 1 / (self.span or 1.0)
+        self.resolution = _DEGENERATE * float(np.abs(self.energies).max())
+        count = min(self.n**2, _TRANSITIONS // max(len(self.looks), _LOOKS))
+        self._transitions = np.array(np.divmod((uneven(count) * self.n**2).astype(int), self.n))
+        self._transitions = self._transitions[
+            :, np.r_[True, np.diff(self._transitions, axis=0)[0, 1:] != 0]
+        ]
+        self.bohr = self.energies[:, self._transitions[0]] - self.energies[:, self._transitions[1]]
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        return np.linalg.eigvalsh(self.H.dense(times))
+
+    def _diagonalise(self, secular: bool) -> np.ndarray:
+        H = self.H.constant
+        if not is_hermitian([H])[0]:
+            raise not_hermitian()
+        if is_diagonal(H):
+            return H.diagonal().real
+        if secular or H.data.imag.any():
+            # QuTiP's own eigensolver: the secular terms that brmesolve keeps follow its rounding.
+            energies, vectors = qutip.data.eigs(qutip.data.Dense(H.toarray()), True, True)
+            basis = vectors.to_array()
+            self.basis = basis if basis.imag.any() else basis.real.copy()
+        else:
+            energies, self.basis = scipy.linalg.eigh(as_array(H), overwrite_a=True, driver="evd")
+        return energies
+
+    def gaps(self, energies: np.ndarray) -> np.ndarray:
+        gaps = energies[..., None, :] - energies[..., :, None]
+        # Rounding would flicker across a step of the spectrum at zero.
+        return gaps * (np.abs(gaps) > self.resolution) if self.H.varies else gaps
+
+    def depends_on_time(self, spectrum: Spectrum, probes: int) -> bool:
+        """Probe it as finely as a coefficient, going round the Bohr frequencies of the moment."""
+        if not spectrum.timed:
+            return False
+        times = probe_times(self.tlist, probes) if self.span else np.r_[self.tlist[0], uneven(64)]
+        looks = np.minimum(np.searchsorted(self.looks, times), len(self.looks) - 1)
+        count = self.bohr.shape[1]
+        turns = (3 * np.arange(len(times))[:, None] + np.arange(3)) % count
+        frequencies = self.bohr[looks[:, None], turns]
+        distinct, places = np.unique(frequencies, return_inverse=True)
+        with np.errstate(all="ignore"):
+            first = np.array(spectrum.function(0.0, distinct))[places.reshape(frequencies.shape)]
+            found = [spectrum.function(t, ws) for t, ws in zip(times.tolist(), frequencies)]
+        return not np.array_equal(found, first, equal_nan=True)
+
+    def crossings(self, spectrum: Spectrum, probes: int) -> np.ndarray:
+        """Times at which a Bohr frequency passes through a feature of a constant spectrum."""
+        bohr, t = self.bohr, float(self.tlist[0])
+        bounds = np.unique(np.r_[bohr.min(axis=0), bohr.max(axis=0)])
+        middles = (bounds[1:] + bounds[:-1]) / 2
+        covered = np.searchsorted(np.sort(bohr.min(axis=0)), middles) > np.searchsorted(
+            np.sort(bohr.max(axis=0)), middles
+        )
+        # Probes are spread evenly over the frequencies that are visited, and only over those.
+        length = np.r_[0, np.cumsum(np.diff(bounds) * covered)]
+        if length[-1] <= self.resolution:
+            return np.zeros(0)
+        frequencies = np.interp(length[-1] * uneven(4 * probes), length, bounds)
+        with np.errstate(all="ignore"):
+            values = np.nan_to_num(np.real(spectrum.function(t, frequencies)), posinf=0, neginf=0)
+        # A feature is where the spectrum bends far more than it does on average.
+        slopes = np.diff(values) / np.maximum(np.diff(frequencies), 1e-300)
+        bends = np.abs(np.diff(slopes)) * (length[-1] / len(values))
+        sharp = bends > 10 * np.median(bends) + 1e-9 * np.abs(values).max()
+        sharp[1:-1] &= (bends[1:-1] >= bends[2:]) & (bends[1:-1] > bends[:-2])
+        marks = np.flatnonzero(sharp)
+        marks = marks[np.argsort(-bends[marks])[:128]]
+        found = []
+        for mark in np.unique(frequencies[marks[:, None] + np.arange(3)]):
+            look, line = np.nonzero((bohr[:-1] < mark) != (bohr[1:] < mark))
+            found.append((look, line, np.full(len(look), mark)))
+        if not found:
+            return np.zeros(0)
+        look, line, mark = (x[:: 1 + len(x) // probes] for x in map(np.concatenate, zip(*found)))
+        return self._pinpoint(look, line, mark)
+
+    def _pinpoint(self, look: np.ndarray, line: np.ndarray, mark: np.ndarray) -> np.ndarray:
+        """When transition `line` has the frequency `mark`, just after `look`, by false position."""
+        upper, lower = self._transitions[:, line]
+        a, b = self.looks[look], self.looks[look + 1]
+        fa, fb = self.bohr[look, line] - mark, self.bohr[look + 1, line] - mark
+        for _ in range(3 if len(look) else 0):
+            t = a + (b - a) * fa / (fa - fb + 1e-300)
+            levels, each = in_chunks(t, self.n**2, self.at), np.arange(len(t))
+            f = levels[each, upper] - levels[each, lower] - mark
+            early = (f < 0) == (fa < 0)
+            a, fa, b, fb = np.where(early, [t, f, b, fb], [a, fa, t, f])
+        return a + (b - a) * fa / (fa - fb + 1e-300)

@@ -1,0 +1,88 @@
+"""The secular approximation, as brmesolve makes it.
+
+It keeps the terms whose frequencies differ by less than the cutoff times the least splitting of H.
+Everything here is in the eigenbasis of H, and entry (b n + a, d n + c) takes rho_cd to rho_ab.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import memory
+from ..generator.chebyshev import uneven
+from ..generator.matrices import dag, kron
+
+Pairs = Sequence[tuple[np.ndarray, np.ndarray]]  # X and Y of each bath
+
+_LOOKS = 1024  # for changes in the kept terms. Briefer ones are left to the general bisection.
+
+
+def require_room(n: int, entries: float) -> None:
+    memory.require(
+        48.0 * entries,
+        f"The secular Redfield superoperator of dimension {n}",
+        "Use sec_cutoff=-1, which builds no superoperator.",
+    )
+
+
+def least_splitting(energies: np.ndarray, resolution: float = 0.0) -> np.ndarray:
+    """Along the last axis, of those above `resolution`."""
+    splittings = np.diff(np.sort(energies))
+    return np.where(splittings > resolution, splittings, np.inf).min(axis=-1, initial=np.inf)
+
+
+def sparse_tensor(energies: np.ndarray, pairs: Pairs, cutoff: float) -> sp.csr_array:
+    """At one time, without touching the entries that are dropped."""
+    n, width = len(energies), cutoff * least_splitting(energies) if cutoff else 0
+    skew = np.subtract.outer(energies, energies)
+    frequencies = skew.ravel("F")
+    order = np.argsort(frequencies)
+    low = np.searchsorted(frequencies[order], frequencies - 2 * width)
+    counts = np.searchsorted(frequencies[order], frequencies + 2 * width, "right") - low
+    require_room(n, 4.0 * counts.sum())
+    rows = np.repeat(np.arange(n * n), counts)
+    columns = order[np.arange(len(rows)) + np.repeat(low - np.cumsum(counts) + counts, counts)]
+    kept = np.abs(frequencies[rows] - frequencies[columns]) < width
+    rows, columns = rows[kept], columns[kept]
+    (b, a), (d, c) = np.divmod(rows, n), np.divmod(columns, n)
+    values = np.zeros(len(rows), complex)
+    for X, Y in pairs:
+        loss = dag(X) @ Y * (np.abs(skew) < width)
+        values += Y[a, c] * X[b, d].conj() + X[a, c] * Y[b, d].conj()
+        values -= (b == d) * loss[a, c] + (a == c) * loss[b, d].conj()
+    tensor = sp.csr_array((values, (rows, columns)), shape=(n * n, n * n))
+    tensor.eliminate_zeros()
+    return tensor
+
+
+def kept_terms(energies: np.ndarray, cutoff: float, resolution: float) -> np.ndarray:
+    """A mask for each row of energies. Splittings within `resolution` count as none."""
+    widths = cutoff * np.minimum(least_splitting(energies, resolution), 1e300)
+    frequencies = (energies[:, None, :] - energies[:, :, None]).reshape(len(energies), -1)
+    return np.abs(frequencies[:, :, None] - frequencies[:, None, :]) < widths[:, None, None]
+
+
+def dense_tensors(pairs: Pairs, kept: np.ndarray) -> np.ndarray:
+    """At many times."""
+    one, loss = np.eye(pairs[0][0].shape[-1]), sum(dag(X) @ Y for X, Y in pairs)
+    jumps = sum(kron(X.conj(), Y) + kron(Y.conj(), X) for X, Y in pairs)
+    return (jumps - kron(one, np.asarray(loss)) - kron(np.conj(loss), one)) * kept
+
+
+def changes(signature: Callable[[np.ndarray], np.ndarray], breaks: np.ndarray) -> np.ndarray:
+    """The times at which a function with discrete values changes, to rounding."""
+    times = np.union1d(breaks, breaks[0] + np.ptp(breaks) * uneven(_LOOKS))
+    values = signature(times)
+    low, high, left, right = times[:-1], times[1:], values[:-1], values[1:]
+    for _ in range(44):  # halvings, from a look's spacing down to rounding
+        low, high, left, right = (x[left != right] for x in (low, high, left, right))
+        if not 0 < len(low) < 16 * _LOOKS:
+            break
+        middle = (low + high) / 2
+        found = signature(middle)
+        low, high, left, right = map(
+            np.concatenate, ((low, middle), (middle, high), (left, found), (found, right))
+        )
+    found = np.sort(high[left != right])
+    return found[np.diff(found, append=breaks[-1]) > 1e-12 * np.ptp(breaks)]
