@@ -47,14 +47,14 @@ def _size(matrix: Matrix) -> float:
     return float(np.linalg.norm(matrix.data if sp.issparse(matrix) else matrix))
 
 
-def balance(X: Matrix, Y: Matrix) -> float:
+def _balance(X: Matrix, Y: Matrix) -> float:
     """The s that makes both channels of a coupling smallest."""
     x, y = _size(X), _size(Y)
     return (y / x) ** 0.5 if x and y else 0.0
 
 
-def _channels(X: Matrix, Y: Matrix) -> list[Matrix]:
-    s = balance(X, Y)
+def coupling_channels(X: Matrix, Y: Matrix) -> list[Matrix]:
+    s = _balance(X, Y)
     return [s / 2**0.5 * X + (sign / (s * 2**0.5) if s else 0) * Y for sign in (1, -1)]
 
 
@@ -63,7 +63,7 @@ def coupling_terms(pairs: Sequence[tuple[Matrix, Matrix]], n: int) -> Snapshot:
     shift, ops = matrices.zero(n), list[sp.csr_array]()
     for X, Y in pairs:
         shift = shift + matrices.hermitian_part(as_csr(-1j * (dag(X) @ Y)))
-        ops += map(as_csr, _channels(X, Y))
+        ops += map(as_csr, coupling_channels(X, Y))
     return Snapshot(shift, ops, np.tile([1.0, -1.0], len(pairs)))
 
 
@@ -164,7 +164,7 @@ class Generator:
         else:
             row = self.row(t)
             H, ops = self.H.matrix(row), [op.matrix(row) for op in self.channels]
-            ops += [L for X, Y in self.pairs(row) for L in _channels(X, Y)]
+            ops += [L for X, Y in self.pairs(row) for L in coupling_channels(X, Y)]
             rates = np.r_[self.rates(row), np.tile([1.0, -1.0], len(self.couplings))]
         H, *ops = (matrices.as_array(m) if matrices.is_dense(m) else m for m in [H, *ops])
         return Snapshot(H, ops, rates)

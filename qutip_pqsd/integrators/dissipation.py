@@ -1,16 +1,17 @@
 """The dissipator at one time, in groups of channels that act on many columns at once."""
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..generator import matrices, superoperators
-from ..generator.generator import Generator, balance
+from ..generator.generator import Generator, coupling_channels
 from ..generator.matrices import Matrix, apply, dag
 from ..generator.operator import norm
+from .kernels.factors import blend
 from .products import multiply, stored
 
 _SERIES = 1e-8  # the first term of an exponential that is left out
@@ -31,18 +32,15 @@ class Group:
     ) -> None:
         """A `shift` of H goes into K."""
         self.rates, self.dense = np.r_[rates, np.tile([1.0, -1.0], len(pairs))], dense
-        self.plain, self.balances = len(ops), [balance(X, Y) for X, Y in pairs]
-        each = [*ops, *(op for pair in pairs for op in pair)]
-        self.n = each[0].shape[0]
+        self.n = (ops[0] if ops else pairs[0][0]).shape[0]
+        form = matrices.as_array if self.n <= _STACKED else partial(stored, dense=dense)
+        ops, pairs = list(map(form, ops)), [(form(X), form(Y)) for X, Y in pairs]
+        self.stacks = ops + [form(L) for pair in pairs for L in coupling_channels(*pair)]
         if self.n <= _STACKED:
-            each = [matrices.as_array(op) for op in each]
-            stack = np.vstack(each)
+            stack = np.vstack(self.stacks)
             filled = matrices.SPARSE_COST * np.count_nonzero(stack) > stack.size
             self.stacks = [stored(stack, bool(filled) if dense is None else dense)]
-        else:
-            self.stacks = each = [stored(op, dense) for op in each]
-        self._terms = [(L, L, c / 2) for L, c in zip(each, rates)]
-        self._terms += [(X, Y, 1.0) for X, Y in zip(each[len(ops) :: 2], each[len(ops) + 1 :: 2])]
+        self._terms = [(L, L, c / 2) for L, c in zip(ops, rates)] + [(*pair, 1.0) for pair in pairs]
         if shift is not None:
             self._terms.append((np.eye(self.n), shift.toarray(), 1j))
         self._dampings: dict[float, Matrix] = {}
@@ -74,17 +72,21 @@ class Group:
     def _norm(self) -> float:
         return norm(self.loss)
 
-    def images(self, columns: np.ndarray) -> list[np.ndarray]:
+    def images(self, columns: np.ndarray) -> Iterator[np.ndarray]:
         """Each channel applied to the columns."""
-        out = [
-            image
-            for stack in self.stacks
-            for image in multiply(stack, columns).reshape(-1, *columns.shape)
-        ]
-        for k, s in zip(range(self.plain, len(out), 2), self.balances):
-            X, Y = out[k] * (s / math.sqrt(2)), out[k + 1] * (1 / (s * math.sqrt(2)) if s else 0.0)
-            out[k], out[k + 1] = X + Y, X - Y
-        return out
+        for stack in self.stacks:
+            yield from multiply(stack, columns).reshape(-1, *columns.shape)
+
+    def blended(
+        self, total: np.ndarray, columns: np.ndarray, h: float, streams: np.ndarray
+    ) -> np.ndarray:
+        """Add h J[columns] to `total` on average, without new columns. No rate may be negative."""
+        work, flat = np.empty((2, total[0].size)), total.reshape(self.n, -1).view(float)
+        for j, (image, rate) in enumerate(zip(self.images(columns), self.rates)):
+            # The jumps of the leading column matter most, so each goes to a column of its own.
+            image = np.roll(image, j, axis=2).reshape(self.n, -1).view(float)
+            blend(flat, image, math.sqrt(h * rate), streams, j, work)
+        return total
 
     def _series(self, duration: float) -> tuple[int, int]:
         """Into how many parts exp(-duration K) is split, and the order of each."""

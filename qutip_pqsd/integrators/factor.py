@@ -29,7 +29,9 @@ from .sparse import Sparse, alternate
 from .streams import substream
 
 _WHOLE = 32  # up to this dimension, all channels form one group, and only the outcome is cut
+_FEW_CHANNELS = 4  # beyond, one cut for each costs more than the noise of blending them
 _COLUMNS = 64  # in one dense product, for BLAS to run near its full rate
+_BLEND = 1.5e-9  # rough seconds to blend one entry
 _EIGH = 5e-6, 7e-8, 5e-10  # rough seconds for a Hermitian matrix: fixed, by entry, by size cubed
 
 
@@ -37,12 +39,17 @@ def eigh_seconds(size: int) -> float:
     return _EIGH[0] * min(1, size / 6) + _EIGH[1] * size**2 + _EIGH[2] * size**3
 
 
+def _is_blended(generator: Generator, rank: int) -> bool:
+    """Whether the jumps of many positive channels are first merged into `rank` columns."""
+    many = generator.num_channels > _FEW_CHANNELS and generator.n > max(_WHOLE, 4 * rank)
+    return many and not generator.signed and generator.only_channels
+
+
 def _group_size(generator: Generator, rank: int) -> int:
-    """A cut costs as the square of its columns, so channels go singly unless there are many."""
-    m = generator.num_channels
-    if generator.signed or not generator.only_channels or generator.n <= min(_WHOLE, 3 * rank * m):
-        return max(m, 1)
-    return 1 if m <= 4 or rank >= 8 else 4
+    """A cut costs as the square of its columns, so a few positive channels go singly."""
+    m, n = generator.num_channels, generator.n
+    together = generator.signed or not generator.only_channels or n <= min(_WHOLE, 3 * rank * m)
+    return max(m, 1) if together or m > _FEW_CHANNELS else 1
 
 
 def _joined(parts: list[np.ndarray], factors: np.ndarray) -> np.ndarray:
@@ -76,7 +83,8 @@ class Factor(Integrator):
         generator = self.generator = dissipation.generator
         self.dissipation, self.steps, self.rank = dissipation, steps, rank
         self.size, n = _group_size(generator, rank), generator.n
-        self.vectors = 4 * (self.size + 2) * (n if n <= _WHOLE else rank)
+        self.blended = _is_blended(generator, rank)
+        self.vectors = 4 * ((1 if self.blended else self.size) + 2) * (n if n <= _WHOLE else rank)
         memory.require(
             32.0 * n * self.vectors,
             f"Stepping {self.size:,} channels at rank {rank} in dimension {n:,}",
@@ -94,10 +102,12 @@ class Factor(Integrator):
         n, size, m = generator.n, _group_size(generator, rank), generator.num_channels
         applied = sum(products.seconds(n, op.size) for op in generator.operators)
         applied += (generator.tensor is not None) * m * products.seconds(n, n * n)
-        columns = (size + 1) * rank
+        blended = _is_blended(generator, rank)
+        columns = (2 if blended else size + 1) * rank
+        applied += blended * m * _BLEND * n
         side = min(columns, n)
         cutting = eigh_seconds(side) + n * columns * (4 * products.FLOP * (side + 2 * rank) + 8e-9)
-        cuts = -(-m // size) * (1 if size == 1 else 2 + generator.signed / 2)
+        cuts = -(-m // size) * (1 if size == 1 or blended else 2 + generator.signed / 2)
         turning = products.seconds(n, generator.H.size) * (1 if generator.H.size <= n else 10)
         return rank * (4 * applied + turning) + cuts * (cutting + 1.5e-6 * rank)
 
@@ -164,6 +174,29 @@ class Factor(Integrator):
             return Spectrum.of(Z, None)
         return Spectrum.of(Z, np.hstack([s if c >= 0 else -s for s, c in zip(signs, rates)]))
 
+    def _jumps(
+        self, group: Group, a: np.ndarray, signs: np.ndarray, h: float, streams: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+        """h J[a + h J[a] / 2] on average: sets of columns, their signs, and a rate for each."""
+        if self.blended:
+            inner = group.blended(a.copy(), a, h / 2, streams)
+            return (
+                [group.blended(np.zeros_like(a), inner, h, substream(streams, -1))],
+                signs,
+                np.ones(1),
+            )
+        images, rates = list(group.images(a)), h * group.rates
+        if len(rates) > 1:
+            middle = self._diagonalise(
+                [a, *images], [signs] * (1 + len(rates)), np.append(1, rates / 2)
+            )
+            rank = middle.values.shape[1] if len(a) <= _WHOLE else self.rank
+            mixing, signs, _ = cut(middle.values, rank, streams)
+            return list(group.images(middle.combine(mixing))), signs, rates
+        if group.nilpotent:
+            return images, signs, rates
+        return [*images, *group.images(images[0])], signs, np.append(rates, rates**2 / 2)
+
     def _dissipate(
         self,
         block: FactorBlock,
@@ -173,21 +206,13 @@ class Factor(Integrator):
         streams: np.ndarray,
         strict: bool,
     ) -> bool:
-        a, signs, rates = group.damp(h / 2, block.vectors), block.signs, h * group.rates
-        parts, n = [a, *group.images(a)], len(a)
+        a, signs = group.damp(h / 2, block.vectors), block.signs
+        parts, inner, rates = self._jumps(group, a, signs, h, substream(streams, 0))
         # However small a part of the state decays, this is h times its rate, or about.
-        activity = sum(abs(c) * _squares(image) for c, image in zip(rates, parts[1:]))
+        activity = sum(abs(c) * _squares(image) for c, image in zip(rates, parts))
         idle = scalars.IDLE * np.abs(block.read(scalars.WEIGHT)) + 1e-300
         self._strain(block, 8 * _squares(block.vectors - a) / (activity + idle))
-
-        inner = signs
-        if len(rates) > 1:
-            middle = self._diagonalise(parts, [signs] * len(parts), np.r_[1, rates / 2])
-            rank = middle.values.shape[1] if n <= _WHOLE else self.rank
-            mixing, inner, _ = cut(middle.values, rank, substream(streams, 0))
-            parts[1:] = group.images(middle.combine(mixing))
-        elif not group.nilpotent:
-            parts, rates = parts + group.images(parts[1]), np.r_[rates, rates**2 / 2]
+        parts = [a, *parts]
         if group.loss.ndim == 1 or len(parts) <= 3:
             parts = [group.damp(h / 2, part) for part in parts]
         else:
@@ -195,7 +220,7 @@ class Factor(Integrator):
                 group.damp(h / 2, a),
                 *np.moveaxis(group.damp(h / 2, np.stack(parts[1:], 1)), 1, 0),
             )
-        spectrum = self._diagonalise(parts, [signs] + [inner] * len(rates), np.r_[1, rates])
+        spectrum = self._diagonalise(parts, [signs] + [inner] * len(rates), np.append(1, rates))
 
         clean = np.isinf(block.read(scalars.FIRST_TIME))
         if (suspect := clean & (spectrum.values[:, 0] < 0)).any():
@@ -229,7 +254,7 @@ class Factor(Integrator):
         columns = np.eye(size)[:, picked] * (spectrum.values[:, picked] != 0)[:, None]
         basis = np.linalg.qr(spectrum.combine(columns + 0j).swapaxes(0, 1))[0]
         shares = np.maximum(spectrum.values[:, picked[:top]], 0)
-        images = np.array(group.images(basis[:, :, :top].swapaxes(0, 1))).swapaxes(1, 2)
+        images = np.array(list(group.images(basis[:, :, :top].swapaxes(0, 1)))).swapaxes(1, 2)
         flows = np.tensordot(group.rates, np.abs(dag(basis) @ images) ** 2, 1)
         # A direction must lie across all the eigenvectors that are taken to feed it.
         across = np.c_[shares == 0, np.ones((block.count, len(picked) - top), bool)]

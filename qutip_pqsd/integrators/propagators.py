@@ -8,6 +8,7 @@ from ..generator import matrices
 from ..generator.generator import Generator
 from ..generator.operator import Operator
 from ..stepping.grid import GAUSS, Steps, distinct, require_count, subdivide
+from .kernels.factors import chebyshev_term
 from .kernels.sparse import Propagators
 from .products import multiply, stored
 
@@ -132,12 +133,21 @@ class Unitary:
         if H is None:
             H = stored(self.H.matrix(self.table.coefficients[part]), self.dense)
         series = self.table.series[kind, : self.table.lengths[kind]]
-        older, newer = x, multiply(H, x) * scale
-        total = series[0] * older - 1j * series[1] * newer
+        older, newer = x.copy(), multiply(H, x) * scale
+        # The terms of even order are real multiples of these, and the others imaginary ones.
+        totals, factors = (
+            [series[0] * older, series[1] * newer],
+            series * (-1.0) ** (np.arange(len(series)) // 2),
+        )
+        doubled = H * (2 * scale) if not sp.issparse(H) else H.data * (2 * scale)
         for k in range(2, len(series)):
-            following = multiply(H, newer)
-            following *= 2 * scale
-            following -= older
-            older, newer = newer, following
-            total += series[k] * (-1j) ** k * newer
-        return total
+            if sp.issparse(H):
+                a, b, total = (
+                    y.reshape(len(y), -1).view(float) for y in (newer, older, totals[k % 2])
+                )
+                chebyshev_term(H.indptr, H.indices, doubled, a, b, factors[k], total)
+            else:
+                older = multiply(doubled, newer) - older
+                totals[k % 2] += factors[k] * older
+            older, newer = newer, older
+        return totals[0] - 1j * totals[1]

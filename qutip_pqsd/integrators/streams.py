@@ -4,12 +4,17 @@ import numpy as np
 
 from .kernels.lanes import GOLDEN, MIXING
 
+_MIXING = [tuple(map(np.uint64, pair)) for pair in MIXING]
+
 
 def substream(streams: np.ndarray, index: int | np.ndarray) -> np.ndarray:
     """Output `index` of SplitMix64 seeded with each stream. It serves as a stream in turn."""
-    bits = streams + (np.atleast_1d(index) + 1).astype(np.uint64) * np.uint64(GOLDEN)
-    for shift, factor in MIXING:
-        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    if isinstance(index, int):
+        bits = streams + np.uint64((index + 1) * GOLDEN % 2**64)
+    else:
+        bits = streams + (np.atleast_1d(index) + 1).astype(np.uint64) * np.uint64(GOLDEN)
+    for shift, factor in _MIXING:
+        bits = (bits ^ (bits >> shift)) * factor
     return bits
 
 

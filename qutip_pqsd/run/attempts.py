@@ -17,6 +17,7 @@ from .travel import TooHeavy
 from .watch import Watch
 
 _REFINEMENTS = 6  # each by a factor of up to 16
+_COSTLY = 1e-3  # seconds for a trajectory, from which on weights are first tried on a few
 _FULL_RANK_RECORD = 64  # up to this dimension, a record beside negative rates is made at full rank
 
 
@@ -90,12 +91,12 @@ class Run:
 
         recorder = Recorder(job, plan)
         self._deadline = min(self._deadline, time.time() + self.timeout)
-        ramp = self.goal.tolerances is not None or recorder.companion
+        first = fewest if self.goal.tolerances is not None or recorder.companion else None
+        if job.pure_if_light and recorder.seconds > _COSTLY:
+            first = recorder.integrator.batch
         seeds = self.seeds.part(0, min(self.ntraj, len(self.seeds)))
         left = max(self._deadline - time.time(), 0.0)
-        self._ensemble = Ensemble(
-            recorder, seeds, job.options, fewest if ramp else None, left, enough
-        )
+        self._ensemble = Ensemble(recorder, seeds, job.options, first, left, enough)
         self.started = time.time()
         ended, finished = self._ensemble.run(), self._ensemble.collect()
         assert finished

@@ -23,7 +23,7 @@ from .job import Job
 from .pilots import Pilots
 
 USUAL_BIAS = 5e-4  # of an observable's scale: what the steps of `StepBound` leave, as a rule
-_SLACK = 0.03, 3.0  # the range of factors on those steps that a wanted accuracy may bring
+_SLACK = 0.03, 4.0  # the range of factors on those steps that a wanted accuracy may bring
 _FEWEST_STEPS = 9  # above rank 1, so that three times longer ones can measure the bias
 _FULL_RANK_ERROR = 1e-6, 1e-3  # by default, which is mesolve's rtol, and at most
 
@@ -174,7 +174,7 @@ class SplitMethod(Method):
             return NOISE_SIGNED if self.generator.signed and self.in_lanes(
                 rank
             ) else NOISE_POSITIVE, 1.0
-        wanted = USUAL_BIAS if self.job.accuracy is None else self.job.accuracy / 4
+        wanted = USUAL_BIAS if self.job.accuracy is None else self.job.accuracy
         return NOISE_POSITIVE, float(np.clip(math.sqrt(wanted / USUAL_BIAS), *_SLACK))
 
     def density(self, rank: int) -> np.ndarray | float:

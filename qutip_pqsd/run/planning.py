@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import memory
 from ..integrators.master import MATRICES
-from .goal import FEWEST, Goal
+from .goal import FEWEST, FEWEST_PURE, Goal
 from .job import Job
 from .methods import METHODS, DenseMethod, Method, Plan
 from .pilots import pilot_keys
@@ -16,6 +16,9 @@ _USUAL_COUNT = 500, 32  # of trajectories at rank 1 and above, over which prepar
 _FIRST_RANK = 4  # the lowest above 1 that is tried: below it the cut's fixed cost dominates
 _TRIALS = 4  # trajectories from which the spread at a rank above 1 is estimated ...
 _PURE_TRIALS = 16  # ... and at rank 1
+_ENOUGH = 2 * FEWEST  # trajectories, so few that a higher rank would not be faster
+_LARGEST_LEAP = 4  # from one rank that is tried to the next
+_PURE_EXCESS = 3  # times more trajectories that kets need than the first rank, at the least
 _OVERHEAD = 1.2  # of measuring the bias
 
 
@@ -78,11 +81,13 @@ class Planner:
             return n, goal
         if 16.0 * MATRICES * n * n < memory.limit():
             least = self._least_seconds(n, 1)
-        trial, given = _FIRST_RANK, goal
+        trial, given, count, needed = _FIRST_RANK, goal, math.inf, 0.0
         while trial < n and self._least_seconds(trial, FEWEST * _OVERHEAD + _TRIALS / 2) < least:
             if goal.tolerances is None:
                 goal = Goal.as_precise_as(self._spreads(1, weighted=False), ntraj)
-            count = goal.count_for(self._spreads(trial))
+            if count > _ENOUGH:
+                count = goal.count_for(self._spreads(trial))
+                needed = max(needed, count)
             seconds = self._least_seconds(trial, _OVERHEAD * max(count, FEWEST))
             # More trajectories than ntraj will not be run, so that rank is only a last resort.
             seconds *= max(1, count / max(ntraj, FEWEST)) ** 4
@@ -90,10 +95,13 @@ class Planner:
                 rank, least = trial, seconds
             elif rank < n:
                 break
-            if count <= 1.5 * FEWEST:
+            if count <= _ENOUGH:
                 break
-            trial *= 2
-        if pure and self._least_seconds(1, ntraj if given.tolerances is None else 64) < least:
+            # The spread falls at least as 1 / rank, as a rule.
+            following = 2 * math.ceil(trial * min(math.sqrt(count / FEWEST), _LARGEST_LEAP) / 2)
+            trial, count = following, count * (trial / following) ** 2
+        fewest = ntraj if given.tolerances is None else max(FEWEST_PURE, _PURE_EXCESS * needed)
+        if pure and self._least_seconds(1, fewest) < least:
             count = ntraj if given.tolerances is None else goal.count_for(self._spreads(1))
             if count <= ntraj and self._least_seconds(1, count) < least:
                 return 1, given

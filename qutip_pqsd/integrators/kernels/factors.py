@@ -79,22 +79,99 @@ def cut(
         _cut(values[b], streams[b], mixing[b], signs[b], odds[b])
 
 
+@inline
+def _add_row(
+    indices: np.ndarray,
+    values: np.ndarray,
+    first: int,
+    last: int,
+    x: np.ndarray,
+    target: np.ndarray,
+) -> None:
+    while first + 3 < last:  # four real entries at once spare most of the stores
+        a, b, c, d = values[first], values[first + 1], values[first + 2], values[first + 3]
+        if a.imag != 0.0 or b.imag != 0.0 or c.imag != 0.0 or d.imag != 0.0:
+            break
+        p, q = x[indices[first]], x[indices[first + 1]]
+        r, s = x[indices[first + 2]], x[indices[first + 3]]
+        for j in range(len(target)):
+            target[j] += (a.real * p[j] + b.real * q[j]) + (c.real * r[j] + d.real * s[j])
+        first += 4
+    for k in range(first, last):
+        source, re, im = x[indices[k]], values[k].real, values[k].imag
+        if re != 0.0:
+            for c in range(len(target)):
+                target[c] += re * source[c]
+        if im != 0.0:
+            for c in range(len(target) // 2):
+                target[2 * c] -= im * source[2 * c + 1]
+                target[2 * c + 1] += im * source[2 * c]
+
+
 @kernel
 def sparse_product(
     indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray
 ) -> None:
     """out = A x, where x and out are real views of complex matrices."""
-    width = x.shape[1]
     for i in range(len(out)):
         target = out[i]
-        for c in range(width):
+        for c in range(len(target)):
             target[c] = 0.0
-        for k in range(indptr[i], indptr[i + 1]):
-            source, re, im = x[indices[k]], values[k].real, values[k].imag
-            if re != 0.0:
-                for c in range(width):
-                    target[c] += re * source[c]
-            if im != 0.0:
-                for c in range(width // 2):
-                    target[2 * c] -= im * source[2 * c + 1]
-                    target[2 * c + 1] += im * source[2 * c]
+        _add_row(indices, values, indptr[i], indptr[i + 1], x, target)
+
+
+@kernel
+def chebyshev_term(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    newer: np.ndarray,
+    older: np.ndarray,
+    factor: float,
+    total: np.ndarray,
+) -> None:
+    """older = A newer - older, and total += factor * older, in the same views."""
+    for i in range(len(older)):
+        target, summed = older[i], total[i]
+        for c in range(len(target)):
+            target[c] = -target[c]
+        _add_row(indices, values, indptr[i], indptr[i + 1], newer, target)
+        for c in range(len(target)):
+            summed[c] += factor * target[c]
+
+
+@kernel
+def blend(
+    total: np.ndarray,
+    term: np.ndarray,
+    size: float,
+    streams: np.ndarray,
+    index: int,
+    work: np.ndarray,
+) -> None:
+    """Add each column of size * term to that of total, so that V V+ gains the term's on average.
+
+    The arrays are real views, with the columns of all trajectories side by side. Each is added at
+    right angles, which keeps the trace exact, and with a random sign, which cancels cross terms.
+    """
+    re, im, columns = work[0], work[1], total.shape[1] // 2
+    rank = columns // len(streams)
+    for c in range(columns):
+        re[c] = im[c] = 0.0
+    for i in range(len(total)):
+        x, y = term[i], total[i]
+        for c in range(columns):
+            re[c] += x[2 * c] * y[2 * c] + x[2 * c + 1] * y[2 * c + 1]
+            im[c] += x[2 * c] * y[2 * c + 1] - x[2 * c + 1] * y[2 * c]
+    for c in range(columns):
+        u, length = _uniform(streams[c // rank], index * rank + c % rank), math.hypot(re[c], im[c])
+        if length > 1e-150:
+            factor = math.copysign(size, u - 0.5) / length
+            re[c], im[c] = -factor * im[c], factor * re[c]
+        else:
+            re[c], im[c] = size * math.cos(2 * math.pi * u), size * math.sin(2 * math.pi * u)
+    for i in range(len(total)):
+        x, y = term[i], total[i]
+        for c in range(columns):
+            y[2 * c] += re[c] * x[2 * c] - im[c] * x[2 * c + 1]
+            y[2 * c + 1] += re[c] * x[2 * c + 1] + im[c] * x[2 * c]
