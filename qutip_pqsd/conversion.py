@@ -14,8 +14,9 @@ from .generator.space import Space, to_csr
 from .inputs.equation import Equation, read_approximation, read_equation
 from .inputs.states import read_times
 from .inputs.terms import Context, read_operator
+from .positivity.intervals import Kossakowski
 from .tabulation.sampling import is_constant, sample
-from .tabulation.table import sketcher
+from .tabulation.table import in_chunks, sketcher
 
 _PLOTTED = 400  # times
 
@@ -25,11 +26,25 @@ class _Course:
 
     def __init__(self, equation: Equation, tlist: np.ndarray | None) -> None:
         self.equation, self.tlist = equation, np.zeros(1) if tlist is None else tlist
-        self.generator = sample(equation, self.tlist)
+        self._tabulate()
         most = self.generator.n**2 - 1
         whole = equation.approximation.secular or equation.superoperators
         self.count = most if whole else min(self.generator.num_channels, most)
         self._last: tuple[float, Snapshot] | None = None
+
+    def _tabulate(self) -> None:
+        self.generator = sample(self.equation, self.tlist)
+        self.matrices = Kossakowski(self.generator)
+
+    def rates(self, times: np.ndarray) -> np.ndarray:
+        """By time and channel. This needs no operators, and so is far faster than a snapshot."""
+        self.cover(times.min())
+        self.cover(times.max())
+        size = len(self.matrices.basis) ** 2 + 1
+        values = in_chunks(times, size, lambda part: np.linalg.eigvalsh(self.matrices(part)))
+        values = np.pad(values, ((0, 0), (0, self.count)))
+        largest = np.argsort(-np.abs(values))[:, : self.count]
+        return -np.sort(-np.take_along_axis(values, largest, axis=1))
 
     def cover(self, t: float) -> None:
         start = self.tlist[0]
@@ -39,7 +54,7 @@ class _Course:
             )
         if t > self.tlist[-1]:
             self.tlist = np.append(self.tlist, max(t, 2 * self.tlist[-1] - start))
-            self.generator = sample(self.equation, self.tlist)
+            self._tabulate()
 
     def __call__(self, t: float) -> Snapshot:
         """With zeros between the positive and the negative rates, so that their number is fixed."""
@@ -61,8 +76,11 @@ class _Course:
             return self(t or max(t, self.tlist[0]))  # QuTiP tries each function at t = 0
 
         def channel(j: int) -> tuple[qutip.QobjEvo, Any]:
-            rate = np.vectorize(lambda t: float(at(t).rates[j]), otypes=[float])
-            return qutip.QobjEvo(lambda t: wrap(at(t).ops[j])), lambda t: rate(t)[()]
+            def rate(t: Any) -> Any:
+                times = np.where(t, t, max(0.0, self.tlist[0]))
+                return self.rates(times.ravel())[:, j].reshape(times.shape)[()]
+
+            return qutip.QobjEvo(lambda t: wrap(at(t).ops[j])), rate
 
         H = qutip.QobjEvo(lambda t: wrap(at(t).H))
         return LindbladForm(H, list(map(channel, range(self.count))), self)
@@ -96,8 +114,7 @@ class LindbladForm:
         times = read_times(tlist) if tlist is not None else course.tlist if course else np.zeros(1)
         if not course:
             return np.outer([rate for _, rate in self.ops_and_rates], np.ones(len(times)))
-        course.cover(times[-1])
-        return np.transpose([course(t).rates for t in times.tolist()])
+        return course.rates(times).T
 
     def plot(self, tlist: Any = None, *, axes: Any = None) -> tuple[Any, Any]:
         """Draw `rates` over time, on `axes` if given. Returns the figure and the axes."""

@@ -175,6 +175,7 @@ class Integrator:
     cost: float  # rough seconds for each trajectory and step
     vectors = 1  # kets of working memory for each trajectory
     batch = WIDTH  # blocks are a multiple of this many trajectories
+    fill = WIDTH  # and cost no less for each if they are smaller than this
     holds_kets = False  # whether its blocks are KetBlocks
     order = 0  # of the mean's error in the step, or 0 if the step leaves none
 

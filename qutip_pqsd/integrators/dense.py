@@ -47,7 +47,7 @@ class Dense(Integrator):
     @staticmethod
     def estimate(generator: Generator) -> float:
         n = generator.n
-        return 5e-9 if n == 2 else (1 + generator.signed / 2) * (2.5e-9 * n**3 + 5e-11 * n**4)
+        return 1.5e-8 if n == 2 else (1 + generator.signed / 2) * (7e-9 * n**3 + 1.5e-10 * n**4)
 
     def advance(self, block: KetBlock, first: int, last: int, strict: bool) -> bool:
         common = block.states, block.scalars, self.tables, first, last, block.clock, strict
@@ -87,7 +87,7 @@ class DenseCut(Integrator):
         n = generator.n
         if rank == n:
             return 10 * products.CALL + 4e-10 * n**4
-        return eigh_seconds(n) + 4 * products.FLOP * n**4 + 3e-8 * n * n
+        return 2 * (eigh_seconds(n) + 4 * products.FLOP * n**4) + 2e-7 * n * n
 
     def begin(
         self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray

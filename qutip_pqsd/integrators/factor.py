@@ -29,8 +29,12 @@ from .sparse import Sparse, alternate
 from .streams import substream
 
 _WHOLE = 32  # up to this dimension, all channels form one group, and only the outcome is cut
+_CACHED = 2**10  # entries of a factor, up to which a block of such columns stays in the cache
 _FEW_CHANNELS = 4  # beyond, one cut for each costs more than the noise of blending them
 _COLUMNS = 64  # in one dense product, for BLAS to run near its full rate
+_PYTHON = 6e-4  # rough seconds that a cut takes in calls, however small its block ...
+_FEWEST_COLUMNS = 1.5  # ... and what each trajectory adds to that, in columns
+_OVERHEAD = 1.7  # of copies between the products, as measured
 _BLEND = 1.5e-9  # rough seconds to blend one entry
 _EIGH = 5e-6, 7e-8, 5e-10  # rough seconds for a Hermitian matrix: fixed, by entry, by size cubed
 
@@ -52,6 +56,12 @@ def _group_size(generator: Generator, rank: int) -> int:
     return max(m, 1) if together or m > _FEW_CHANNELS else 1
 
 
+def _inner_rank(n: int, channels: int, rank: int) -> int:
+    """To which the term of second order is cut. Small systems can afford to leave it whole."""
+    whole = min(n, (channels + 1) * rank)
+    return whole if n <= _WHOLE and whole * channels <= 2 * _COLUMNS else rank
+
+
 def _joined(parts: list[np.ndarray], factors: np.ndarray) -> np.ndarray:
     """Side by side, of shape (trajectories, n, columns)."""
     n, count, _ = parts[0].shape
@@ -69,7 +79,7 @@ def _squares(columns: np.ndarray) -> np.ndarray:
 
 
 class Factor(Integrator):
-    order = 2
+    order, batch = 2, 2
 
     def __init__(
         self,
@@ -92,7 +102,7 @@ class Factor(Integrator):
         )
         self.cost = self.estimate(generator, rank)
         filled = any(op.filled for op in generator.operators)
-        self.batch = max(2, min(8, _COLUMNS // rank)) if filled or n <= _WHOLE else 2
+        self.fill = max(2, _COLUMNS // rank) if filled or n * rank <= _CACHED else 2
         self.unitary = Unitary(generator, steps, substeps, dissipation.dense)
         self.backwards = alternate(steps.widths)
         self.detector = self._detector(heterodyne) if dissipation.skipped else None
@@ -106,10 +116,12 @@ class Factor(Integrator):
         columns = (2 if blended else size + 1) * rank
         applied += blended * m * _BLEND * n
         side = min(columns, n)
+        applied *= (1 + _inner_rank(n, size, rank) / rank) / 2 if size > 1 and not blended else 1
         cutting = eigh_seconds(side) + n * columns * (4 * products.FLOP * (side + 2 * rank) + 8e-9)
         cuts = -(-m // size) * (1 if size == 1 or blended else 2 + generator.signed / 2)
         turning = products.seconds(n, generator.H.size) * (1 if generator.H.size <= n else 10)
-        return rank * (4 * applied + turning) + cuts * (cutting + 1.5e-6 * rank)
+        calls = _PYTHON * max(rank, _FEWEST_COLUMNS) / _COLUMNS
+        return _OVERHEAD * (rank * (4 * applied + turning) + cuts * cutting) + cuts * calls
 
     def _detector(self, heterodyne: bool) -> Sparse:
         """Measuring V, as one long ket, is measuring rho. That ket's kick is the sparse one."""
@@ -190,7 +202,7 @@ class Factor(Integrator):
             middle = self._diagonalise(
                 [a, *images], [signs] * (1 + len(rates)), np.append(1, rates / 2)
             )
-            rank = middle.values.shape[1] if len(a) <= _WHOLE else self.rank
+            rank = _inner_rank(len(a), len(rates), self.rank)
             mixing, signs, _ = cut(middle.values, rank, streams)
             return list(group.images(middle.combine(mixing))), signs, rates
         if group.nilpotent:

@@ -4,18 +4,21 @@ The coordinates are those of the dense kernel: entry (i, i), and for i < j sqrt(
 part of entry (i, j) at (i, j) and of its imaginary part at (j, i).
 """
 
+import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+from numpy.polynomial.chebyshev import chebvander
 
 from .. import memory
 from ..generator import superoperators
-from ..generator.chebyshev import uneven
+from ..generator.chebyshev import FIT, ORDER, POINTS, uneven
 from ..generator.generator import Generator
-from ..generator.matrices import dag, kron
+from ..generator.matrices import as_array, dag, kron
 from ..stepping.features import panels
 from ..stepping.grid import GAUSS, Steps, distinct, require_count
 from . import products
@@ -44,7 +47,11 @@ class Superoperators:
     def __init__(self, generator: Generator) -> None:
         self.generator, n = generator, generator.n
         groups = generator.steady_groups()
-        memory.require(8.0 * n**4 * (len(groups) + 20), "The dense method's superoperator", CURE)
+        memory.require(
+            8.0 * n**4 * (len(groups) + 3 * len(generator.H.columns) + 20),
+            "The dense method's superoperator",
+            CURE,
+        )
         # Row (i, j) picks coordinate (i, j) out of a matrix stacked by columns.
         i, j = np.divmod(np.arange(n * n), n)
         own = np.where(i == j, 0.5, np.where(i < j, 1, 1j) / np.sqrt(2))
@@ -54,6 +61,15 @@ class Superoperators:
         self._steady = np.zeros((len(groups), n * n, n * n))
         for out, group in zip(self._steady, groups.values()):
             out[:] = self._real(superoperators.join(group).toarray()[None])[0]
+
+    @cached_property
+    def _commutators(self) -> np.ndarray:
+        """-i[H, .] for each term of H, times 1 and then times i."""
+        terms, one = (
+            np.array(list(map(as_array, self.generator.H.terms()))),
+            np.eye(self.generator.n),
+        )
+        return 2 * self._real(kron(one, np.concatenate([-1j * terms, terms])))
 
     def _real(self, stacked: np.ndarray) -> np.ndarray:
         size = stacked.shape[1]
@@ -65,17 +81,21 @@ class Superoperators:
         generator, one = self.generator, np.eye(self.generator.n)
         coefficients = generator.curves(times)
         out = np.tensordot(coefficients[:, self._columns].real, self._steady, 1)
+        if with_hamiltonian:
+            factors = coefficients[:, generator.H.columns]
+            out += np.tensordot(np.c_[factors.real, factors.imag], self._commutators, 1)
         rates = generator.rates(coefficients)[:, :, None, None]
         pairs = [(p.X.dense(coefficients), p.Y.dense(coefficients)) for p in generator.couplings]
         for j, op in enumerate(generator.channels):
             if not op.constant:
                 L = op.dense(coefficients)
                 pairs.append((L, rates[:, j] / 2 * L))
-        if not (pairs or with_hamiltonian or generator.tensor):
+        if not (pairs or generator.tensor):
             return out
         # Only real parts are kept, so half of the generator, doubled, stands for the whole.
-        left = -1j * with_hamiltonian * generator.H.dense(coefficients)
-        half = kron(one, left - sum(dag(X) @ Y for X, Y in pairs))
+        half = kron(
+            one, -sum((dag(X) @ Y for X, Y in pairs), np.zeros((len(times), *one.shape), complex))
+        )
         for X, Y in pairs:
             half += kron(X.conj(), Y)
         if generator.tensor:
@@ -99,11 +119,15 @@ class Superoperators:
 
 def _exponentials(exponents: np.ndarray) -> np.ndarray:
     """By scaling and squaring. SciPy would loop over thousands of small matrices in Python."""
-    halvings = np.ceil(np.log2(np.maximum(8 * np.abs(exponents).sum(axis=1).max(axis=1), 1)))
-    scaled = exponents / 2 ** halvings[:, None, None]
-    out = one = np.eye(exponents.shape[1])
-    for order in range(9, 0, -1):  # at a norm of 1/8, the next term is rounding
-        out = one + scaled @ out / order
+    halvings = np.ceil(np.log2(np.maximum(4 * np.abs(exponents).sum(axis=1).max(axis=1), 1)))
+    x = exponents / 2 ** halvings[:, None, None]
+    # Taylor's series in powers of x^3, to order nine: at a norm of 1/4 the next term is 3e-13.
+    square, one = x @ x, np.eye(x.shape[1])
+    cube = square @ x
+    out = cube / math.factorial(9)
+    for k in 6, 3, 0:
+        out += (one + x / (k + 1) + square / ((k + 1) * (k + 2))) / math.factorial(k)
+        out = cube @ out if k else out
     for done in range(int(halvings.max(initial=0))):
         out[halvings > done] = np.linalg.matrix_power(out[halvings > done], 2)
     return out
@@ -134,24 +158,49 @@ def _refine(
     return whole
 
 
-def _varying_propagators(source: Superoperators, steps: Steps) -> np.ndarray:
-    generator = source.generator
+def _stepwise(source: Superoperators, steps: Steps, wanted: np.ndarray, out: np.ndarray) -> None:
+    """Each of the wanted steps from cells in which the generator is nearly linear."""
     edges = np.append(steps.starts, steps.starts[-1] + steps.widths[-1])
-    cells = panels(generator, edges, 0.1, with_hamiltonian=True)
-    starts, widths = cells[:-1], np.diff(cells)
-    if not generator.H.constant:
-        require_count(
-            widths @ generator.H.bound(generator.curves(starts + widths / 2)),
-            "substeps to follow the phases of the time-dependent H",
-            "Move to a rotating frame, or shorten tlist.",
-        )
-    owners = np.searchsorted(edges, starts, "right") - 1
-    out = np.tile(np.eye(generator.n**2), (len(steps), 1, 1))
+    cells = panels(source.generator, edges, 0.1, with_hamiltonian=True)
+    owners = np.searchsorted(edges, cells[:-1], "right") - 1
+    starts, widths, owners = (x[wanted[owners]] for x in (cells[:-1], np.diff(cells), owners))
     for part in source.chunks(len(starts)):
         t, h = starts[part], widths[part]
         pieces = _refine(source, t, h, _magnus(source, t, h), edges[-1] - edges[0])
         for owner, piece in zip(owners[part], pieces):
             out[owner] = piece @ out[owner]
+
+
+def _smooth_runs(generator: Generator, steps: Steps) -> list[np.ndarray]:
+    """Long runs of equal steps that lie within one piece of the table."""
+    breaks, hair = generator.curves.breaks, 1e-9 * steps.widths
+    first, last = (
+        np.searchsorted(breaks, t)
+        for t in (steps.starts + hair, steps.starts + steps.widths - hair)
+    )
+    changes = (last[1:] != first[:-1]) | (np.diff(distinct(steps.widths)[1]) != 0)
+    runs = np.split(np.arange(len(steps)), np.flatnonzero(changes) + 1)
+    return [run for run in runs if len(run) > ORDER + 4]
+
+
+def _varying_propagators(source: Superoperators, steps: Steps) -> np.ndarray:
+    """A step's propagator is as smooth in its start as the table is, so most are interpolated."""
+    generator, span = source.generator, steps.widths.sum()
+    if not generator.H.constant:
+        require_count(
+            steps.widths @ generator.H.bound(generator.curves(steps.middles)),
+            "substeps to follow the phases of the time-dependent H",
+            "Move to a rotating frame, or shorten tlist.",
+        )
+    out, wanted = np.tile(np.eye(generator.n**2), (len(steps), 1, 1)), np.ones(len(steps), bool)
+    for run in _smooth_runs(generator, steps) if generator.n > 2 else ():
+        first, last = steps.starts[run[[0, -1]]]
+        t, h = first + (last - first) * (POINTS + 1) / 2, np.full(ORDER, steps.widths[run[0]])
+        series = np.tensordot(FIT, _refine(source, t, h, _magnus(source, t, h), span), 1)
+        if np.abs(series[-2:]).max() < min(_CELL_ERROR, _TOTAL_ERROR * h[0] / span) / 16:
+            out[run] = np.tensordot(chebvander(np.linspace(-1, 1, len(run)), ORDER - 1), series, 1)
+            wanted[run] = False
+    _stepwise(source, steps, wanted, out)
     return out
 
 
@@ -182,8 +231,6 @@ def preparation_seconds(generator: Generator, times: np.ndarray, steps: float) -
         kinds = len(distinct(np.diff(np.unique(times)))[0])
         return (15 + 20 * kinds) * product
     radians = span * generator.H.bound(generator.curves(times[0] + span * uneven(16))).mean()
-    return (
-        45
-        * product
-        * max(steps + len(generator.curves.breaks), 12 * radians * (not generator.H.constant))
-    )
+    pieces = len(generator.curves.breaks) + len(times)
+    cells = max(min(steps + pieces, (ORDER + 2) * pieces), 4 * radians * (not generator.H.constant))
+    return (30 * cells + 2 * steps) * product

@@ -114,6 +114,7 @@ class Unitary:
             U.diagonal() if matrices.is_diagonal(U) else stored(U)
             for U in (op.terms()[0] for op in found)
         ]
+        self._formed: dict[int, np.ndarray] = {}  # by leg, for the blocks that follow
         self.steady = stored(self.H.terms()[0], dense) if self.H.constant and not found else None
 
     def __call__(self, leg: int, columns: np.ndarray) -> np.ndarray:
@@ -122,11 +123,18 @@ class Unitary:
             for kind in self.table.kinds[first:last]:
                 columns = multiply(self.matrices[kind - self.offset], columns)
             return columns
-        small = len(columns) <= _FORMED
-        x = np.eye(len(columns), dtype=complex) if small else columns
+        if len(columns) > _FORMED:
+            return self._evolve(first, last, columns)
+        if (U := self._formed.get(leg)) is None:
+            U = self._evolve(first, last, np.eye(len(columns), dtype=complex))
+            if len(self._formed) * U.nbytes < _MOST_PROPAGATOR_BYTES:
+                self._formed[leg] = U
+        return multiply(U, columns)
+
+    def _evolve(self, first: int, last: int, x: np.ndarray) -> np.ndarray:
         for part in range(first, last):
             x = self._series(part, x)
-        return multiply(x, columns) if small else x
+        return x
 
     def _series(self, part: int, x: np.ndarray) -> np.ndarray:
         H, kind, scale = self.steady, self.table.kinds[part], self.table.scales[part]

@@ -86,7 +86,7 @@ class Sparse(Integrator):
         )
         if generator.signed:
             work += 4 * n * m * min(n, m) + 25 * min(n, m + 1) ** 3
-        return 3e-10 * (work + n * min(n, 32)) + 2e-8 * m
+        return 4.5e-10 * (work + n * min(n, 32)) + 8e-8 * m
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_workspace": ()}  # cheaper to make anew than to send

@@ -69,12 +69,17 @@ class Run:
         if not (chosen or job.pure_if_light):
             self.seeds.require(self.ntraj * self.copies)
         job.require_room(rank, self.ntraj * self.copies)
+        if job.pure_if_light:
+            planner.scout()
         self.plan = planner.plan(rank)
         for left in range(_REFINEMENTS, -1, -1):
             ended, factor = self._attempt(may_refine=left > 0 and not job.options["dt"])
             if factor == 1:
                 return ended
+            seconds = factor * FEWEST * self.plan.integrator.cost * len(self.plan.steps)
             self.plan, self._ensemble = self.plan.finer(factor), None
+            if chosen and not job.monitored and planner.full_rank_seconds() < 2 * seconds:
+                self.ntraj, self.plan = 1, planner.plan(job.n)
         raise AssertionError
 
     def _attempt(self, may_refine: bool) -> tuple[str, int]:
@@ -93,7 +98,7 @@ class Run:
         self._deadline = min(self._deadline, time.time() + self.timeout)
         first = fewest if self.goal.tolerances is not None or recorder.companion else None
         if job.pure_if_light and recorder.seconds > _COSTLY:
-            first = recorder.integrator.batch
+            first = FEWEST
         seeds = self.seeds.part(0, min(self.ntraj, len(self.seeds)))
         left = max(self._deadline - time.time(), 0.0)
         self._ensemble = Ensemble(recorder, seeds, job.options, first, left, enough)

@@ -21,14 +21,14 @@ _SENDING = 6e-8  # seconds of work that make it worth sending one byte of the in
 
 
 class _Tasks:
-    """The keys of each task, made when the map asks for them. The first tasks may be shorter."""
+    """The keys of each task, made when the map asks for them. They grow from `first` to `size`."""
 
-    def __init__(self, seeds: Seeds, size: int, first: int, batch: int) -> None:
+    def __init__(self, seeds: Seeds, size: int, first: int, batch: int, fill: int) -> None:
         self.seeds, self.size, self.edges = seeds, size, [0]
-        while (step := max(first, self.edges[-1] // (8 * batch) * batch)) < size:
-            if self.edges[-1] + step >= len(seeds):
-                break
+        step = first
+        while step != size and self.edges[-1] + step < len(seeds):
             self.edges.append(self.edges[-1] + step)
+            step = min(max(min(first, fill), self.edges[-1] // (8 * batch) * batch), size)
 
     def __len__(self) -> int:
         return len(self.edges) - 1 - (self.edges[-1] - len(self.seeds)) // self.size
@@ -77,16 +77,19 @@ class Ensemble:
         self.recorder, self.options, self.enough = recorder, options, enough
         self.timeout = None if timeout == math.inf else timeout
         self.map, batch = MAPS[options["map"]], recorder.integrator.batch
+        fill = recorder.integrator.fill
         if len(seeds) == 1:
             self.map = qutip.serial_map
-        size = min(_TASK_SECONDS[0] / recorder.seconds, recorder.block_size)
+        size = min(max(_TASK_SECONDS[0] / recorder.seconds, fill), recorder.block_size)
         if self.map is not qutip.serial_map:
             workers = options["num_cpus"] or qutip.settings.num_cpus
             seconds = _TASK_SECONDS[1] + _SENDING * len(pickle.dumps(recorder.integrator))
             seconds = min(seconds, (timeout or math.inf) / 8)
-            size = min(seconds / recorder.seconds, len(seeds) / (4 * workers))
+            size = min(max(seconds / recorder.seconds, fill), len(seeds) / (4 * workers))
+            first = first and min(first, batch * math.ceil(first / (workers * batch)))
+            size = max(size, min(fill, len(seeds) / workers))
         size = batch * max(1, math.ceil(size / batch))
-        self.tasks = _Tasks(seeds, size, first or size, batch)
+        self.tasks = _Tasks(seeds, size, min(first or size, size), batch, fill)
         self._total, self._waiting, self._stopped = _Total(), dict[int, Tally](), False
         self._heavy: TooHeavy | None = None
         if self.map not in (qutip.serial_map, qutip.loky_pmap):

@@ -16,6 +16,7 @@ from ..generator.space import Space
 from ..inputs.equation import Equation
 from ..inputs.observables import Observable
 from ..inputs.states import Mixture
+from .travel import Rules
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,10 @@ class Job:
     @property
     def strict(self) -> bool:
         return self.options["on_negative"] == "raise"
+
+    @property
+    def rules(self) -> Rules:
+        return Rules(self.space, self.strict, self.pure_if_light)
 
     @property
     def density(self) -> float:

@@ -14,13 +14,14 @@ from ..integrators.dissipation import Dissipation
 from ..integrators.factor import Factor
 from ..integrators.liouvillian import Superoperators, preparation_seconds
 from ..integrators.master import Master
-from ..integrators.sparse import FEWEST_SUBSTEPS, SMALL, Sparse, choose_substeps
+from ..integrators.sparse import FEWEST_SUBSTEPS, Sparse, choose_substeps
 from ..integrators.spectral import Spectral
 from ..stepping.bounds import NOISE_POSITIVE, NOISE_SIGNED
 from ..stepping.features import panels
 from ..stepping.grid import MOST_STEPS, Steps, inside, lay_steps, require_count
 from .job import Job
-from .pilots import Pilots
+from .pilots import Pilots, pilot_block
+from .travel import travel
 
 USUAL_BIAS = 5e-4  # of an observable's scale: what the steps of `StepBound` leave, as a rule
 _SLACK = 0.03, 4.0  # the range of factors on those steps that a wanted accuracy may bring
@@ -31,7 +32,9 @@ _DENSE_DECAY = 0.01  # step times fastest rate. The mean is exact for any step; 
 _CUT_DECAY = 0.5  # the same above rank 1, where it only makes a trajectory's cuts even
 _STIFF = 2e5  # dense steps, beyond which the fastest rates are resolved only for single runs
 _HOPELESS = 1e13  # and beyond which the slow rates would be lost to rounding
-_ALWAYS_DENSE, _LARGEST_DENSE = 4, 32  # dimensions, measured: the step costs n^4
+_ALWAYS_DENSE, _LARGEST_DENSE = 3, 32  # dimensions, measured: the step costs n^4
+_SCOUTING = 12  # times the step: a quarter of the time in which the noise moves a ket
+_PILOTS = 0.03  # rough seconds for them, with few channels
 _SPECTRAL_NOISE = 0.004  # step times dissipative rate, for a method of first order
 _SPECTRAL_TURN = 0.05  # step times |H| if H varies: that method takes it at midpoints only
 
@@ -41,6 +44,7 @@ class Method:
 
     name: str
     automatic = True  # whether "auto" considers it
+    is_preferred = False  # whether it considers no other
 
     def __init__(self, job: Job) -> None:
         self.job = job
@@ -65,6 +69,10 @@ class Method:
     def build(self, rank: int, steps: Steps) -> Integrator:
         raise NotImplementedError
 
+    def scout(self) -> None:
+        """Run a few kets with long steps. That is enough to see if their weights grow heavy."""
+        raise NotImplementedError
+
     def _lay(self, edges: np.ndarray, density: np.ndarray | float) -> Steps:
         return lay_steps(self.job.times, edges, np.maximum(density, self.job.density))
 
@@ -80,6 +88,7 @@ class DenseMethod(Method):
         super().__init__(job)
         self.edges = panels(job.generator, job.times, 0.03, with_hamiltonian=False)
         self.rates = np.zeros((len(self.edges) - 1, 1))  # by panel; unknown until `sharpen`
+        self.is_preferred = job.n <= _ALWAYS_DENSE  # it is exact, and there never far behind
         self.known = bool(job.options["dt"])
         self.automatic = job.n <= _LARGEST_DENSE and (
             job.n <= _ALWAYS_DENSE or not job.generator.closed
@@ -88,13 +97,6 @@ class DenseMethod(Method):
     @cached_property
     def source(self) -> Superoperators:
         return Superoperators(self.job.generator)
-
-    def is_preferred(self, rank: int) -> bool:
-        """It is exact, and in such small spaces never far behind."""
-        generator = self.job.generator
-        return generator.n <= (
-            SMALL if generator.signed and generator.H.constant else _ALWAYS_DENSE
-        )
 
     def sharpen(self, rank: int) -> bool:
         if self.known or rank == self.job.n:
@@ -130,6 +132,17 @@ class DenseMethod(Method):
             float(count), "steps", "Shorten tlist, or check the units of the rates.", _HOPELESS
         )
         return self._lay(self.job.times if rank == self.job.n else self.edges, self._density(rank))
+
+    def scout(self) -> None:
+        self.sharpen(1)
+        integrator = Dense(self.source, self._lay(self.edges, self._density(1) / _SCOUTING))
+        travel(
+            integrator,
+            pilot_block(self.job, integrator, integrator.batch),
+            0,
+            len(integrator.steps),
+            self.job.rules,
+        )
 
     def build(self, rank: int, steps: Steps) -> Integrator:
         return Dense(self.source, steps) if rank == 1 else DenseCut(self.source, steps, rank)
@@ -171,9 +184,7 @@ class SplitMethod(Method):
     def _limits(self, rank: int) -> tuple[float, float]:
         """The arguments of `StepBound`."""
         if rank == 1 or self.job.monitored:
-            return NOISE_SIGNED if self.generator.signed and self.in_lanes(
-                rank
-            ) else NOISE_POSITIVE, 1.0
+            return NOISE_SIGNED if self.generator.signed else NOISE_POSITIVE, 1.0
         wanted = USUAL_BIAS if self.job.accuracy is None else self.job.accuracy
         return NOISE_POSITIVE, float(np.clip(math.sqrt(wanted / USUAL_BIAS), *_SLACK))
 
@@ -204,13 +215,19 @@ class SplitMethod(Method):
                 self.pilots(rank).bound.energy @ np.diff(self.pilots(rank).bound.edges) / job.span
             )
             turning = 8 * (radians + count) * rank * products.seconds(job.n, generator.H.size)
-        return 100 * turning, count * self._step_seconds(rank) + turning
+        pilots = _PILOTS * (rank == 1) * (1 + generator.num_channels / 10)
+        return pilots + 100 * turning, count * self._step_seconds(rank) + turning
 
     def sharpen(self, rank: int) -> bool:
         """Above rank 1 no pilots are needed, since the run measures its own bias."""
         if self.job.options["dt"] or (rank > 1 and not self.job.monitored):
             return False
         return self.pilots(rank).refine(self._lay, self._pilot, self._limits(rank)[0])
+
+    def scout(self) -> None:
+        pilots = self.pilots(1)
+        steps = self._lay(pilots.bound.edges, self.density(1) / _SCOUTING)
+        pilots.run(self._pilot(steps))
 
     def _pilot(self, steps: Steps) -> Integrator:
         return self._integrator(1, steps, FEWEST_SUBSTEPS)

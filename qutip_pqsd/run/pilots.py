@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from ..generator.generator import Generator
-from ..integrators.block import Integrator, KetBlock
+from ..integrators.block import Block, Integrator, KetBlock
 from ..integrators.kernels.lanes import WIDTH
 from ..integrators.streams import substream
 from ..stepping.bounds import CHECKPOINTS, NOISE_SIGNED, StepBound
 from ..stepping.grid import Steps
 from ..stepping.rates import Rates
 from .job import Job
-from .travel import Rules, travel
+from .travel import travel
 
 _ROUNDS = 8
 _BELIEVED = 4  # a pilot's rates are believed if they ask for under this many times its steps
@@ -23,6 +23,12 @@ _MEASURED = 2**11  # components of kets that are looked at, for each checkpoint
 
 def pilot_keys(count: int) -> np.ndarray:
     return substream(np.zeros(1, np.uint64), np.arange(count))
+
+
+def pilot_block(job: Job, integrator: Integrator, count: int) -> Block:
+    shares = np.abs(job.start.probabilities) / np.abs(job.start.probabilities).sum()
+    kets = integrator.generator.from_lab(job.start.kets.T).T
+    return integrator.begin(pilot_keys(count), shares, kets)
 
 
 class Pilots:
@@ -39,12 +45,10 @@ class Pilots:
         return rates._replace(activity=max(rates.activity, rates.noise))
 
     def run(self, integrator: Integrator) -> Rates:
-        job, generator = self.job, integrator.generator
+        job = self.job
         used = int(np.clip(_MEASURED // job.n, 1, WIDTH))
-        shares = np.abs(job.start.probabilities) / np.abs(job.start.probabilities).sum()
-        keys = pilot_keys(max(used, integrator.batch))
-        block = integrator.begin(keys, shares, generator.from_lab(job.start.kets.T).T)
-        rules, done, kets = Rules(job.space, False, job.pure_if_light), 0, []
+        block = pilot_block(job, integrator, max(used, integrator.batch))
+        rules, done, kets = job.rules._replace(strict=False), 0, []
         stops = np.searchsorted(integrator.steps.starts, self.bound.checkpoints).tolist()
         for k, stop in enumerate(stops):
             travel(integrator, block, done, stop, rules)

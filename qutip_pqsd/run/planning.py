@@ -19,6 +19,8 @@ _PURE_TRIALS = 16  # ... and at rank 1
 _ENOUGH = 2 * FEWEST  # trajectories, so few that a higher rank would not be faster
 _LARGEST_LEAP = 4  # from one rank that is tried to the next
 _PURE_EXCESS = 3  # times more trajectories that kets need than the first rank, at the least
+_EXACTNESS = 2.5  # by which full rank is favoured: random runs often need finer steps than planned
+_COSTLY = 3e-3  # seconds for a ket
 _OVERHEAD = 1.2  # of measuring the bias
 
 
@@ -29,7 +31,8 @@ class Planner:
         self.methods = [method for method in methods if method.automatic or name != "auto"]
 
     def _serving(self, rank: int) -> list[Method]:
-        return [method for method in self.methods if not method.refusal(rank)]
+        methods = [method for method in self.methods if not method.refusal(rank)]
+        return [method for method in methods if method.is_preferred] or methods
 
     def _seconds(self, method: Method, rank: int, count: float) -> float:
         preparation, each = method.seconds(rank)
@@ -43,8 +46,6 @@ class Planner:
                 f"method={method.name!r} {method.refusal(rank)}. Leave the option method at its "
                 "default."
             )
-        if isinstance(methods[0], DenseMethod) and methods[0].is_preferred(rank):
-            methods = methods[:1]
         count = 1 if self.job.is_deterministic(rank) else _USUAL_COUNT[rank > 1]
         best = methods[0]
         while methods[1:]:
@@ -52,6 +53,21 @@ class Planner:
             if not best.sharpen(rank):
                 break
         return Plan(best, rank, best.steps(rank))
+
+    def scout(self) -> None:
+        """Raise TooHeavy early, if finding that out from the run itself would take long."""
+        methods = self._serving(1)
+        for method in methods:
+            if isinstance(method, DenseMethod) and self._seconds(method, 1, 0) < _COSTLY * FEWEST:
+                method.sharpen(1)
+        if not self.job.options["dt"]:
+            best = min(methods, key=lambda method: self._seconds(method, 1, FEWEST))
+            if best.seconds(1)[1] > _COSTLY:
+                best.scout()
+
+    def full_rank_seconds(self) -> float:
+        n = self.job.n
+        return self._least_seconds(n, 1) if 16.0 * MATRICES * n * n < memory.limit() else math.inf
 
     def _least_seconds(self, rank: int, count: float) -> float:
         costs = [self._seconds(method, rank, count) for method in self._serving(rank)]
@@ -76,11 +92,9 @@ class Planner:
         n = self.job.n
         if self.job.is_deterministic(1) or not self._serving(n):
             return 1, goal
-        rank, least = n, math.inf
         if self.job.monitored:
             return n, goal
-        if 16.0 * MATRICES * n * n < memory.limit():
-            least = self._least_seconds(n, 1)
+        rank, least = n, self.full_rank_seconds() / _EXACTNESS
         trial, given, count, needed = _FIRST_RANK, goal, math.inf, 0.0
         while trial < n and self._least_seconds(trial, FEWEST * _OVERHEAD + _TRIALS / 2) < least:
             if goal.tolerances is None:

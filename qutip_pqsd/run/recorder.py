@@ -9,6 +9,7 @@ import numpy as np
 from ..integrators.block import Block, KetBlock, Operators
 from ..integrators.factor import Factor
 from ..integrators.kernels import scalars
+from ..integrators.kernels.lanes import WIDTH
 from ..integrators.master import DensityBlock
 from ..integrators.streams import substream, uniform
 from ..results.tally import Moments, Record, Runs, Signs, Tally
@@ -16,7 +17,7 @@ from ..stepping.features import jumps
 from .job import Job
 from .methods import Plan
 from .readout import Readout, Sheet
-from .travel import Rules, positivity_of, travel
+from .travel import positivity_of, travel
 
 COARSER = 3  # times the step, in the runs that measure the bias. It is then 8 / 9 of theirs.
 STRAINED = 0.35  # step times rate: five times what the plan aims at, and a bias of about 1%
@@ -69,7 +70,7 @@ class Recorder:
             job.options["keep_runs_results"],
             job.options["store_measurement"],
         )
-        self.rules = Rules(job.space, job.strict, job.pure_if_light)
+        self.rules = job.rules
         self.reported, self.monitored = len(job.observables), job.monitored
         self.sizes = [o.reach() for o in job.observables]
         self.starts = [
@@ -89,6 +90,8 @@ class Recorder:
         size = 16 * (job.n * vectors + len(job.times) * (self.readout.count + 1))
         batches = int(np.clip(_BLOCK_BYTES / size, 1, _LARGEST_BLOCK) / integrator.batch)
         self.block_size = integrator.batch * max(batches, 1)
+        if integrator.fill == integrator.batch < WIDTH:  # a larger block would leave the cache
+            self.block_size = integrator.fill
         if any(o.silent for o in job.observables):  # it is told of one trajectory after another
             self.block_size = 1
 

@@ -9,6 +9,7 @@ from ..errors import PositivityError
 from ..generator.space import Space
 from ..integrators.block import Block, Integrator
 from ..integrators.kernels import scalars
+from ..integrators.kernels.lanes import WIDTH
 from ..results.tally import HEAVY, Positivity
 
 _STRETCH = 0.05  # seconds of steps between two chances for Ctrl-C, and two looks at the weights
@@ -48,7 +49,10 @@ def travel(integrator: Integrator, block: Block, first: int, last: int, rules: R
             state = state.turned(partial(integrator.generator.to_lab, elapsed=elapsed))
             raise PositivityError(t, state.as_qobj(0, rules.space), eigenvalue)
         if rules.light:
-            weights = block.read(scalars.WEIGHT)
-            # A small block is given the benefit of the doubt.
-            if not weights @ weights < HEAVY * (block.count + integrator.batch):
+            squares = block.read(scalars.WEIGHT) ** 2
+            # One outlier in a small block is given the benefit of the doubt.
+            total = squares.sum()
+            if not total < HEAVY * block.count and not (
+                total < HEAVY * (block.count + WIDTH) and np.median(squares) < HEAVY
+            ):
                 raise TooHeavy(positivity_of(block, integrator.steps.starts[0]))

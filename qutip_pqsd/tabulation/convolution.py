@@ -116,22 +116,45 @@ def memory_breaks(
     return np.append(subdivide(breaks[:-1], widths, counts)[0], breaks[-1])
 
 
+def closed_form(
+    energies: np.ndarray, X: np.ndarray, fit: Exponents, breaks: np.ndarray, integrals: np.ndarray
+) -> Iterator[np.ndarray]:
+    """`convolve` for a constant H and X, where each Y_k relaxes to a limit. No nu may be zero."""
+    limit, gaps = np.zeros_like(integrals[0]), np.subtract.outer(energies, energies)
+    for c, nu, integral in zip(*fit, integrals):
+        own = c * X / (nu + 1j * gaps)
+        integral -= own
+        limit += own
+
+    def turns(elapsed: np.ndarray) -> np.ndarray:
+        phases = np.exp(-1j * np.outer(elapsed, energies))
+        return phases[:, :, None] * phases[:, None, :].conj()
+
+    for elapsed in nodes(breaks).reshape(-1, ORDER) - breaks[0]:
+        Y = np.tensordot(np.exp(-np.outer(elapsed, fit.nu)), integrals, 1)
+        Y *= turns(elapsed)
+        yield np.add(Y, limit, out=Y)
+    span = breaks[-1:] - breaks[0]
+    turn = turns(span)[0]
+    for c, nu, integral in zip(*fit, integrals):
+        integral[:] = integral * turn * np.exp(-nu * span) + c * X / (nu + 1j * gaps)
+
+
 def convolve(
     H: Matrices | np.ndarray,
     X: Matrices,
     fit: Exponents,
     breaks: np.ndarray,
-    settled: float,
     integrals: np.ndarray,
 ) -> Iterator[np.ndarray]:
     """Y at the nodes of each piece. `integrals` holds the Y_k, and is brought to the last time.
 
-    H is a function, or the energies in whose basis X is given. From `settled` on, Y is constant.
+    H is a function, or the energies in whose basis X is given.
     """
     weights, count = cache(lambda h: _weights(fit.nu * h) * (h * fit.c)[:, None, None]), len(fit.c)
     flat = integrals.reshape(count, integrals.shape[1] ** 2)
     for start, end in zip(breaks[:-1], breaks[1:]):
-        if start >= settled or end == start:
+        if end == start:
             yield np.tile(integrals.sum(axis=0), (ORDER, 1, 1))
             continue
         half, times = float(f"{(end - start) / 2:.12e}"), nodes(np.array([start, end]))

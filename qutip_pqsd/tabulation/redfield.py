@@ -31,7 +31,7 @@ from ..generator.operator import Operator
 from ..inputs.baths import Bath, Spectrum
 from ..inputs.equation import Equation
 from . import secular
-from .convolution import History, convolve, lifetimes, memory_breaks
+from .convolution import History, closed_form, convolve, memory_breaks
 from .exponents import Exponents, exponents
 from .levels import Levels
 from .table import CHUNK, Table, chunks, in_chunks, sketch
@@ -39,6 +39,7 @@ from .table import CHUNK, Table, chunks, in_chunks, sketch
 _ROUNDING = 1e-14  # of the largest, for an element of X that is zero but for rounding
 _PROBING = 2**19  # calls of a time-dependent spectrum that may be spent on probes
 _FOR_EVER = 1e6  # in periods of the system, for a fit that has no last time
+_UNDAMPED = 1e-8  # of the band, for an exponent whose decay is no larger
 _FEW_TERMS = 6  # up to so many, the terms of a secular tensor are each split into channels
 MEMORY_PRECISION = 1e-6  # what the table of a Y with memory leaves unknown, with a margin
 
@@ -239,8 +240,6 @@ class Redfield:
 
     def _remembered(self, table: Table) -> list[Operator]:
         H = self.H.dense if self.H.varies else self.energies[0] - self.energies.mean()
-        together = Exponents(*map(np.concatenate, zip(*self.fits.values())))
-        settled = self.tlist[0] + lifetimes(together, self.band).max(initial=0.0)
         basis, found, integrals = np.eye(self.n) if self.basis is None else self.basis, [], []
         for k, bath in enumerate(self.baths):
             fit = self.fits[bath.spectrum]
@@ -253,9 +252,17 @@ class Redfield:
             if self.history and self.history.integrals:
                 known[:] = dag(basis) @ self.history.integrals[k] @ basis
             X = partial(self._coupling, bath)
-            if not bath.coupling.varies:
-                X = partial(lambda fixed, times: fixed, X(self.tlist[:1]))
-            pieces = convolve(H, X, fit, self.breaks, settled if self.constant else np.inf, known)
+            # Without damping, the closed form would divide by zero at a resonance.
+            if self.constant and len(fit.nu) and fit.nu.real.min() > _UNDAMPED * self.band:
+                pieces = closed_form(
+                    self.energies[0] - self.energies.mean(),
+                    X(self.tlist[:1])[0],
+                    fit,
+                    self.breaks,
+                    known,
+                )
+            else:
+                pieces = convolve(H, X, fit, self.breaks, known)
             found.append(
                 table.tabulate(f"the memory of {bath.name}", pieces, MEMORY_PRECISION / 30)
             )
