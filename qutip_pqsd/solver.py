@@ -201,7 +201,8 @@ class PSDESolver:
                 if data
                 else new
             )
-            if new.stats["end_condition"] == "interrupted":
+            if new.stats["end_condition"] == "interrupted" and k + 1 < len(starts):
+                warn(f"The result mixes only the first {k + 1} components of the initial state.")
                 break
         assert data
         data.report = report

@@ -1,3 +1,8 @@
+import os
+
+# The matrices are small, and the tests share the cores. This must come before NumPy is imported.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import matplotlib
 from hypothesis import settings
 

@@ -38,6 +38,13 @@ def run(model, ntraj, seeds=1, **options):
     )
 
 
+def run_redfield(model, ntraj=500, seeds=1, target_tol=None, **options):
+    call = {"a_ops": model.a_ops, "sec_cutoff": -1, "e_ops": model.e_ops, "target_tol": target_tol}
+    return solve(
+        model.H, model.psi0, model.tlist, **call, ntraj=ntraj, seeds=seeds, options=options
+    )
+
+
 def errors(result):
     return np.array(result.std_expect) / np.sqrt(result.num_trajectories)
 

@@ -6,18 +6,17 @@ from qutip_pqsd import PSDESolver
 
 
 @pytest.mark.parametrize(
-    "other", [qutip.MESolver, qutip.SSESolver, qutip.NonMarkovianMCSolver, qutip.BRSolver]
+    "other",
+    [qutip.MESolver, qutip.SMESolver, qutip.SSESolver, qutip.NonMarkovianMCSolver, qutip.BRSolver],
 )
-def test_each_option_of_qutip_is_taken_or_refused_with_a_reason(other):
+def test_each_option_of_qutip_is_taken_with_one_warning(other):
     options = dict(other.solver_options)
     for integrator in other.avail_integrators().values():
         options |= integrator.integrator_options
-    del options["method"]
-    for key, value in options.items():
-        try:
-            PSDESolver(sx, [sm], options={key: value})
-        except KeyError as error:
-            assert "does not apply to psdesolve" in str(error)
+    with pytest.warns(UserWarning, match=f"no effect here.*method='{options['method']}'") as caught:
+        solver = PSDESolver(sx, [sm], options=options)
+    assert len(caught) == 1 and solver.options["method"] == "auto"
+    assert "store_final_state" not in str(caught[0].message)
 
 
 def test_options_are_checked_whenever_they_are_set():

@@ -1,10 +1,14 @@
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
+import pytest
 import qutip
 
 import qutip_pqsd
+from qutip_pqsd import memory
 
 RUN = """
 import sys
@@ -15,18 +19,50 @@ qutip_pqsd.psdesolve(qutip.sigmax(), qutip.basis(2, 0), [0, 1], [qutip.sigmam()]
 NO_CACHE = "from numba.core import caching; caching.CacheImpl._locator_classes = []"
 
 
-def _stderr(code, cache):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+def _stderr(code, cache, succeeds=True, **variables):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), **variables}
     done = subprocess.run(
-        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
+        [sys.executable, "-c", code],
+        env=environment,
+        capture_output=True,
+        text=True,
+        cwd=cache.parent,
     )
-    assert done.returncode == 0, done.stderr
+    assert (done.returncode == 0) == succeeds, done.stderr
     return done.stderr
 
 
-def test_only_the_first_process_compiles_and_none_needs_matplotlib(tmp_path):
-    assert "compiling" in _stderr(RUN, tmp_path)
-    assert "compiling" not in _stderr(RUN, tmp_path)
+def test_kernels_compile_only_when_their_cache_is_missing_stale_or_damaged(tmp_path):
+    package, cache = tmp_path / "qutip_pqsd", tmp_path / "cache"
+    shutil.copytree(Path(qutip_pqsd.__file__).parent, package)  # the process imports this copy
+    assert "compiling" in _stderr(RUN, cache)
+    assert "compiling" not in _stderr(RUN, cache)
+    for path in cache.rglob("*.nb?"):
+        path.write_bytes(path.read_bytes()[:40])
+    assert "compiling" in _stderr(RUN, cache)
+    assert "compiling" not in _stderr(RUN, cache)
+    with (package / "integrators" / "kernels" / "algebra.py").open("a") as callee:
+        callee.write("# Numba itself does not watch this file, which holds no kernel.\n")
+    assert "compiling" in _stderr(RUN, cache)
+
+
+def test_a_disabled_compiler_is_named(tmp_path):
+    assert "Unset that environment variable" in _stderr(RUN, tmp_path, False, NUMBA_DISABLE_JIT="1")
+
+
+def test_the_memory_guard_honours_a_container(monkeypatch, tmp_path):
+    (tmp_path / "memory.max").write_text("400000000\n")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    with pytest.raises(ValueError, match="limit is 0.2 GB"):
+        qutip_pqsd.psdesolve(qutip.num(2000), qutip.basis(2000, 0), [0, 1])
+
+
+def test_the_memory_guard_honours_a_limit_on_the_process(monkeypatch):
+    resource = pytest.importorskip("resource")
+    monkeypatch.setattr(
+        resource, "getrlimit", lambda kind: (6e8 if kind == resource.RLIMIT_AS else -1, -1)
+    )
+    assert memory.limit() == 3e8
 
 
 def test_it_runs_with_nowhere_to_cache(tmp_path):

@@ -1,5 +1,9 @@
+import copy
+import pickle
+
 import numpy as np
 import pytest
+import qutip
 from support import SIGMAS, assert_agrees, run, sm, sx, sz, up
 
 from qutip_pqsd import PositivityWarning, PSDESolver, models
@@ -65,3 +69,31 @@ def test_what_only_ssesolver_has_is_neither_read_nor_set(name):
         getattr(solver, name)
     with pytest.raises(AttributeError, match=f"no {name}"):
         setattr(solver, name, [sz])
+
+
+@pytest.mark.parametrize("method", ["dense", "sparse", "blas"])
+@pytest.mark.parametrize("model", [models.qubit(), models.cavity(3)])
+def test_a_copied_or_unpickled_solver_goes_on_alike(model, method):
+    solver = PSDESolver(model.H, model.ops_and_rates, options={"method": method})
+    solver.start(state=model.psi0, t0=0, seed=1)
+    solver.step(0.1)
+    twins = [clone(solver) for clone in (copy.copy, copy.deepcopy, _repickled) * 4]
+    expected = solver.step(0.2)
+    assert all(twin.step(0.2) == expected for twin in twins)
+
+
+def _repickled(solver):
+    return pickle.loads(pickle.dumps(solver))
+
+
+@pytest.mark.parametrize("method", ["dense", "sparse"])
+def test_uneven_steps_in_the_eigenbasis_have_the_right_mean(method):
+    H, a_ops, tlist = sz + sx, [(sz, lambda w: 0.5 * (w > 0))], [0, 0.3, 0.6, 0.7, 1.5]
+    solver, found = PSDESolver(H, a_ops, options={"method": method, "dt": 0.1}), []
+    for seed in range(100):
+        solver.start(up, 0, seed=seed)
+        found.append([qutip.expect(sz, solver.step(t)) for t in tlist])
+    exact = qutip.brmesolve(H, up, tlist, a_ops, e_ops=sz).expect[0]
+    np.testing.assert_array_less(
+        abs(np.mean(found, axis=0) - exact), SIGMAS * np.std(found, axis=0) / 10 + 1e-3
+    )

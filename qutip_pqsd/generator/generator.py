@@ -133,7 +133,7 @@ class Generator:
 
     def strengths(self, coefficients: np.ndarray) -> np.ndarray:
         """Bounds on |c_j| |L_j|^2, of shape (rows of coefficients, channels and other terms)."""
-        strengths = np.abs(self.rates(coefficients))
+        strengths = np.abs(coefficients[:, self.rate_columns].real * self.rate_factors)
         for j, op in enumerate(self.channels):
             strengths[:, j] *= op.bound(coefficients) ** 2
         others = [2 * p.X.bound(coefficients) * p.Y.bound(coefficients) for p in self.couplings]

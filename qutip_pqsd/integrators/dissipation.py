@@ -16,6 +16,7 @@ from .products import multiply, stored
 
 _SERIES = 1e-8  # the first term of an exponential that is left out
 _STACKED = 128  # up to this dimension, a call costs more than a product, so matrices are stacked
+_KEPT_BYTES = 1e8  # of groups that vary in time, for the blocks that follow
 _REMEMBERED = 3  # widths for which a group keeps its exponential
 
 
@@ -134,9 +135,18 @@ class Dissipation:
         """The first `skipped` channels are left out."""
         self.generator, self.skipped, self.dense = generator, skipped, dense
         self._steady: dict[tuple[int, int], Group] = {}
+        self._by_time: dict[tuple[float, int], list[Group]] = {}
 
     def groups(self, t: float, size: int) -> list[Group]:
         """Of `size` channels each. Couplings, and whatever has negative rates, must be together."""
+        if (found := self._by_time.get((t, size))) is None:
+            found = self._groups(t, size)
+            each = 1e4 + 16 * self.generator.n**2 * (2 * self.generator.num_channels + 3)
+            if not self.generator.steady_channels and each * len(self._by_time) < _KEPT_BYTES:
+                self._by_time[t, size] = found
+        return found
+
+    def _groups(self, t: float, size: int) -> list[Group]:
         generator, count = self.generator, len(self.generator.channels)
         row = generator.row(t)
         rates, found = generator.rates(row), []

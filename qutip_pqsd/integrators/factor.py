@@ -29,6 +29,7 @@ from .sparse import Sparse, alternate
 from .streams import substream
 
 _WHOLE = 32  # up to this dimension, all channels form one group, and only the outcome is cut
+_ENTRIES = 2**14  # in one product of a small system, for its calls not to dominate
 _CACHED = 2**10  # entries of a factor, up to which a block of such columns stays in the cache
 _FEW_CHANNELS = 4  # beyond, one cut for each costs more than the noise of blending them
 _COLUMNS = 64  # in one dense product, for BLAS to run near its full rate
@@ -102,7 +103,8 @@ class Factor(Integrator):
         )
         self.cost = self.estimate(generator, rank)
         filled = any(op.filled for op in generator.operators)
-        self.fill = max(2, _COLUMNS // rank) if filled or n * rank <= _CACHED else 2
+        columns = max(_COLUMNS, _ENTRIES // (n * (1 if self.blended else self.size + 1)))
+        self.fill = 2 * max(1, columns // (2 * rank)) if filled or n * rank <= _CACHED else 2
         self.unitary = Unitary(generator, steps, substeps, dissipation.dense)
         self.backwards = alternate(steps.widths)
         self.detector = self._detector(heterodyne) if dissipation.skipped else None

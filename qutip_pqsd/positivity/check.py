@@ -22,6 +22,7 @@ from .report import DivisibilityReport, Witness
 from .search import Minimum, least_qubit_rates, search, solve_qubit
 
 _EVEN_SAMPLES = 129
+_BEND = 0.05  # how far the dissipator may be from a straight line between the times searched
 _STARTS = 32  # random descents at the first time and the worst; the others follow their neighbour
 _DIPS = 8  # of the least rate over time, that are followed in search of a witness
 _HALVINGS = 20  # of the interval in which divisibility is lost
@@ -115,7 +116,7 @@ def _sample_times(generator: Generator, tlist: np.ndarray) -> np.ndarray:
     if generator.steady_channels:
         return tlist[:1]
     even = np.linspace(tlist[0], tlist[-1], _EVEN_SAMPLES)
-    edges = panels(generator, np.r_[tlist, even], 0.01, with_hamiltonian=False)
+    edges = panels(generator, np.r_[tlist, even], _BEND, with_hamiltonian=False)
     return np.union1d(edges, (edges[1:] + edges[:-1]) / 2)
 
 

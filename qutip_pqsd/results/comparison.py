@@ -15,6 +15,7 @@ _FALSE_ALARM = 1e-3
 _BIAS = 2e-3  # of an observable's scale: what the automatic step allows
 _UNSEEN = 8  # so many rare events are all missed with probability exp(-8)
 _FEWEST_EFFECTIVE = 30  # below this, the error bars of a weighted sample are themselves noise
+_VAGUE = 2.5  # times an observable's size: if that much would pass, the size is about 2 errors
 _REFERENCE_ERROR = 1e-6, 1e-10  # of a value, and of the observable's range
 
 
@@ -39,8 +40,8 @@ class Comparison:
         The keys of the callables in ``e_ops`` that were not compared: those that are not linear in
         the density matrix, and those of a loaded result.
     conclusive : bool
-        False if the run cannot tell: signed weights have left too small a sample, or a deviation
-        as large as an observable itself would pass. Then `agrees` says little.
+        False if the run cannot tell: signed weights have left too small a sample, or an
+        observable is lost in its own error bar. Then `agrees` says little.
     """
 
     def __init__(self, data: ResultData, solution: Solution) -> None:
@@ -92,9 +93,8 @@ class Comparison:
                 (np.abs(deviation) if np.iscomplexobj(deviation) else deviation) / error
             )
             # An observable that vanishes by symmetry is held against its range.
-            if self.threshold * error.max() > (
-                max(size, change) if size > 100 * rounding else reach or np.inf
-            ):
+            scale = max(size, change) if size > 100 * rounding else reach or np.inf
+            if floor.max() > scale or self.threshold * moments.error.max() > _VAGUE * scale:
                 vague.append(name)
         effective = tally.effective_count.min()
         self._doubt = ""

@@ -28,7 +28,7 @@ _MATRICES = 28  # of the size of rho, that the integrator and the derivative hol
 _RTOL, _ATOL = 1e-8, 1e-11
 _EXPONENTIATED = 16  # up to this dimension, a constant equation is solved by its exponential
 _STIFF = 1e5  # the fastest rate times the span, from which on a small system is solved implicitly
-_PROBES = 3 * PROBES + 1  # at other times than those of the run
+_PROBES = 3 * PROBES // 2 + 1  # at other times than those of the run
 
 
 def _fastest(matrix: Matrix) -> Matrix:
@@ -37,7 +37,7 @@ def _fastest(matrix: Matrix) -> Matrix:
 
 def _right(rho: np.ndarray, matrix: Matrix) -> np.ndarray:
     """rho times the adjoint of the matrix."""
-    return dag(apply(matrix, dag(rho)))
+    return apply(matrix.conj(), np.ascontiguousarray(rho.T)).T
 
 
 def _commutator(H: Matrix, rho: np.ndarray) -> np.ndarray:

@@ -185,7 +185,11 @@ class PSDEResult(qutip.MultiTrajResult):
 
     @cached_property
     def runs_trace(self) -> list[np.ndarray]:
-        """The signed weight of each kept run at each time."""
+        """The signed weight of each kept run at each time.
+
+        Above rank 1 it is the trace of the run's operator, which is divided by it. Where that
+        trace is under 0.1, the operator is left as it is, and the weight is 1.
+        """
         return [weights for part in self._data.tally.runs for weights in part.weights.copy()]
 
     @property
@@ -219,7 +223,8 @@ class PSDEResult(qutip.MultiTrajResult):
 
         Above rank 1 the run has measured it, and at full rank it is a bound. Otherwise as many
         trajectories are run with three times the step, which takes a third of the time. The
-        estimate's own noise is about a fifth of the mean's standard error. The dense method has no
+        estimate's own noise is about a fifth of the mean's standard error. A bias far above that
+        error is measured again, against half the step. The dense method has no
         bias, and a function in ``e_ops`` that was not saved gets NaN.
         """
         return estimate_bias(self._data)

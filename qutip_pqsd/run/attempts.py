@@ -101,7 +101,9 @@ class Run:
             first = FEWEST
         seeds = self.seeds.part(0, min(self.ntraj, len(self.seeds)))
         left = max(self._deadline - time.time(), 0.0)
-        self._ensemble = Ensemble(recorder, seeds, job.options, first, left, enough)
+        self._ensemble = Ensemble(
+            recorder, seeds, job.options, first, self.goal.tolerances is not None, left, enough
+        )
         self.started = time.time()
         ended, finished = self._ensemble.run(), self._ensemble.collect()
         assert finished

@@ -1,4 +1,4 @@
-"""The bias of a finished run, from the same run with longer steps."""
+"""The bias of a finished run, from the same run with other steps."""
 
 from dataclasses import replace
 
@@ -7,8 +7,13 @@ import numpy as np
 from ..generator.carrier import without_carrier
 from ..results.data import ResultData
 from .job import Job
+from .methods import Plan
 from .planning import Planner
 from .recorder import Recorder, coarsened
+
+# Standard errors. So large a bias may be beyond the reach of extrapolation, but then it stands out
+# against a run with half the step as well.
+_LARGE = 8
 
 
 def estimate_bias(data: ResultData) -> list[np.ndarray]:
@@ -37,11 +42,18 @@ def estimate_bias(data: ResultData) -> list[np.ndarray]:
     # The run may have refined the steps of its plan.
     plan = plan.finer(max(1, round(stats["num_steps"] / len(plan.steps))))
     coarse, extrapolation = coarsened(plan, order)
-    other = Recorder(job, coarse, measure_bias=False)(data.seeds.keys() + np.uint64(1))
-    if not tally.expect:
-        last = other.state_moments().mean
-        return [extrapolation(last, np.broadcast_to(means[0], last.shape))[-tally.stored :]]
-    return [
-        extrapolation(m.mean, mean) if o.operator or o.callback else np.nan * mean
-        for o, m, mean in zip(job.observables, other.expect, means)
-    ]
+    seen = [m.error.max() for m in tally.expect] or [tally.state_moments().error.max()]
+
+    def means_of(other: Plan) -> list[np.ndarray]:
+        found = Recorder(job, other, measure_bias=False)(data.seeds.keys() + np.uint64(1))
+        if not tally.expect:
+            return [found.state_moments().mean]
+        known = [o.operator or o.callback for o in job.observables]
+        return [m.mean if there else np.nan * m.mean for m, there in zip(found.expect, known)]
+
+    rows = slice(None) if tally.expect else slice(-tally.stored, None)
+    biases = [extrapolation(a, b)[rows] for a, b in zip(means_of(coarse), means)]
+    if any(np.abs(bias).max() > _LARGE * error for bias, error in zip(biases, seen)):
+        halved = means_of(plan.finer(2))
+        biases = [(b - a[rows]) / (1 - 0.5**order) for a, b in zip(halved, means)]
+    return biases

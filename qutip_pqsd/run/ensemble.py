@@ -21,14 +21,19 @@ _SENDING = 6e-8  # seconds of work that make it worth sending one byte of the in
 
 
 class _Tasks:
-    """The keys of each task, made when the map asks for them. They grow from `first` to `size`."""
+    """The keys of each task, made when the map asks for them. They grow from `first` to `size`.
 
-    def __init__(self, seeds: Seeds, size: int, first: int, batch: int, fill: int) -> None:
+    Each is about 1 / `growth` of all before it.
+    """
+
+    def __init__(
+        self, seeds: Seeds, size: int, first: int, batch: int, fill: int, growth: int
+    ) -> None:
         self.seeds, self.size, self.edges = seeds, size, [0]
         step = first
         while step != size and self.edges[-1] + step < len(seeds):
             self.edges.append(self.edges[-1] + step)
-            step = min(max(min(first, fill), self.edges[-1] // (8 * batch) * batch), size)
+            step = min(max(min(first, fill), self.edges[-1] // (growth * batch) * batch), size)
 
     def __len__(self) -> int:
         return len(self.edges) - 1 - (self.edges[-1] - len(self.seeds)) // self.size
@@ -70,14 +75,19 @@ class Ensemble:
         seeds: Seeds,
         options: dict[str, Any],
         first: int | None,
+        gently: bool,
         timeout: float | None,
         enough: Callable[[Tally], bool],
     ) -> None:
-        """Tasks grow from `first` trajectories, if given. `enough` is asked after each."""
+        """Tasks grow from `first` trajectories, if given, and `gently` if they may overshoot.
+
+        `enough` is asked after each.
+        """
         self.recorder, self.options, self.enough = recorder, options, enough
         self.timeout = None if timeout == math.inf else timeout
         self.map, batch = MAPS[options["map"]], recorder.integrator.batch
-        fill = recorder.integrator.fill
+        fill = int(min(recorder.integrator.fill, (self.timeout or math.inf) / 4 / recorder.seconds))
+        fill = max(batch, fill // batch * batch)
         if len(seeds) == 1:
             self.map = qutip.serial_map
         size = min(max(_TASK_SECONDS[0] / recorder.seconds, fill), recorder.block_size)
@@ -89,7 +99,7 @@ class Ensemble:
             first = first and min(first, batch * math.ceil(first / (workers * batch)))
             size = max(size, min(fill, len(seeds) / workers))
         size = batch * max(1, math.ceil(size / batch))
-        self.tasks = _Tasks(seeds, size, min(first or size, size), batch, fill)
+        self.tasks = _Tasks(seeds, size, min(first or size, size), batch, fill, 8 if gently else 1)
         self._total, self._waiting, self._stopped = _Total(), dict[int, Tally](), False
         self._heavy: TooHeavy | None = None
         if self.map not in (qutip.serial_map, qutip.loky_pmap):

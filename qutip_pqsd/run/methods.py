@@ -131,7 +131,9 @@ class DenseMethod(Method):
         require_count(
             float(count), "steps", "Shorten tlist, or check the units of the rates.", _HOPELESS
         )
-        return self._lay(self.job.times if rank == self.job.n else self.edges, self._density(rank))
+        return self._lay(
+            np.unique(self.job.times) if rank == self.job.n else self.edges, self._density(rank)
+        )
 
     def scout(self) -> None:
         self.sharpen(1)

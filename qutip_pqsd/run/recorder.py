@@ -21,6 +21,7 @@ from .travel import positivity_of, travel
 
 COARSER = 3  # times the step, in the runs that measure the bias. It is then 8 / 9 of theirs.
 STRAINED = 0.35  # step times rate: five times what the plan aims at, and a bias of about 1%
+_LEAST_SHOWN = 0.1  # trace, by which a single run is divided
 _SAMPLES = 4  # output times at which states are set aside, to be checked for fast frequencies
 _BLOCK_BYTES = 3e7
 _LARGEST_BLOCK = 2048
@@ -197,15 +198,25 @@ class Recorder:
 
     def _runs(self, out: _Outcome) -> Runs:
         count, n = out.weights.shape[1], self.integrator.generator.n
+        # Signs can cancel to a trace of zero. Such a run is shown as it is, with a weight of 1.
+        shown = np.where(np.abs(out.weights) < _LEAST_SHOWN, 1.0, out.weights)
+        factors = (out.weights / shown).T
         values = [np.moveaxis(value, -1, 0) for value in out.values[: self.reported]]
-        runs = Runs(values, out.weights.T, np.zeros((count, 0, n), complex), np.ones(count))
+        runs = Runs(
+            [(v.T * factors.T).T for v in values],
+            shown.T,
+            np.zeros((count, 0, n), complex),
+            np.ones(count),
+        )
         if not out.kept:
             return runs
         vectors = np.stack([states.vectors.swapaxes(0, 1) for states in out.kept], axis=1)
         if out.kept[0].is_pure:
             return replace(runs, kets=vectors[..., 0])
         coefficients = np.stack([states.coefficients for states in out.kept], axis=1)
-        return replace(runs, kets=vectors, coefficients=coefficients)
+        return replace(
+            runs, kets=vectors, coefficients=coefficients * factors[:, -self.stored :, None]
+        )
 
     def _record(self, out: _Outcome) -> Record:
         """ssesolve's convention: quadratures L + L+ and -i(L - L+), and a noise for each."""

@@ -83,6 +83,10 @@ class _SpectrumFit:
                 "frequencies, or cannot be integrated at zero. Give it a cutoff."
             )
         self.low, self.high = min(matter[0], 1 / horizon), self.edge or 2 * max(matter[-1], 1)
+        # Closer to zero nothing matters, and a thermal factor may have lost all its digits.
+        self.spectrum = lambda w: spectrum(
+            np.copysign(np.maximum(np.abs(w), self.low / 100), w) * band
+        )
 
         # Points that follow its features, in a variable that is logarithmic on either side of 0.
         end = np.arcsinh(self.high / self.low)

@@ -180,7 +180,7 @@ class Redfield:
             return breaks
         if self.approximation.bath_memory:
             return self._refine_for_memory(breaks)
-        signals, probes = [], [self.tlist[[0, -1]]]
+        signals, probes = [], [probe_times(self.tlist, 1)]
         if self.varies:
             for spectrum, timed in self.timed.items():
                 if timed:

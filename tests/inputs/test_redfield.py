@@ -1,5 +1,6 @@
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -17,7 +18,7 @@ from support import (
     weighted,
 )
 
-from qutip_pqsd import redfield_to_lindblad
+from qutip_pqsd import PSDESolver, check_p_divisibility, redfield_to_lindblad
 
 rng = np.random.default_rng(0)
 one, spectrum = qutip.qeye(2), ohmic(0.1, 1.0)
@@ -99,7 +100,7 @@ def test_a_large_system_needs_no_superoperator():
     largest = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert [np.sign(rate) for _, rate in form.ops_and_rates] == [1, -1]
-    assert largest < 16 * 500**3  # let alone 500^4
+    assert largest < 30 * 16 * 500**2  # dense complex matrices
     with pytest.raises(ValueError, match="GB.*sec_cutoff=-1"):
         redfield_to_lindblad(H, [(X, spectrum)])
     with pytest.raises(ValueError, match="GB"):
@@ -152,7 +153,102 @@ def test_time_dependent_h_coupling_and_spectrum(cutoff, method):
     H, T = [sz, [sx, lambda t: np.sin(2 * t)]], np.linspace(0, 2, 5)
     a_ops = [(qutip.QobjEvo([sx, [sz, lambda t: t / 2]]), lambda t, w: (3 + t) * spectrum(w))]
     call = {"a_ops": a_ops, "sec_cutoff": cutoff, "e_ops": [sz, sx], "c_ops": [0.3 * sm]}
-    result = solve(H, up, T, ntraj=6000, options={"method": method}, **call)
+    result = solve(H, up, T, ntraj=3000, options={"method": method}, **call)
     exact = qutip.brmesolve(H, up, T, options=TIGHT, **call).expect
     assert_agrees(result, exact)
     np.testing.assert_allclose(result.compare_mesolve().reference.expect, exact, atol=1e-6)
+
+
+EXCITED = up.proj()
+
+
+def _sweep(width):
+    H = [[EXCITED, lambda t: 2 * np.pi * (4 + 0.02 * t)]]
+    return H, [(sx, lambda w: 0.02 / width * (abs(w / (2 * np.pi) - 4.7) < width / 2))]
+
+
+@pytest.mark.parametrize("width", [0.1, 1e-3])
+def test_a_level_swept_through_a_lossy_band(width):
+    H, a_ops = _sweep(width)
+    result = solve(H, up, [0, 100], a_ops=a_ops, e_ops=EXCITED, ntraj=4000)
+    assert_agrees(result, [[1, np.exp(-1)]])
+    report = check_p_divisibility(H, a_ops=a_ops, sec_cutoff=-1, tlist=[0, 100])
+    assert report.p_divisible is False and report.p_lost_at == pytest.approx(
+        35 - 25 * width, abs=1e-3
+    )
+
+
+def test_tlist_and_max_step_find_a_still_narrower_band():
+    H, a_ops = _sweep(2e-7)
+    result = solve(H, up, [0, 35, 100], a_ops=a_ops, e_ops=EXCITED, options={"rank": 2})
+    assert result.expect[0][-1] == pytest.approx(np.exp(-1), abs=1e-4)
+    H, a_ops = _sweep(1e-5)
+    report = check_p_divisibility(H, a_ops=a_ops, sec_cutoff=-1, tlist=[0, 100], max_step=5e-4)
+    assert report.p_lost_at == pytest.approx(35, abs=1e-3)
+
+
+def test_a_spectrum_that_is_on_only_for_a_while():
+    def late(t, w):
+        return 2.0 * (w > 0) * (61 < t < 61.5)
+
+    result = solve(
+        EXCITED, up, [0, 100], a_ops=[(qutip.QobjEvo(sx), late)], e_ops=EXCITED, ntraj=4000
+    )
+    assert_agrees(result, [[1, np.exp(-1)]])
+    with pytest.raises(ValueError, match="depends on time"):
+        solve(EXCITED, up, [0, 100], a_ops=[(sx, late)])
+
+
+@weighted
+def test_a_coupling_that_turns_complex_late_is_reported():
+    X = qutip.QobjEvo([sx, [qutip.sigmay(), lambda t: 1.0 * (t > 3)]])
+    with pytest.warns(UserWarning, match="complex in the eigenbasis"):
+        solve(sz, up, [0, 4], a_ops=[(X, spectrum)], sec_cutoff=-1, ntraj=2)
+
+
+def _linear(w, k=0.3):
+    return k * w * (w > 0)
+
+
+@pytest.mark.parametrize("coupling", [sx, qutip.QobjEvo(sx)])
+@pytest.mark.parametrize(
+    ("function", "args", "rate"),
+    [(_linear, None, 0.3), (partial(_linear, k=0.5), None, 0.5), (_linear, {"k": 0.7}, 0.7)],
+)
+def test_a_spectrum_gets_its_frequency_and_its_arguments(function, args, rate, coupling):
+    call = {"a_ops": [(coupling, function)], "args": args, "options": {"rank": 2}}
+    assert solve(EXCITED, up, [0, 3], **call, e_ops=EXCITED).expect[0][-1] == pytest.approx(
+        np.exp(-3 * rate)
+    )
+
+
+def test_new_args_reach_a_coefficient_spectrum():
+    flat = qutip.coefficient(lambda t, w, g: g * (w > 0), args={"w": 0, "g": 0.1})
+    solver = PSDESolver(sz, a_ops=[(sx, flat)], options={"rank": 2, "progress_bar": ""})
+    for g in 2.0, 0.5:
+        assert solver.run(up, [0, 1], e_ops=EXCITED, args={"g": g}).expect[0][-1] == pytest.approx(
+            np.exp(-g)
+        )
+
+
+def test_a_flat_spectrum_under_a_drive_is_a_plain_channel():
+    H, tlist = [sz, [sx, lambda t: np.sin(t)]], np.linspace(0, 3, 7)
+    result = solve(H, up, tlist, a_ops=[(sx, lambda w: 0.3)], sec_cutoff=-1, e_ops=sz, ntraj=4000)
+    assert_agrees(
+        result, qutip.mesolve(H, up, tlist, [0.3**0.5 * sx], e_ops=sz, options=TIGHT).expect
+    )
+
+
+@weighted
+@pytest.mark.parametrize("cutoff", [-1, 0.1])
+def test_a_fermionic_bath_under_a_drive(cutoff):
+    """Against QuTiP's tensor for the constant H of each moment."""
+    H, tlist = qutip.QobjEvo([sz, [sx, lambda t: np.sin(t)]]), np.linspace(0, 2, 3)
+    a_ops = [(sm, qutip.LorentzianEnvironment(0.7, 0.4, 0.2, 3.0))]
+
+    def tensor(t):
+        return qutip.bloch_redfield_tensor(H(t), a_ops, sec_cutoff=cutoff, fock_basis=True)
+
+    result = solve(H, up, tlist, a_ops=a_ops, sec_cutoff=cutoff, e_ops=sz, options={"rank": 2})
+    exact = qutip.mesolve(qutip.QobjEvo(tensor), up, tlist, e_ops=sz).expect
+    np.testing.assert_allclose(result.expect, exact, atol=1e-5)

@@ -18,7 +18,7 @@ def _check(model):
 
 
 def _turned(channels, seed):
-    U = qutip.rand_unitary(channels[0][0].shape[0], seed=seed)
+    U = qutip.rand_unitary(channels[0][0].dims[0], seed=seed)
     return [(U * op * U.dag(), rate) for op, rate in channels]
 
 
@@ -163,3 +163,35 @@ def test_the_option_verify(monkeypatch):
     assert lazy.p_divisibility.p_divisible and never.p_divisibility is None
     monkeypatch.setattr("qutip_pqsd.results.result.examine", None)
     assert before.p_divisibility.p_divisible
+
+
+@pytest.mark.parametrize("centre", [3.6652, 6.6552, 16.23])
+def test_one_violation_among_many_near_misses(centre):
+    def rate(t, height):
+        return -(1 - 2e-4 + height * np.exp(-4 * (t - centre) ** 2)) * np.sin(3 * t) ** 2
+
+    channels = [(sx, 1.0), (sy, 1.0), (sz, rate)]
+    assert check_p_divisibility(sz, channels, [0, 20], args={"height": 1.9e-4}).p_divisible is True
+    report = check_p_divisibility(sz, channels, [0, 20], args={"height": 4e-4})
+    assert report.p_divisible is False and rate(report.witness.t, 4e-4) < -1
+    assert abs(report.p_lost_at - centre) < 0.2 and report.cp_lost_at < 1e-3
+
+
+def test_one_negative_canonical_rate_among_many_near_misses():
+    def rate(t):
+        return 1 - (1 - 2e-4 + 4e-4 * np.exp(-4 * (t - 16.23) ** 2)) * np.sin(3 * t) ** 2
+
+    a = qutip.destroy(12)
+    report = check_p_divisibility(a.dag() * a, [(a, 1), (a.dag(), rate)], [0, 20])
+    assert report.cp_divisible is False and abs(report.cp_lost_at - 16.23) < 0.1
+
+
+@pytest.mark.parametrize("seed", [None, 1])
+def test_a_slightly_non_positive_map_of_chois_kind(seed):
+    def hop(i, j):
+        return sm & qutip.projection(3, i, j % 3)
+
+    channels = [(hop(i, i + k), rate) for i in range(3) for k, rate in ((0, 2.0), (2, 0.99))]
+    channels.append((sm & qutip.qeye(3), -1.0))
+    channels = _turned(channels, seed) if seed else channels
+    _assert_witness(check_p_divisibility(0 * channels[0][0], channels), channels)

@@ -1,13 +1,15 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 import qutip
-from support import errors, run, sm, solve, sx, sz, up, weighted
+from support import errors, run, run_redfield, sm, solve, sx, sz, up, weighted
 
 from qutip_pqsd import models
 from qutip_pqsd.results.comparison import Comparison
 from qutip_pqsd.results.data import Solution
+from qutip_pqsd.tabulation.sampling import sample
 
 pytestmark = weighted
 
@@ -100,3 +102,50 @@ def test_too_large_for_mesolve():
         result = solve(*call, e_ops=N, ntraj=2, options={"compare_mesolve": True})
     with pytest.raises(ValueError, match="mesolve in dimension 200,000"):
         result.compare_mesolve()
+
+
+def test_it_says_when_it_cannot_tell():
+    call = 2 * sx, up, [0, 3, 6], models.qubit((1, 1, -1.9)).ops_and_rates
+    eaten = solve(*call, e_ops=up.proj(), options={"rank": 1}).compare_mesolve()
+    few = solve(sx, up, [0, 1], [sm], e_ops=sz, ntraj=3).compare_mesolve()
+    for comparison in eaten, few:
+        assert not comparison.conclusive and str(comparison).startswith("Inconclusive")
+        assert "agree" not in str(comparison)
+    assert run(models.qubit(), 2000).compare_mesolve().conclusive
+
+
+@pytest.mark.parametrize("size", [1e-20, 1, 1e9])
+def test_its_floor_follows_the_observable(size):
+    right = models.Model(
+        0 * sz, up, np.linspace(0, 2, 5), [(sm, 1)], [size * up.proj().to("dense")]
+    )
+    assert _verdicts(right, right, 1, 8000) == [True]
+    assert _verdicts(replace(right, ops_and_rates=[(sm, 0.9)]), right, 1, 8000) == [False]
+
+
+def test_a_small_population_that_is_ten_times_too_large_does_not_agree():
+    right = models.Model(0 * sz, up, np.linspace(0, 1, 3), [(sm, 1e-5)], [1 - up.proj()])
+    exact = Solution(dict(enumerate(right.exact())), np.zeros(0), {})
+    wrong = Comparison(run(replace(right, ops_and_rates=[(sm, 1e-4)]), 2000)._data, exact)
+    assert not wrong.agrees
+
+
+def test_the_reference_does_not_share_the_runs_tables(monkeypatch, tmp_path):
+    monkeypatch.setattr("qutip_pqsd.solver.sample", partial(sample, probes=4))
+    result = solve(sz, up, [0, 1], [(sm, lambda t: 500.0 * (0.31 < t < 0.312))], e_ops=sz)
+    assert result.expect[0][-1] == pytest.approx(1)  # with so few probes the pulse is missed
+    qutip.qsave(result, tmp_path / "run")
+    comparison = result.compare_mesolve()
+    assert not comparison.agrees and "tables" not in str(comparison)
+    assert comparison.reference.expect[0][-1] == pytest.approx(2 / np.e - 1, abs=1e-6)
+
+
+def test_it_says_when_only_tables_are_left(tmp_path):
+    qutip.qsave(run(models.eternal(), 100), tmp_path / "run")
+    assert "own tables" in str(qutip.qload(tmp_path / "run").compare_mesolve())
+
+
+def test_the_reference_needs_no_superoperator():
+    model = models.hot_chain(7)  # its Liouvillian would take 4 GB
+    reference = run_redfield(model, 8, rank=4).compare_mesolve().reference
+    np.testing.assert_allclose(reference.expect, model.exact(), atol=1e-6)

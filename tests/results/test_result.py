@@ -157,3 +157,26 @@ def test_plots_draw_the_data():
     _, axes = result.p_divisibility.plot()
     assert axes.lines[1].get_ydata() == pytest.approx(-0.3)
     plt.close("all")
+
+
+def test_only_the_same_observables_merge():
+    def of(op):
+        return lambda t, psi: qutip.expect(op, psi)
+
+    def small(e_ops, seeds):
+        return solve(sx, up, [0, 0.5, 1], [sm], e_ops=[e_ops], ntraj=8, seeds=seeds)
+
+    def timed(k):
+        return qutip.QobjEvo([sz, lambda t: np.cos(k * t)])
+
+    for first, second in (
+        (sz, timed(9)),
+        (timed(9), sz),
+        (timed(1), timed(2)),
+        (of(sz), of(sx)),
+        (sz, of(sz)),
+    ):
+        with pytest.raises(ValueError, match="e_ops"):
+            small(first, 1) + small(second, 2)
+    for first, second in (timed(1), timed(1)), (of(sz), of(sz)):
+        assert (small(first, 1) + small(second, 2)).num_trajectories == 16

@@ -125,3 +125,9 @@ def test_superoperators(case, method):
     options = {"method": method, "on_negative": "raise"}
     result = solve(H, up, T, c_ops, e_ops=[sz, sy], ntraj=3000, options=options)
     assert_agrees(result, qutip.mesolve(H, up, T, c_ops, e_ops=[sz, sy], options=TIGHT).expect)
+
+
+def test_a_rate_whose_factor_and_curve_are_both_negative():
+    D = qutip.lindblad_dissipator(sm)
+    result = solve(sz, up, [0, 1], [[-D, lambda t: -2 * t]], e_ops=up.proj(), ntraj=4000)
+    assert_agrees(result, [[1, np.exp(-1)]])
