@@ -32,7 +32,7 @@ print(redfield_to_lindblad(H, a_ops, sec_cutoff=-1))
 print(check_p_divisibility(H, a_ops=a_ops, sec_cutoff=-1))
 
 # %%
-# The call is that of ``brmesolve``, with ``a_ops`` given by keyword.
+# The call is that of ``brmesolve``.
 
 psi0, tlist = qutip.basis(7, 0), np.linspace(0, 2, 201)
 call = {"a_ops": a_ops, "sec_cutoff": -1, "e_ops": sites}

@@ -19,9 +19,15 @@ QUIET = {"progress_bar": ""}
 warnings.simplefilter("ignore", PositivityWarning)
 
 
-def ours(model: models.Model, ntraj: int, **options: Any) -> PSDEResult:
-    call = {"e_ops": model.e_ops, "ntraj": ntraj, "seeds": 1, "options": QUIET | options}
-    return psdesolve(model.H, model.psi0, model.tlist, model.ops_and_rates, **call)
+def ours(
+    model: Any, ntraj: int, target_tol: float | None = None, seeds: int = 1, **options: Any
+) -> PSDEResult:
+    call = {"e_ops": model.e_ops, "ntraj": ntraj, "target_tol": target_tol, "seeds": seeds}
+    if isinstance(model, models.RedfieldModel):
+        call |= {"a_ops": model.a_ops, "sec_cutoff": -1}
+    else:
+        call |= {"ops_and_rates": model.ops_and_rates}
+    return psdesolve(model.H, model.psi0, model.tlist, **call, options=QUIET | options)
 
 
 def amplitudes(model: models.Model) -> list[qutip.Qobj]:
@@ -34,6 +40,13 @@ def signed_chain(spins: int) -> models.Model:
     model = models.chain(spins)
     model.ops_and_rates += [(2 * op.dag() * op - 1, -0.01) for op, _ in model.ops_and_rates]
     return model
+
+
+def warm_up() -> None:
+    """Load every kernel."""
+    ours(models.chain(6), 8, rank=4)
+    for model in models.cavity(), models.brownian(20), models.dimer():
+        ours(model, 8)
 
 
 def use_one_core() -> None:

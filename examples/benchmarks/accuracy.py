@@ -1,0 +1,151 @@
+"""Time to a given error, beside the strongest peer. Saves accuracy.png in the current folder."""
+
+from functools import partial
+from importlib.util import find_spec
+
+import matplotlib.pyplot as plt
+import numpy as np
+import qutip
+from measuring import amplitudes, in_new_process, ours, timed, use_one_core, verdict, warm_up
+
+from qutip_pqsd import models
+
+SEEDS = 1, 2, 3
+
+
+def automatic(model, tolerance, exact):
+    """The median time and the median true error over the seeds, and the rank."""
+    runs = [timed(ours, model, 10**6, tolerance, seed, rank="auto") for seed in SEEDS]
+    misses = [np.abs(result.average_expect - exact).max() for _, result in runs]
+    return np.median([t for t, _ in runs]), np.median(misses), runs[0][1].stats["rank"]
+
+
+def matrix_form(model):
+    call = {"e_ops": model.e_ops, "options": {"matrix_form": True}}
+    return np.array(
+        qutip.mesolve(model.H, model.psi0, model.tlist, amplitudes(model), **call).expect
+    )
+
+
+def pure_seconds(model, tolerance):
+    """Extrapolated from 2,000 trajectories."""
+    seconds, result = timed(ours, model, 2000, rank=1)
+    run = seconds - result.stats["preparation time"]
+    return seconds + run * ((np.max(result.std_expect) / tolerance) ** 2 / 2000 - 1)
+
+
+def low_rank(model, rank):
+    import dynamiqs
+    import jax
+
+    dynamiqs.set_precision("double")
+    banded = partial(dynamiqs.asqarray, layout=dynamiqs.dia)
+    result = dynamiqs.mesolve(
+        banded(model.H),
+        [banded(op) for op in amplitudes(model)],
+        dynamiqs.asqarray(model.psi0),
+        model.tlist,
+        exp_ops=[banded(op) for op in model.e_ops],
+        method=dynamiqs.method.LowRank(rank, key=jax.random.key(0)),
+        save_states=False,
+        progress_meter=False,
+    )
+    return np.real(np.asarray(result.expects))
+
+
+def race(name, model, tolerance, peer, seconds, exact, target=None):
+    own, miss, rank = automatic(model, tolerance, exact)
+    judged = f", target {target}x: {verdict(seconds / own >= target)}" if target else ""
+    print(
+        f"{name:15}{tolerance:7g}{rank:6}{own:9.3g}{miss:9.2g}   {peer:14}{seconds:9.3g}"
+        f"{seconds / own:9.3g}x{judged}"
+    )
+    return own, miss
+
+
+def twelve_spins():
+    warm_up()
+    seconds, result = timed(ours, models.hot_chain(12), 10**6, 0.01, rank="auto")
+    return seconds, result.stats["rank"], max(bar.max() for bar in result.error_bars())
+
+
+def curve(axes, model, exact, tolerances):
+    points = [automatic(model, tolerance, exact)[1::-1] for tolerance in tolerances]
+    axes.loglog(*np.transpose(points), "o-", label='psdesolve, rank "auto"')
+    runs = [timed(ours, model, count, rank=1) for count in (64, 256, 1024)]
+    points = [(np.abs(result.average_expect - exact).max(), t) for t, result in runs]
+    axes.loglog(*np.transpose(points), "s-", label="psdesolve, rank 1")
+
+
+def figure():
+    _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    model = models.hot_chain(9)
+    exact = model.exact(1e-7)
+    curve(left, model, exact, [0.03, 0.003, 3e-4, 3e-5])
+    runs = [timed(model.exact, rtol) for rtol in (1e-2, 1e-3, 1e-4)]
+    left.loglog(
+        [np.abs(v - exact).max() for _, v in runs],
+        [t for t, _ in runs],
+        "^-",
+        label="operator form",
+    )
+
+    model = models.chain(9)
+    seconds, exact = timed(matrix_form, model)
+    curve(right, model, exact, [0.1, 0.03, 0.01, 0.003])
+    right.axhline(seconds, color="C2", label="mesolve, matrix form")
+    if find_spec("dynamiqs"):
+        points = []
+        for rank in 8, 32:
+            low_rank(model, rank)
+            seconds, values = timed(low_rank, model, rank)
+            points.append((np.abs(values - exact).max(), seconds))
+            print(f"chain(9), dynamiqs LowRank({rank}): {seconds:.3g} s, error {points[-1][0]:.2g}")
+        right.loglog(*np.transpose(points), "d-", color="C3", label="dynamiqs LowRank")
+    for axes, title in (left, "hot_chain(9), non-secular Redfield"), (right, "chain(9), Lindblad"):
+        axes.set(title=title, xlabel="True error", ylabel="Seconds")
+        axes.invert_xaxis()
+        axes.legend(fontsize="small")
+    plt.savefig("accuracy.png", dpi=100)
+
+
+if __name__ == "__main__":
+    use_one_core()
+    warm_up()
+    print('\nTime to target_tol with rank "auto": medians over three seeds.')
+    print("problem      tolerance  rank  seconds    error   peer            seconds    ratio")
+    peers = {}
+    for make, spins, target in [
+        (models.hot_chain, 5, None),
+        (models.hot_chain, 7, None),
+        (models.hot_chain, 9, 8),
+        (models.hot_chain, 10, 20),
+        (models.cold_chain, 8, 2),
+        (models.cold_chain, 9, 10),
+    ]:
+        name, model = f"{make.__name__}({spins})", make(spins)
+        peers[name], exact = timed(model.exact, 1e-4)
+        race(name, model, 0.01, "operator form", peers[name], exact, target)
+    for spins, target in (4, None), (6, None), (8, None), (10, 10):
+        model = models.chain(spins)
+        race(f"chain({spins})", model, 0.01, "matrix form", *timed(matrix_form, model), target)
+    for make, tolerance, target in (models.cavity, 1e-3, 100), (models.brownian, 0.01, 20):
+        model = make()
+        seconds, exact = timed(model.exact)
+        race(
+            make.__name__,
+            model,
+            tolerance,
+            "our rank 1",
+            pure_seconds(model, tolerance),
+            exact,
+            target,
+        )
+        race(make.__name__, model, tolerance, "mesolve", seconds, exact)
+    (seconds, rank, bar), peak = in_new_process(twelve_spins)
+    print(
+        f"hot_chain(12): rank {rank}, {seconds:.3g} s, {peak:.0f} MB, error bar {bar:.2g}. Target "
+        f"{peers['hot_chain(10)']:.3g} s and 3000 MB: "
+        f"{verdict(seconds < peers['hot_chain(10)'] and peak < 3000)}"
+    )
+    figure()
