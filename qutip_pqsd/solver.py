@@ -243,14 +243,13 @@ class PSDESolver:
             if (finished := run.finished()) is None:
                 return None
             (tally, used), job, plan = finished, run.job, run.plan
-            measured = [float(np.abs(bias.mean).max()) for bias in tally.bias]
             stats = {
                 "solver": "Positive quantum state diffusion",
                 "method": plan.method.name,
                 "rank": plan.rank,
                 "dt": float(plan.steps.widths.max(initial=0.0)),
                 "num_steps": len(plan.steps),
-                "bias": max(measured, default=None if plan.integrator.order else 0.0),
+                "bias": run.bias,
                 "num_collapse": generator.num_channels,
                 "init time": self._init_time,
                 "preparation time": run.started - began,

@@ -121,7 +121,8 @@ def read_equation(
         raise ValueError("lamb_shift and bath_memory concern the baths in a_ops. Pass a_ops too.")
 
     watched, unwatchable = read.get("sc_ops", ([], []))
-    if watched and not unwatchable:
+    split = any(read.get("c_ops", ())) and isinstance(channels.get("sc_ops"), list)
+    if (watched or split) and not unwatchable:
         equation.monitored, equation.split = len(watched), any(read.get("c_ops", ()))
     elif not (equation.baths or equation.superoperators):
         equation.monitored = len(equation.channels)

@@ -159,7 +159,7 @@ def _read_callback(
     named = "".join(parameters(function)[1:2]).startswith(("rho", "dm", "ρ"))
     n, small = len(ket), len(ket) <= _LARGEST_PROJECTOR
     state = space.operator(start.density_matrix()) if mixed and small else space.ket(ket)
-    callback = Callback(name, function, small and named, silent=True)
+    callback = Callback(name, function, small and (named or mixed), silent=True)
     try:
         value = callback(t, state)
     except ValueError as error:
@@ -171,7 +171,7 @@ def _read_callback(
             raise error from error.__cause__
     if callback.silent:
         callback.ahead = True
-    elif callback.wants_projector or not state.isket:
+    elif callback.wants_projector:
         if not callback.is_linear(t, space, n):
             warn(
                 f"{name} is not linear in the density matrix, so its mean over trajectories "

@@ -4,6 +4,8 @@ import math
 import time
 from dataclasses import replace
 
+import numpy as np
+
 from ..errors import warn
 from ..results.tally import Positivity, Tally
 from ..seeds import Seeds
@@ -37,6 +39,7 @@ class Run:
         self._ensemble: Ensemble | None = None
         self._deadline = math.inf
         self.plan: Plan
+        self.bias: float | None = None  # of the observables, or else of the probes
 
     def __call__(self) -> str:
         """Returns why it ended."""
@@ -139,6 +142,8 @@ class Run:
         if not (self._ensemble and (found := self._ensemble.collect())):
             return None
         tally = found[0].first(self.reported)
+        measured = [float(np.abs(bias.mean).max()) for bias in tally.bias or found[0].bias]
+        self.bias = max(measured, default=None if self.plan.integrator.order else 0.0)
         if self.copies > 1:
             return tally.repeated(self.copies), self.seeds.part(0, self.copies)
         return tally, found[1]

@@ -20,7 +20,9 @@ def estimate_bias(data: ResultData) -> list[np.ndarray]:
     tally, stats = data.tally, data.stats
     if tally.bias:
         return [moments.mean.copy() for moments in tally.bias]
-    means = [m.mean for m in tally.expect] or [tally.state_moments().mean][: tally.stored]
+    if not (tally.expect or tally.stored):
+        return []
+    means = [m.mean for m in tally.expect] or [tally.state_moments().mean]
     generator = data.equation()
     if not data.monitored:
         generator = without_carrier(generator, float(np.ptp(data.times)))
@@ -37,7 +39,7 @@ def estimate_bias(data: ResultData) -> list[np.ndarray]:
     )
     job = replace(job.for_trial(), stored=0 if tally.expect else len(data.times))
     plan = Planner(job).plan(stats["rank"])
-    if not (order := plan.integrator.order) or not len(plan.steps) or not means:
+    if not (order := plan.integrator.order) or not len(plan.steps):
         return [0 * mean for mean in means]
     # The run may have refined the steps of its plan.
     plan = plan.finer(max(1, round(stats["num_steps"] / len(plan.steps))))

@@ -77,7 +77,7 @@ def _unsampled(data: ResultData) -> float:
     """The most that rare changes of sign could add to a mean whose error bar would not cover it."""
     tally = data.tally
     stake = 2 * tally.signs.flipped / tally.count
-    if not stake:
+    if not stake or tally.count < 2:
         return 0.0
     entries = [
         (m, o.reach() or reach)

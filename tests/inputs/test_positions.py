@@ -88,6 +88,7 @@ def test_c_ops_by_position_beside_sc_ops_by_name():
     options = {"store_measurement": True, "rank": 2}
     result = solve(sx, up, T, [sm, sy], sc_ops=[sz], heterodyne=False, ntraj=3, options=options)
     assert result.measurement.shape == (3, 1, 4)
+    assert solve(sx, up, T, [sm], [], False, options=options).measurement.shape == (1, 0, 4)
     with pytest.warns(UserWarning, match="as e_ops="):
         solve(sx, up, T, [sm], [sz], ntraj=1)
 

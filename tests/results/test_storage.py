@@ -21,7 +21,14 @@ def signed_run():
 
 def measured_run():
     options = {"store_measurement": True, "store_final_state": True, "compare_mesolve": True}
-    return solve(sx & sx, up & up, T, [sm & sz], e_ops=sz & sz, ntraj=6, options=options)
+    return solve(sx & sx, up & up, T, [sm & sz], True, e_ops=sz & sz, ntraj=6, options=options)
+
+
+def ranked_run():
+    a, bath = qutip.destroy(3), qutip.DrudeLorentzEnvironment(1, 0.1, 1).approximate("pade", Nk=1)
+    call = {"a_ops": [(a + a.dag(), bath)], "bath_memory": True, "e_ops": a.dag() * a, "ntraj": 6}
+    options = {"rank": 2, "method": "blas", "keep_runs_results": True, "store_states": True}
+    return solve(a.dag() * a + 0.3 * (a + a.dag()), qutip.basis(3, 1), T, **call, options=options)
 
 
 def contents(result):
@@ -45,7 +52,7 @@ def contents(result):
     }
 
 
-@pytest.mark.parametrize("make", [signed_run, measured_run])
+@pytest.mark.parametrize("make", [signed_run, measured_run, ranked_run])
 def test_a_result_survives_qsave(make, tmp_path):
     result = make()
     result.note = "mine"
@@ -71,13 +78,21 @@ def test_a_file_names_one_class_of_ours_and_none_of_qutips():
     assert {s for s in strings if s.startswith(("qutip", "scipy"))} == {"qutip_pqsd.results.result"}
 
 
-@pytest.mark.parametrize("name", ["format1_signed", "format1_measured"])
+@pytest.mark.parametrize("name", ["format1_signed", "format1_measured", "format2_ranked"])
 def test_files_of_released_formats_open(name):
     """Never regenerate these. Each .npz holds the `contents` of its result when it was saved."""
     found, expected = contents(qutip.qload(SAVED / name)), np.load(SAVED / f"{name}.npz")
     assert found.keys() == set(expected)
     for key, value in found.items():
         np.testing.assert_allclose(value, expected[key], atol=1e-6 if key == "reference" else 1e-12)
+
+
+def test_a_result_of_format_1_has_all_that_a_new_one_has():
+    old = qutip.qload(SAVED / "format1_measured")
+    assert old.stats["rank"] == 1 and old.options["rank"] is None
+    assert np.abs(old.estimate_bias()[0]).max() < old.error_bars()[0].max()
+    with pytest.warns(UserWarning, match="share 6 seeds"):
+        assert (old + measured_run()).compare_mesolve().agrees
 
 
 def test_a_later_format_is_refused(monkeypatch):
