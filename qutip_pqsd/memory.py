@@ -7,6 +7,7 @@ from pathlib import Path
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _UNKNOWN = 16e9  # bytes, where the system does not tell
+_HARMLESS = 1e8  # bytes, which are not worth looking up the limit for
 
 
 def _limit_files() -> Iterator[Path]:
@@ -39,7 +40,7 @@ def limit() -> float:
 
 def require(size: float, what: str, cure: str) -> None:
     """Raise a ValueError if `what`, of `size` bytes, is over the limit."""
-    if size > 1e8 and size > limit():
+    if size > _HARMLESS and size > limit():
         raise ValueError(
             f"{what} would need about {size / 1e9:,.1f} GB of memory, and the limit is "
             f"{limit() / 1e9:,.1f} GB (half of what this process may use). {cure}"

@@ -14,16 +14,15 @@ from .generator.generator import Generator
 from .inputs.equation import read_approximation, read_equation
 from .inputs.observables import read_observables
 from .inputs.positions import sorts_positions
-from .inputs.states import Mixture, read_state, read_time, read_times
+from .inputs.states import read_state, read_time, read_times
 from .inputs.terms import read_args
-from .options import DEFAULTS, Options, read_count, read_duration
+from .options import DEFAULTS, Options, read_duration
 from .positivity.check import examine
-from .results.data import ResultData, Source, merge
 from .results.result import PSDEResult
 from .run.attempts import Run
 from .run.goal import Goal
 from .run.job import Job, count_monitored, stored_times
-from .run.notices import warn_of_single_runs, warn_of_weights
+from .run.outcome import finish, mixed, stratify
 from .seeds import read_seeds
 from .stepper import Stepper
 from .tabulation.sampling import sample
@@ -81,7 +80,6 @@ class PSDESolver:
         tlist: Any = None,
         options: dict[str, Any] | None = None,
     ) -> None:
-        began = time.time()
         if heterodyne is not None and (
             not isinstance(heterodyne, int | np.bool_) or heterodyne not in (0, 1)
         ):
@@ -97,7 +95,6 @@ class PSDESolver:
         self._args: dict[str, Any] = {}
         self._stepper: Stepper | None = None
         self._read(args)
-        self._init_time = time.time() - began
 
     @property
     def heterodyne(self) -> bool:
@@ -168,9 +165,9 @@ class PSDESolver:
             self._read(args)
         space = self._equation.space
         start = read_state(_one_of(state=state, state0=state0), space)
-        starts = _stratify(start, ntraj)
-        mixed = options["rank"] not in (None, 1) or not start.is_state
-        observables = read_observables(e_ops, space, times, start, mixed)
+        starts = stratify(start, ntraj)
+        operators = options["rank"] not in (None, 1) or not start.is_state
+        observables = read_observables(e_ops, space, times, start, operators)
         goal = Goal.read(target_tol, len(observables))
         all_seeds = read_seeds(seeds, sum(count for _, count in starts))
 
@@ -185,26 +182,15 @@ class PSDESolver:
         if starts[1:]:
             all_seeds.require(sum(count for _, count in starts))
             timeout = timeout and timeout / len(starts)
-        data, used = None, 0
-        for k, (part, count) in enumerate(starts):
+        parts, used = [], 0
+        for part, count in starts:
             own = all_seeds.part(used, min(used + count, len(all_seeds)))
-            new = self._finish(
-                Run(replace(job, start=part), goal, own, count, timeout), generator, began
-            )
+            run = Run(replace(job, start=part), goal, own, count, timeout)
+            parts.append(finish(run, self._equation, generator, began))
             began, used = time.time(), used + count
-            share = 1 - start.probabilities[k] / start.probabilities[: k + 1].sum()
-            data = (
-                replace(
-                    merge(data, new, share),
-                    stats=new.stats | {"run time": data.stats["run time"] + new.stats["run time"]},
-                )
-                if data
-                else new
-            )
-            if new.stats["end_condition"] == "interrupted" and k + 1 < len(starts):
-                warn(f"The result mixes only the first {k + 1} components of the initial state.")
+            if parts[-1].stats["end_condition"] == "interrupted":
                 break
-        assert data
+        data = mixed(parts, start.probabilities) if starts[1:] else parts[0]
         data.report = report
         result = PSDEResult(data)
         if options["compare_mesolve"] and result.stats["end_condition"] != "interrupted":
@@ -235,57 +221,6 @@ class PSDESolver:
         if monitored:
             return replace(job, monitored=monitored)
         return replace(job, generator=without_carrier(job.generator, job.span))
-
-    def _finish(self, run: Run, generator: Generator, began: float) -> ResultData:
-        requested = run.ntraj
-
-        def gather(end_condition: str) -> ResultData | None:
-            if (finished := run.finished()) is None:
-                return None
-            (tally, used), job, plan = finished, run.job, run.plan
-            stats = {
-                "solver": "Positive quantum state diffusion",
-                "method": plan.method.name,
-                "rank": plan.rank,
-                "dt": float(plan.steps.widths.max(initial=0.0)),
-                "num_steps": len(plan.steps),
-                "bias": run.bias,
-                "num_collapse": generator.num_channels,
-                "init time": self._init_time,
-                "preparation time": run.started - began,
-                "run time": time.time() - run.started,
-                "end_condition": end_condition,
-            }
-            return ResultData(
-                job.times,
-                job.space,
-                generator,
-                job.start,
-                job.observables[: run.reported],
-                job.heterodyne,
-                job.options,
-                stats,
-                used,
-                tally,
-                monitored=job.monitored,
-                stands_for=requested * job.is_deterministic(plan.rank),
-                source=Source.of(self._equation, job.times),
-            )
-
-        try:
-            data = gather(run())
-        except KeyboardInterrupt:
-            if (data := gather("interrupted")) is None:
-                raise
-            warn(f"Interrupted: the result holds {data.tally.count} of {requested} trajectories.")
-        except Exception as error:
-            data = gather("error")
-            vars(error)["partial_result"] = data and PSDEResult(data)
-            raise
-        assert data is not None
-        warn_of_weights(data, run.abandoned)
-        warn_of_single_runs(run.job, run.plan, self._equation.split)
-        return data
 
     def start(
         self, state0: Any = None, t0: float | None = None, seed: Any = None, *, state: Any = None
@@ -375,19 +310,6 @@ def _one_of(**states: Any) -> Any:
     if len(given) != 1:
         raise TypeError(f"Give the initial state once, as {' or as '.join(states)}.")
     return given[0]
-
-
-def _stratify(start: Mixture, ntraj: Any) -> list[tuple[Mixture, int]]:
-    """A list of ntraj has a number for each component of a mixed state, as in mcsolve."""
-    if not isinstance(ntraj, list | tuple | np.ndarray) or np.ndim(ntraj) == 0:
-        return [(start, read_count(ntraj, "ntraj"))]
-    if len(ntraj) != len(start.kets) or not start.is_state:
-        raise TypeError(
-            f"ntraj must be one whole number, or a list with one for each of the {len(start.kets)} "
-            "pure components of the initial state."
-        )
-    kets = [Mixture(np.ones(1), ket[None]) for ket in start.kets]
-    return [(ket, read_count(count, "Each entry of ntraj")) for ket, count in zip(kets, ntraj)]
 
 
 def _refuse_absent(name: str) -> None:

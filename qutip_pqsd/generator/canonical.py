@@ -5,8 +5,11 @@ import scipy.sparse as sp
 
 from .matrices import Snapshot, dag, hermitian_part, product, stack, traceless, unstack
 
+_ROUNDING = 1e-13  # of the largest rate given: some hundred roundings, from QR and eigh
+_DENSE_ENTRIES = 1e6  # up to so many, the operators are stacked densely
 
-def canonical(snapshot: Snapshot, precision: float = 1e-13) -> Snapshot:
+
+def canonical(snapshot: Snapshot, precision: float = _ROUNDING) -> Snapshot:
     """The same generator with traceless orthonormal operators, by falling rate.
 
     Rates within `precision` of zero, relative to the channels given, are dropped.
@@ -25,7 +28,7 @@ def canonical(snapshot: Snapshot, precision: float = 1e-13) -> Snapshot:
         return Snapshot(traceless(H), [], np.zeros(0))
 
     keys, rows = stack(units)
-    dense = rows.shape[0] * rows.shape[1] < max(4 * rows.nnz, 1e6)
+    dense = rows.shape[0] * rows.shape[1] < max(4 * rows.nnz, _DENSE_ENTRIES)
     if dense:
         basis, factor = np.linalg.qr(rows.toarray().T)
     else:  # too large to hold densely: factor the Gram matrix

@@ -17,6 +17,11 @@ POINTS = -np.cos(np.linspace(0, np.pi, ORDER)) * (1 - 2e-11)
 FIT = np.linalg.inv(chebvander(POINTS, ORDER - 1))
 _MOST_PIECES = 200_000  # some seconds of calls, after which a function is taken to be noise
 _TOLERANCE = 1e-11  # on a piece's error times its width, relative to the function's integral
+HAIR = 1e-9  # of an interval: enough to be on its side of a jump, and too little to matter
+_NARROWEST = 1e-13  # of the span, for a piece: a few hundred roundings
+# A piece holds a jump if it is this narrow, of the span, and still this far from a polynomial.
+_SLIVER = 1e-5, 1e-6
+_JUMP = 1e-4  # of a function's range: a smaller step costs less than the bias allowed to a run
 
 
 @dataclass(frozen=True)
@@ -33,8 +38,8 @@ class Curves:
         series = FIT @ values.reshape(-1, ORDER, values.shape[1])
         series[:, :, 0] = np.arange(ORDER) == 0
         # A polynomial would overshoot in the sliver that holds a jump.
-        slivers = (_tail(series) > 1e-6 * np.abs(values).max(axis=0)).any(axis=1)
-        slivers &= np.diff(breaks) < 1e-5 * (breaks[-1] - breaks[0])
+        slivers = (_tail(series) > _SLIVER[1] * np.abs(values).max(axis=0)).any(axis=1)
+        slivers &= np.diff(breaks) < _SLIVER[0] * (breaks[-1] - breaks[0])
         series[slivers] = 0
         series[slivers, 0] = values[ORDER // 2 :: ORDER][slivers]
         ranges = [_least(series.real, values.real), -_least(-series.real, -values.real)]
@@ -66,7 +71,7 @@ class Curves:
         ends = chebvander([-1.0, 1.0], ORDER - 1) @ self.series * sizes
         reach = np.abs(ends - ends[0, 0]).max(axis=(0, 1)) + 1e-6 * np.abs(ends[0, 0])
         reach = reach + 1e-3 * reach.max()
-        return self.breaks[1:-1][(np.abs(ends[1:, 0] - ends[:-1, 1]) > 1e-4 * reach).any(axis=1)]
+        return self.breaks[1:-1][(np.abs(ends[1:, 0] - ends[:-1, 1]) > _JUMP * reach).any(axis=1)]
 
 
 def _evaluate(
@@ -122,7 +127,7 @@ class Signal(NamedTuple):
 
 def probe_times(tlist: np.ndarray, count: int) -> np.ndarray:
     """The output times, some times between each two, and `count` more over the whole span."""
-    inside = tlist[:-1, None] + np.outer(np.diff(tlist), [1e-9, 0.47, 1 - 1e-9])
+    inside = tlist[:-1, None] + np.outer(np.diff(tlist), [HAIR, 0.47, 1 - HAIR])
     spread = tlist[0] + (tlist[-1] - tlist[0]) * uneven(count)
     return np.unique(np.concatenate([tlist, inside.ravel(), spread]))
 
@@ -141,7 +146,7 @@ def choose_breaks(
     span = tlist[-1] - tlist[0]
     probed = [signal.evaluate(signal.probes) for signal in signals]
     integrals = [(np.abs(seen).mean(axis=0) + s.floor) * span for s, seen in zip(signals, probed)]
-    narrowest = max(1e-13 * span, 16 * np.spacing(np.abs(tlist).max()))
+    narrowest = max(_NARROWEST * span, 16 * np.spacing(np.abs(tlist).max()))
     starts, ends, breaks = known[:-1], known[1:], [known]
     while len(starts):
         widths = ends - starts

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 Matrix: TypeAlias = Any  # a csr_array or an ndarray
 SPARSE_COST = 8  # of an entry in a sparse product, over one in BLAS, as measured
+_HERMITIAN = 1e-10, 1e-14  # the defect allowed, of the traceless part and of the whole: rounding
 
 
 class Snapshot(NamedTuple):
@@ -94,7 +95,9 @@ def hermitian_part(matrix: sp.csr_array) -> sp.csr_array:
 
 def is_hermitian(matrices: Sequence[sp.csr_array]) -> np.ndarray:
     """For each matrix, whether it is Hermitian to the rounding of the largest."""
-    allowed = max(1e-10 * largest(traceless(m)) + 1e-14 * largest(m) for m in matrices)
+    allowed = max(
+        _HERMITIAN[0] * largest(traceless(m)) + _HERMITIAN[1] * largest(m) for m in matrices
+    )
     return np.array([largest(m - dag(m)) <= allowed for m in matrices])
 
 

@@ -28,6 +28,7 @@ NO_SUPEROPERATOR = (
     "Give the channels as (operator, rate) pairs, or for a Redfield equation use sec_cutoff=-1: "
     "neither builds a superoperator."
 )
+_DEFECT = 1e-12  # in the trace or Hermiticity, for each level: what sums of QuTiP's terms leave
 
 
 def _choi(superoperator: sp.csr_array) -> sp.csr_array:
@@ -61,7 +62,7 @@ def require_generator(superoperator: sp.csr_array, name: str, scale: float = 0.0
     }
     scale = max(scale, largest(superoperator))
     for what, defect in defects.items():
-        if defect > 1e-12 * n * scale:
+        if defect > _DEFECT * n * scale:
             raise ValueError(
                 f"{name} does not preserve {what}: the defect is {defect:.3g}, beside entries of "
                 f"up to {scale:.3g}. It must generate a master equation, as sums of "

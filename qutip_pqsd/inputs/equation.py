@@ -1,6 +1,7 @@
 """The whole master equation, as the user gave it."""
 
 import numbers
+import time
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -39,6 +40,7 @@ class Equation:
     # How many of the first channels a detector would watch, or None if that is not defined.
     monitored: int | None = None
     split: bool = False  # whether the call set monitored channels apart from c_ops
+    reading_time: float = 0.0  # seconds
 
     @property
     def sources(self) -> list[Scalar | Function]:
@@ -104,7 +106,7 @@ def read_equation(
     tlist: np.ndarray | None = None,
 ) -> Equation:
     """Check and convert the inputs. `channels` maps argument names to their values."""
-    context = Context(read_args(args), tlist)
+    began, context = time.time(), Context(read_args(args), tlist)
     hamiltonian, space, is_super = read_operator(H, "H", context)
     equation = Equation(space, hamiltonian, approximation)
     if is_super:
@@ -126,4 +128,5 @@ def read_equation(
         equation.monitored, equation.split = len(watched), any(read.get("c_ops", ()))
     elif not (equation.baths or equation.superoperators):
         equation.monitored = len(equation.channels)
+    equation.reading_time = time.time() - began
     return equation

@@ -19,6 +19,8 @@ from .states import Mixture
 from .terms import Context, read_operator
 
 _LARGEST_PROJECTOR = 2048  # dimension, at which one takes 64 MB
+_LINEAR = 1e-8  # the relative miss of a linear callback, with room for an eigensolver inside it
+_PHASE = 1e-6  # the relative change with a ket's phase that draws a warning
 
 
 @dataclass
@@ -70,7 +72,7 @@ class Callback:
             mixed, first, second = (self(t, s) for s in (0.3 * a.proj() + 0.7 * b.proj(), a, b))
             return bool(
                 np.abs(mixed - 0.3 * first - 0.7 * second).max()
-                <= 1e-8 * np.abs([first, second]).max() + 1e-300
+                <= _LINEAR * np.abs([first, second]).max() + 1e-300
             )
         except (TypeError, ValueError):
             return False
@@ -181,7 +183,7 @@ def _read_callback(
     elif (
         small
         and np.abs(value - callback(t, state * np.exp(1j))).max()
-        > 1e-6 * np.abs(value).max() + 1e-12
+        > _PHASE * np.abs(value).max() + 1e-12
     ):
         warn(
             f"{name} depends on the ket's global phase, which is arbitrary here. If it "

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from ..generator.chebyshev import HAIR
 from ..generator.generator import Generator
 from ..stepping.grid import Steps, lay_steps
-from . import products
+from . import costs
 from .block import Integrator, KetBlock
 from .cut import FactorBlock, Spectrum
-from .factor import eigh_seconds
 from .kernels import dense, qubit, scalars
 from .kernels.lanes import allocate
 from .liouvillian import Superoperators, exact_propagators, from_coordinates, to_coordinates
@@ -15,6 +15,7 @@ from .master import DensityBlock
 from .streams import substream
 
 _CLEARLY = 30  # times the slack of a long step's propagator, from which on a violation is reported
+_TRIALS = 256  # kets that retake a step in 32 parts, so that one is likely to stop where W < 0
 
 
 class Dense(Integrator):
@@ -27,7 +28,7 @@ class Dense(Integrator):
 
         watched = len(steps) if generator.signed and not generator.steady_channels else 1
         # A hair after each start, to be on this step's side of a jump.
-        times = (steps.starts + 1e-9 * steps.widths)[:watched]
+        times = (steps.starts + HAIR * steps.widths)[:watched]
         dissipators = np.zeros((len(times), self.n**2, self.n**2))
         for part in source.chunks(len(times)):
             dissipators[part] = source.at(times[part], with_hamiltonian=False)
@@ -47,7 +48,8 @@ class Dense(Integrator):
     @staticmethod
     def estimate(generator: Generator) -> float:
         n = generator.n
-        return 1.5e-8 if n == 2 else (1 + generator.signed / 2) * (7e-9 * n**3 + 1.5e-10 * n**4)
+        general = costs.JACOBI * n**3 + costs.SUPEROPERATOR_ENTRY * n**4
+        return costs.QUBIT_STEP if n == 2 else (1 + generator.signed / 2) * general
 
     def advance(self, block: KetBlock, first: int, last: int, strict: bool) -> bool:
         common = block.states, block.scalars, self.tables, first, last, block.clock, strict
@@ -65,7 +67,7 @@ class Dense(Integrator):
         span = np.array([t, t + self.steps.widths[np.searchsorted(self.steps.starts, t)]])
         finer = Dense(Superoperators(self.generator), lay_steps(span, span, 32 / np.ptp(span)))
         trial = KetBlock(
-            substream(block.keys[:1], np.arange(256)), np.ones(1), state.vectors[..., 0].T
+            substream(block.keys[:1], np.arange(_TRIALS)), np.ones(1), state.vectors[..., 0].T
         )
         if not finer.advance(trial, 0, len(finer.steps), True):
             vars(block).update(vars(trial))
@@ -86,8 +88,8 @@ class DenseCut(Integrator):
     def estimate(generator: Generator, rank: int) -> float:
         n = generator.n
         if rank == n:
-            return 10 * products.CALL + 4e-10 * n**4
-        return 2 * (eigh_seconds(n) + 4 * products.FLOP * n**4) + 2e-7 * n * n
+            return 10 * costs.CALL + costs.SPARSE_ENTRY * n**4
+        return 2 * (costs.eigh(n) + 4 * costs.FLOP * n**4) + 100 * costs.ENTRY * n * n
 
     def begin(
         self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray

@@ -19,7 +19,7 @@ from ..generator.generator import Generator
 from ..generator.matrices import as_csr, dag, zero
 from ..generator.operator import Operator
 from ..stepping.grid import Steps
-from . import products
+from . import costs
 from .block import Integrator, KetBlock
 from .cut import FactorBlock, Spectrum, cut
 from .dissipation import Dissipation, Group
@@ -33,15 +33,7 @@ _ENTRIES = 2**14  # in one product of a small system, for its calls not to domin
 _CACHED = 2**10  # entries of a factor, up to which a block of such columns stays in the cache
 _FEW_CHANNELS = 4  # beyond, one cut for each costs more than the noise of blending them
 _COLUMNS = 64  # in one dense product, for BLAS to run near its full rate
-_PYTHON = 6e-4  # rough seconds that a cut takes in calls, however small its block ...
-_FEWEST_COLUMNS = 1.5  # ... and what each trajectory adds to that, in columns
-_OVERHEAD = 1.7  # of copies between the products, as measured
-_BLEND = 1.5e-9  # rough seconds to blend one entry
-_EIGH = 5e-6, 7e-8, 5e-10  # rough seconds for a Hermitian matrix: fixed, by entry, by size cubed
-
-
-def eigh_seconds(size: int) -> float:
-    return _EIGH[0] * min(1, size / 6) + _EIGH[1] * size**2 + _EIGH[2] * size**3
+_FEWEST_COLUMNS = 1.5  # what even a ket counts as, in its share of the calls
 
 
 def _is_blended(generator: Generator, rank: int) -> bool:
@@ -112,18 +104,20 @@ class Factor(Integrator):
     @staticmethod
     def estimate(generator: Generator, rank: int) -> float:
         n, size, m = generator.n, _group_size(generator, rank), generator.num_channels
-        applied = sum(products.seconds(n, op.size) for op in generator.operators)
-        applied += (generator.tensor is not None) * m * products.seconds(n, n * n)
+        applied = sum(costs.product(n, op.size) for op in generator.operators)
+        applied += (generator.tensor is not None) * m * costs.product(n, n * n)
         blended = _is_blended(generator, rank)
         columns = (2 if blended else size + 1) * rank
-        applied += blended * m * _BLEND * n
+        applied += blended * m * costs.ENTRY * n
         side = min(columns, n)
         applied *= (1 + _inner_rank(n, size, rank) / rank) / 2 if size > 1 and not blended else 1
-        cutting = eigh_seconds(side) + n * columns * (4 * products.FLOP * (side + 2 * rank) + 8e-9)
+        cutting = costs.eigh(side) + n * columns * (
+            4 * costs.FLOP * (side + 2 * rank) + 4 * costs.ENTRY
+        )
         cuts = -(-m // size) * (1 if size == 1 or blended else 2 + generator.signed / 2)
-        turning = products.seconds(n, generator.H.size) * (1 if generator.H.size <= n else 10)
-        calls = _PYTHON * max(rank, _FEWEST_COLUMNS) / _COLUMNS
-        return _OVERHEAD * (rank * (4 * applied + turning) + cuts * cutting) + cuts * calls
+        turning = costs.product(n, generator.H.size) * (1 if generator.H.size <= n else 10)
+        calls = costs.CUT_CALLS * max(rank, _FEWEST_COLUMNS) / _COLUMNS
+        return costs.COPIES * (rank * (4 * applied + turning) + cuts * cutting) + cuts * calls
 
     def _detector(self, heterodyne: bool) -> Sparse:
         """Measuring V, as one long ket, is measuring rho. That ket's kick is the sparse one."""

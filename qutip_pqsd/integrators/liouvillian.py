@@ -16,16 +16,17 @@ from numpy.polynomial.chebyshev import chebvander
 
 from .. import memory
 from ..generator import superoperators
-from ..generator.chebyshev import FIT, ORDER, POINTS, uneven
+from ..generator.chebyshev import FIT, HAIR, ORDER, POINTS, uneven
 from ..generator.generator import Generator
 from ..generator.matrices import as_array, dag, kron
-from ..stepping.features import panels
+from ..stepping.features import SMOOTH, panels
 from ..stepping.grid import GAUSS, Steps, distinct, require_count
-from . import products
+from . import costs
 
 CURE = "Use options={'method': 'sparse'}, or fewer steps."
 _CELL_ERROR = 1e-7  # the most in one cell of a time-dependent propagator ...
 _TOTAL_ERROR = 1e-3  # ... and in all of them, before the last halving gains a factor of 16
+_ROUNDING = 1e-11  # in a product of propagators, below which halving gains nothing
 
 
 def to_coordinates(matrices: np.ndarray) -> np.ndarray:
@@ -149,7 +150,7 @@ def _refine(
         t, h = starts[part], widths[part] / 2
         first, second = _magnus(source, t, h), _magnus(source, t + h, h)
         errors = np.abs(second @ first - whole[part]).max(axis=(1, 2))
-        bad = errors > 1e-11 + np.minimum(_CELL_ERROR, _TOTAL_ERROR * h / span)
+        bad = errors > _ROUNDING + np.minimum(_CELL_ERROR, _TOTAL_ERROR * h / span)
         bad &= h > 16 * np.spacing(np.abs(t))
         if bad.any():
             first[bad] = _refine(source, t[bad], h[bad], first[bad], span)
@@ -161,7 +162,7 @@ def _refine(
 def _stepwise(source: Superoperators, steps: Steps, wanted: np.ndarray, out: np.ndarray) -> None:
     """Each of the wanted steps from cells in which the generator is nearly linear."""
     edges = np.append(steps.starts, steps.starts[-1] + steps.widths[-1])
-    cells = panels(source.generator, edges, 0.1, with_hamiltonian=True)
+    cells = panels(source.generator, edges, SMOOTH, with_hamiltonian=True)
     owners = np.searchsorted(edges, cells[:-1], "right") - 1
     starts, widths, owners = (x[wanted[owners]] for x in (cells[:-1], np.diff(cells), owners))
     for part in source.chunks(len(starts)):
@@ -173,7 +174,7 @@ def _stepwise(source: Superoperators, steps: Steps, wanted: np.ndarray, out: np.
 
 def _smooth_runs(generator: Generator, steps: Steps) -> list[np.ndarray]:
     """Long runs of equal steps that lie within one piece of the table."""
-    breaks, hair = generator.curves.breaks, 1e-9 * steps.widths
+    breaks, hair = generator.curves.breaks, HAIR * steps.widths
     first, last = (
         np.searchsorted(breaks, t)
         for t in (steps.starts + hair, steps.starts + steps.widths - hair)
@@ -226,7 +227,7 @@ def exact_propagators(source: Superoperators, steps: Steps) -> Exact:
 def preparation_seconds(generator: Generator, times: np.ndarray, steps: float) -> float:
     """Roughly, for `exact_propagators` and the rates."""
     n, span = generator.n, times[-1] - times[0]
-    product = 2 * products.FLOP * n**6 + 4e-9 * n**4
+    product = 2 * costs.FLOP * n**6 + 2 * costs.ENTRY * n**4
     if generator.constant:
         kinds = len(distinct(np.diff(np.unique(times)))[0])
         return (15 + 20 * kinds) * product

@@ -12,13 +12,13 @@ from scipy.integrate import DOP853
 
 from .. import memory
 from ..generator import superoperators
-from ..generator.chebyshev import uneven
+from ..generator.chebyshev import HAIR, uneven
 from ..generator.generator import Generator
 from ..generator.matrices import Matrix, dag, diagonal, norm_bound
 from ..generator.operator import Operator
-from ..stepping.features import panels
+from ..stepping.features import SMOOTH, panels
 from ..stepping.grid import Steps, require_count
-from . import products
+from . import costs
 from .block import Block, Integrator, Operators
 from .kernels import scalars
 from .products import multiply, stored
@@ -27,6 +27,9 @@ MATRICES = 36  # of the size of rho, that the method and its interpolation hold 
 _STAGES = 13  # evaluations in one step
 _TURN = 5.0  # radians of the fastest motion in one step, as a rule
 _LARGEST_SUPEROPERATOR = 2e7  # entries
+_FINEST = 1e-13  # tolerance: SciPy refuses one that is closer to rounding
+_CLEARLY = 100  # times the error allowed so far, from which on a negative state is the equation's
+_DIAGONAL = 0.6  # of the norm of H, from which on its diagonal is taken out
 
 
 class DensityBlock(Block):
@@ -60,7 +63,7 @@ class DensityBlock(Block):
 
 
 def _product_seconds(op: Operator) -> float:
-    return products.CALL + op.n * (products.seconds(op.n, op.size) + 2e-9 * op.n)
+    return costs.CALL + op.n * (costs.product(op.n, op.size) + costs.ENTRY * op.n)
 
 
 class _Term:
@@ -97,10 +100,10 @@ class Master(Integrator):
         require_count(
             count, "steps at full rank", "Use options={'method': 'dense'}, or a lower rank."
         )
-        self.tolerance, self.vectors = max(error / count, 1e-13), MATRICES * n
+        self.tolerance, self.vectors = max(error / count, _FINEST), MATRICES * n
         self.cost = self.estimate(generator, span) / max(len(steps), 1)
         ends = np.r_[steps.starts[:1], (steps.starts + steps.widths)[-1:]]
-        self.stops = panels(generator, ends, 0.1, with_hamiltonian=True) if len(steps) else ends
+        self.stops = panels(generator, ends, SMOOTH, with_hamiltonian=True) if len(steps) else ends
 
         self.energies = self._frame(generator)
         H = [*zip(generator.H.terms(), generator.H.columns), (diagonal(-self.energies), 0)]
@@ -128,7 +131,7 @@ class Master(Integrator):
     def _frame(generator: Generator) -> np.ndarray:
         H = generator.H.at(np.arange(generator.curves.series.shape[2]) == 0)
         energies = H.diagonal().real
-        return energies * (np.abs(energies).max() > 0.6 * norm_bound(H))
+        return energies * (np.abs(energies).max() > _DIAGONAL * norm_bound(H))
 
     @staticmethod
     def _is_cheaper_joined(generator: Generator, column: int) -> bool:
@@ -139,7 +142,9 @@ class Master(Integrator):
         ]
         n = generator.n
         entries = min(n**4, sum(op.size**2 + 2 * n * min(op.size**2 / n, n * n) for op in ops))
-        return entries < min(_LARGEST_SUPEROPERATOR, 3 * sum(map(_product_seconds, ops)) / 2e-9)
+        return entries < min(
+            _LARGEST_SUPEROPERATOR, 3 * sum(map(_product_seconds, ops)) / costs.ENTRY
+        )
 
     @staticmethod
     def expected_steps(generator: Generator, span: float) -> float:
@@ -158,13 +163,13 @@ class Master(Integrator):
     def estimate(generator: Generator, span: float) -> float:
         """Rough seconds for the whole run."""
         n = generator.n
-        each = 5 * products.CALL + 2.5e-8 * n * n + _product_seconds(generator.H)
-        each += (not generator.constant) * 30 * products.CALL
-        joined = sum(op.size**2 + 2 * op.size**2 for op in generator.channels) * 2e-9
+        each = 5 * costs.CALL + 12 * costs.ENTRY * n * n + _product_seconds(generator.H)
+        each += (not generator.constant) * 30 * costs.CALL
+        joined = sum(3 * op.size**2 for op in generator.channels) * costs.ENTRY
         each += min(joined, 3 * sum(map(_product_seconds, generator.channels)))
         each += sum(_product_seconds(p.X) + _product_seconds(p.Y) for p in generator.couplings)
         each += sum(
-            1e-9 * op.values.size
+            costs.ENTRY * op.values.size / 2
             for op in [*generator.operators, generator.tensor]
             if op and not op.constant
         )
@@ -181,7 +186,7 @@ class Master(Integrator):
 
     def _derivative(self, t: float, flat: np.ndarray, start: float, end: float) -> np.ndarray:
         generator, n, phases = self.generator, self.generator.n, self._phases(t - self.stops[0])
-        hair = 1e-9 * (end - start)  # to stay on this side of a jump
+        hair = HAIR * (end - start)
         row, rho = generator.row(min(max(t, start + hair), end - hair)), flat.reshape(n, n) * phases
         half = -1j * multiply(self.H(row)[0], rho) if self.H else np.zeros_like(rho)
         for column, superoperator in self.supers.items():
@@ -236,5 +241,5 @@ class Master(Integrator):
             t = min(self.steps.starts[last - 1] + self.steps.widths[last - 1], self.stops[-1])
             block.rho = self._reach(block, t).reshape(n, n) * self._phases(t - self.stops[0])
             if self.generator.signed:
-                block.check(t, h, 100 * block.error + self.generator.precision)
+                block.check(t, h, _CLEARLY * block.error + self.generator.precision)
         return not (strict and np.isfinite(block.read(scalars.FIRST_TIME)[0]))

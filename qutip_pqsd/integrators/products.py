@@ -6,11 +6,6 @@ import scipy.sparse as sp
 from ..generator.matrices import Matrix, apply, as_array, as_csr, is_dense
 from .kernels.factors import sparse_product
 
-# Rough seconds, measured on one core of the benchmark's machine. They only rank the methods.
-FLOP = 2.2e-11  # in a large dense product
-SPARSE_ENTRY = 4e-10  # for each stored entry and column
-CALL = 6e-6  # to start any one product
-
 
 def stored(matrix: Matrix, dense: bool | None = None) -> Matrix:
     """In the form that `multiply` takes: dense, sparse, or by default whichever is faster."""
@@ -35,8 +30,3 @@ def multiply(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
     else:
         out = apply(matrix, flat)
     return out.reshape(len(out), *columns.shape[1:])
-
-
-def seconds(n: int, entries: int, real: bool = True) -> float:
-    """For one column."""
-    return min(SPARSE_ENTRY * (entries + 2 * n), FLOP * (4 if real else 8) * n * n + 1e-9 * n)

@@ -18,6 +18,9 @@ _LONGEST = 200.0  # radians in one Chebyshev series
 _MOST_PROPAGATOR_BYTES = 2e8
 _FORMED = 32  # up to this dimension, a propagator is formed before it is applied
 _CURE = "Move to a rotating frame, or shorten tlist."
+_SERIES = 1e-8, 1e-6  # the terms left out of one series, and out of all those of a run
+_LARGEST_STORED = 2048**2  # entries of a propagator: beyond, diagonalising H costs more than a run
+_MOST_PRODUCTS = 1e9  # some minutes for each trajectory
 
 
 def _legs(steps: Steps, merge: bool) -> np.ndarray:
@@ -40,7 +43,7 @@ def _chebyshev(
     z = 2 ** (rungs / 16)
     orders = np.arange(int(1.5 * z.max(initial=0.0)) + 25)
     series = jv(orders, z[:, None]) * np.where(orders, 2, 1)
-    matters = np.abs(series) > min(1e-8, 1e-6 / max(len(durations), 1))
+    matters = np.abs(series) > min(_SERIES[0], _SERIES[1] / max(len(durations), 1))
     lengths = np.maximum((matters * orders).max(axis=1) + 1, 2)
     starts = np.r_[0, np.cumsum(counts)]
     return Propagators(starts, kinds, durations / z[kinds], coefficients, series, lengths)
@@ -68,12 +71,12 @@ def constant_propagators(generator: Generator, steps: Steps) -> tuple[Propagator
     durations, kinds = distinct(legs[legs > 0])
     entries = n * n if sp.triu(H, 1).count_nonzero() else n
     series_work = (H.nnz + 4 * n) * (bound * legs.sum() + 6 * len(kinds))
-    fits = 40 * entries * len(durations) < _MOST_PROPAGATOR_BYTES and entries < 2048**2
+    fits = 40 * entries * len(durations) < _MOST_PROPAGATOR_BYTES and entries < _LARGEST_STORED
     if fits and entries * len(kinds) < series_work:
         starts, kinds = np.r_[0, np.cumsum(legs > 0)], 1 + len(generator.channels) + kinds
         unitary = Propagators(starts, kinds, np.zeros(0), ones, np.zeros((0, 0)), np.zeros(0, int))
         return unitary, _exponentials(H, durations)
-    require_count(bound * legs.sum(), "products with H", _CURE, 1e9)
+    require_count(bound * legs.sum(), "products with H", _CURE, _MOST_PRODUCTS)
     counts = np.ceil(bound * legs / _LONGEST).astype(int)
     return _chebyshev(counts, subdivide(legs, legs, counts)[1], ones, np.array(bound)), []
 

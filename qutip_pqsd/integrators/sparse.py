@@ -5,6 +5,7 @@ import numpy as np
 from .. import memory
 from ..generator.generator import Generator
 from ..stepping.grid import Steps
+from . import costs
 from .block import Integrator, KetBlock
 from .kernels import sparse
 from .kernels.lanes import WIDTH, allocate
@@ -74,7 +75,7 @@ class Sparse(Integrator):
         products = self.unitary.lengths[self.unitary.kinds].sum() if len(self.unitary.series) else 0
         propagation = products / max(len(steps), 1) * generator.H.size
         propagation += max((op.size for op in exponentials), default=0)
-        self.cost = self.estimate(generator) + 3e-10 * propagation
+        self.cost = self.estimate(generator) + costs.SPARSE_ENTRY * propagation
 
     @staticmethod
     def estimate(generator: Generator) -> float:
@@ -86,7 +87,7 @@ class Sparse(Integrator):
         )
         if generator.signed:
             work += 4 * n * m * min(n, m) + 25 * min(n, m + 1) ** 3
-        return 4.5e-10 * (work + n * min(n, 32)) + 8e-8 * m
+        return costs.SPARSE_ENTRY * (work + n * min(n, 32)) + costs.CHANNEL * m
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_workspace": ()}  # cheaper to make anew than to send

@@ -12,6 +12,7 @@ import numpy as np
 from .. import memory
 from ..generator.generator import Generator
 from ..stepping.grid import Steps
+from . import costs
 from .block import Integrator, KetBlock
 from .kernels import scalars
 from .sparse import tolerances
@@ -31,7 +32,7 @@ class Spectral(Integrator):
             "Leave the option method at its default.",
         )
         self.generator, self.steps = generator, steps
-        self.cost = 2e-7 * n * n + 1e-9 * n**3
+        self.cost = 2 * costs.eigh(n)
         self.vectors = 4 * n + 3 * m
 
     def _matrices(self, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -1,15 +1,12 @@
 """Decide P-divisibility: look for a witness, then for a proof."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ..generator.canonical import canonical
 from ..generator.generator import Generator
-from ..generator.matrices import Snapshot, norm_bound
 from ..generator.space import Space
 from ..inputs.equation import read_approximation, read_equation
 from ..inputs.states import read_times
@@ -17,85 +14,16 @@ from ..options import read_duration
 from ..stepping.features import panels
 from ..tabulation.sampling import is_constant, sample
 from . import proof
-from .intervals import Kossakowski, Margin, Outcome, certify
+from .intervals import Outcome
 from .report import DivisibilityReport, Witness
-from .search import Minimum, least_qubit_rates, search, solve_qubit
+from .search import least_qubit_rates
+from .survey import STARTS, Survey
 
 _EVEN_SAMPLES = 129
 _BEND = 0.05  # how far the dissipator may be from a straight line between the times searched
-_STARTS = 32  # random descents at the first time and the worst; the others follow their neighbour
 _DIPS = 8  # of the least rate over time, that are followed in search of a witness
-_HALVINGS = 20  # of the interval in which divisibility is lost
-_ROUNDING = 1e-11  # of the largest rate, from the search
 # Cells of time that may be examined: some seconds' worth, times the cost of one.
 _CHEAP_CELLS, _PROVED_CELLS = 3e6, 400
-
-
-class _Survey:
-    """The least rate, and the least canonical one, at any time asked for."""
-
-    def __init__(self, generator: Generator, times: np.ndarray) -> None:
-        self.generator, self.rng = generator, np.random.default_rng(0)
-        self.usual = float(np.median(self._scales(times)))
-        self.minima: dict[float, Minimum] = {}
-        self.canonical: dict[float, float] = {}
-        self._hints: list[np.ndarray] = []
-
-    def _scales(self, times: np.ndarray) -> np.ndarray:
-        return self.generator.strengths(self.generator.curves(times)).max(axis=1, initial=0.0)
-
-    def tolerances(self, times: np.ndarray) -> np.ndarray:
-        return (self.generator.precision + _ROUNDING) * np.maximum(self.usual, self._scales(times))
-
-    def tolerance(self, t: float) -> float:
-        return float(self.tolerances(np.array([t]))[0])
-
-    def failing(self, positive: bool) -> list[float]:
-        """The times seen at which P-divisibility fails, or else CP-divisibility."""
-        times = np.array(sorted(self.minima))
-        values = [
-            max(self.canonical[t], self.minima[t].rate) if positive else self.canonical[t]
-            for t in times
-        ]
-        return times[values < -self.tolerances(times)].tolist()
-
-    def lost_at(self, positive: bool) -> float | None:
-        for _ in range(_HALVINGS):
-            failing = self.failing(positive)
-            if not failing or not (earlier := [t for t in self.minima if t < failing[0]]):
-                break
-            self._hints = [self.minima[failing[0]].psi] if self.minima[failing[0]].rate else []
-            self.least_rate((max(earlier) + failing[0]) / 2)
-        return min(self.failing(positive), default=None)
-
-    @cached_property
-    def matrices(self) -> Kossakowski:
-        return Kossakowski(self.generator)
-
-    def certify(self, margin: Margin, positive: bool, budget: float) -> Outcome:
-        """Up to the first failure that is known. A new one is entered."""
-        end = min(self.failing(positive), default=np.inf)
-        outcome = certify(self.matrices, margin, self.tolerances, end, budget)
-        if outcome.failure is not None:
-            self.least_rate(outcome.failure, _STARTS)
-        return outcome
-
-    def form(self, t: float) -> Snapshot:
-        return canonical(self.generator.lab_snapshot(t))
-
-    def least_rate(self, t: float, starts: int = 1) -> float:
-        form, n = self.form(t), self.generator.n
-        self.canonical[t] = min((c * norm_bound(L) ** 2 for L, c in zip(*form[1:])), default=0.0)
-        if self.canonical[t] >= -self.tolerance(t) and len(form.ops) < max(n - 1, 1):
-            found = Minimum(0.0, np.zeros(n), np.zeros(n))  # W has a null direction across psi
-        elif n == 2:
-            found = solve_qubit(form)
-        else:
-            found = search(form, starts if self._hints else _STARTS, self.rng, self._hints)
-            self._hints = [found.psi]
-        if t not in self.minima or found.rate < self.minima[t].rate:
-            self.minima[t] = found
-        return found.rate
 
 
 def _descend(function: Any, times: np.ndarray, values: list[float]) -> None:
@@ -120,7 +48,7 @@ def _sample_times(generator: Generator, tlist: np.ndarray) -> np.ndarray:
     return np.union1d(edges, (edges[1:] + edges[:-1]) / 2)
 
 
-def _cp_throughout(survey: _Survey) -> bool:
+def _cp_throughout(survey: Survey) -> bool:
     generator = survey.generator
     if generator.steady_channels or not generator.signed or not np.ptp(generator.curves.breaks):
         return not survey.failing(positive=False)
@@ -137,7 +65,7 @@ def _cp_throughout(survey: _Survey) -> bool:
     )
 
 
-def _verdict(survey: _Survey) -> tuple[bool | None, str]:
+def _verdict(survey: Survey) -> tuple[bool | None, str]:
     """Look for a proof of P-divisibility. That may turn up a witness instead."""
     generator, n, proved = survey.generator, survey.generator.n, True
     varies = not generator.steady_channels and np.ptp(generator.curves.breaks)
@@ -183,10 +111,10 @@ def _verdict(survey: _Survey) -> tuple[bool | None, str]:
 
 def examine(generator: Generator, space: Space, tlist: np.ndarray) -> DivisibilityReport:
     times = _sample_times(generator, tlist)
-    survey = _Survey(generator, times)
+    survey = Survey(generator, times)
     rates = [survey.least_rate(t) for t in times.tolist()]
     if len(times) > 1:
-        survey.least_rate(float(times[np.argmin(rates)]), _STARTS)
+        survey.least_rate(float(times[np.argmin(rates)]), STARTS)
         _descend(survey.least_rate, times, rates)
     verdict, witness = _verdict(survey), None
     lost = survey.lost_at(positive=False), survey.lost_at(positive=True)

@@ -14,6 +14,7 @@ LARGEST = 8  # dimension
 SLACK = 1e-8  # relative to the largest rate
 _ITERATIONS = 3000
 _MEMORY = 15
+_PATIENCE = 200  # iterations, in which a problem that has a solution gains over 1%
 
 
 def _positive_part(matrix: np.ndarray) -> np.ndarray:
@@ -55,7 +56,7 @@ class Prover:
                 self._iterate = point
                 return True
             size = np.linalg.norm(move)
-            if count % 200 == 199:
+            if count % _PATIENCE == _PATIENCE - 1:
                 if size > 0.99 * milestone:  # the two sets do not meet
                     break
                 milestone = float(size)

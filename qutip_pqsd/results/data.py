@@ -18,6 +18,8 @@ from ..seeds import Seeds
 from .tally import Tally
 
 _FINGERPRINT = 8  # times
+# How far two equal equations may differ: in H by rounding, and in the rest by their tables.
+_SAME_H, _SAME_DECAY = 1e-12, 1e-7
 
 
 @dataclass(frozen=True)
@@ -97,8 +99,7 @@ def _differ(a: Snapshot, b: Snapshot) -> bool:
         return sides(-1j * (snapshot.H @ psi)), jumps - sides(losses)
 
     (turn, decay), (other_turn, other_decay) = parts(a), parts(b)
-    allowed = 1e-13 * np.abs(turn).max() + 1e-7 * np.abs(decay).max()
-    allowed += 1e-9 * np.abs(turn).max() * (not decay.any())
+    allowed = _SAME_H * np.abs(turn).max() + _SAME_DECAY * np.abs(decay).max()
     return bool(np.abs(turn - other_turn + decay - other_decay).max() > allowed)
 
 

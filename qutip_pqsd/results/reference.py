@@ -12,12 +12,12 @@ from scipy.integrate import BDF, DOP853
 from .. import memory
 from ..generator import superoperators
 from ..generator.carrier import without_carrier
-from ..generator.chebyshev import choose_breaks
+from ..generator.chebyshev import HAIR, choose_breaks
 from ..generator.generator import Generator
 from ..generator.matrices import Matrix, apply, as_array, dag, is_dense
 from ..inputs.equation import Equation
 from ..inputs.terms import Scalar, Varying
-from ..stepping.features import panels
+from ..stepping.features import SMOOTH, panels
 from ..tabulation.redfield import Redfield
 from ..tabulation.sampling import PROBES, signals
 from .data import ResultData, Solution
@@ -29,6 +29,7 @@ _RTOL, _ATOL = 1e-8, 1e-11
 _EXPONENTIATED = 16  # up to this dimension, a constant equation is solved by its exponential
 _STIFF = 1e5  # the fastest rate times the span, from which on a small system is solved implicitly
 _PROBES = 3 * PROBES // 2 + 1  # at other times than those of the run
+_LARGEST_SUPEROPERATOR = 2e7  # entries, which take about 400 MB
 
 
 def _fastest(matrix: Matrix) -> Matrix:
@@ -63,7 +64,8 @@ def _from_tables(generator: Generator) -> Derivative:
     groups = {
         column: superoperators.join(group)
         for column, group in generator.steady_groups().items()
-        if superoperators.entries_needed(group) < min(len(group.ops) * generator.n**3, 2e7)
+        if superoperators.entries_needed(group)
+        < min(len(group.ops) * generator.n**3, _LARGEST_SUPEROPERATOR)
     }
     single = [
         j
@@ -145,7 +147,7 @@ def _integrate(
     span, shape, size = (times[-1] - times[0]) or 1.0, rho.shape, np.abs(rho).max()
 
     def scaled(s: float, flat: np.ndarray, start: float, end: float) -> np.ndarray:
-        hair = 1e-9 * (end - start)  # to stay on this side of a jump
+        hair = HAIR * (end - start)
         t = min(max(start + s * span, start + hair), end - hair)
         return span * derivative(t, flat.reshape(shape)).ravel()
 
@@ -179,7 +181,7 @@ def _states(data: ResultData) -> tuple[Iterator[np.ndarray], str]:
     """At each time, and why they rest on the run's tables if they do."""
     times, rho = data.times, data.start.density_matrix()
     generator = without_carrier(data.equation(), float(np.ptp(times)))
-    stops = panels(generator, times, 0.1, with_hamiltonian=True)
+    stops = panels(generator, times, SMOOTH, with_hamiltonian=True)
     stiffness = generator.strengths(generator.curves.peaks[None]).sum() * np.ptp(times)
     method = BDF if stiffness > _STIFF and generator.n <= _EXPONENTIATED else DOP853
     varies = data.source.equation.may_vary if data.source else not generator.constant

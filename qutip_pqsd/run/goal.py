@@ -15,6 +15,7 @@ FEWEST_PURE = 64  # ... and at rank 1, where single runs are far from Gaussian
 _QUANTILE = 0.995  # at which Student's interval is matched to the normal one
 _SIGNIFICANT = 3.0  # standard errors of a measured bias, before the step is refined for it
 _ROUNDING = 1e-13  # of an observable's values
+_NEAR_ZERO = 1e-3  # of its largest, to which a relative tolerance on the bias may fall
 
 
 def student(count: int) -> float:
@@ -96,8 +97,9 @@ class Goal:
             for m, reach in zip(tally.expect, tally.reaches)
         ]
         if self.tolerances is not None and self.bounds_bias:
-            own = [np.maximum(x, 1e-3 * x.max()) / 2 for x in self._allowed(means, tally.reaches)]
-            allowed = own
+            allowed = [
+                np.maximum(x, _NEAR_ZERO * x.max()) / 2 for x in self._allowed(means, tally.reaches)
+            ]
         excess = 0.0
         for bias, moments, limit in zip(tally.bias, tally.expect, allowed):
             noise = np.maximum(bias.error, moments.error / 4).max() * student(

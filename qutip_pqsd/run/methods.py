@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..generator.generator import Generator
-from ..integrators import products
+from ..integrators import costs
 from ..integrators.block import Integrator
 from ..integrators.dense import Dense, DenseCut
 from ..integrators.dissipation import Dissipation
@@ -37,6 +37,9 @@ _SCOUTING = 12  # times the step: a quarter of the time in which the noise moves
 _PILOTS = 0.03  # rough seconds for them, with few channels
 _SPECTRAL_NOISE = 0.004  # step times dissipative rate, for a method of first order
 _SPECTRAL_TURN = 0.05  # step times |H| if H varies: that method takes it at midpoints only
+# How far the dissipator may bend within a step: for the dense method, whose mean does not mind,
+# for the kernels, which measure no bias, and for the step on factors.
+_DENSE_BEND, _KERNEL_BEND, _FACTOR_BEND = 0.03, 1e-3, 1e-2
 
 
 class Method:
@@ -86,7 +89,7 @@ class DenseMethod(Method):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        self.edges = panels(job.generator, job.times, 0.03, with_hamiltonian=False)
+        self.edges = panels(job.generator, job.times, _DENSE_BEND, with_hamiltonian=False)
         self.rates = np.zeros((len(self.edges) - 1, 1))  # by panel; unknown until `sharpen`
         self.is_preferred = job.n <= _ALWAYS_DENSE  # it is exact, and there never far behind
         self.known = bool(job.options["dt"])
@@ -180,7 +183,9 @@ class SplitMethod(Method):
     def pilots(self, rank: int) -> Pilots:
         lanes = self.in_lanes(rank)
         if lanes not in self._pilots:
-            self._pilots[lanes] = Pilots(self.job, self.generator, 1e-3 if lanes else 1e-2)
+            self._pilots[lanes] = Pilots(
+                self.job, self.generator, _KERNEL_BEND if lanes else _FACTOR_BEND
+            )
         return self._pilots[lanes]
 
     def _limits(self, rank: int) -> tuple[float, float]:
@@ -216,7 +221,7 @@ class SplitMethod(Method):
             radians = (
                 self.pilots(rank).bound.energy @ np.diff(self.pilots(rank).bound.edges) / job.span
             )
-            turning = 8 * (radians + count) * rank * products.seconds(job.n, generator.H.size)
+            turning = 8 * (radians + count) * rank * costs.product(job.n, generator.H.size)
         pilots = _PILOTS * (rank == 1) * (1 + generator.num_channels / 10)
         return pilots + 100 * turning, count * self._step_seconds(rank) + turning
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..generator import matrices
 from ..generator.generator import Generator
 from ..generator.operator import Operator
+from ..integrators import costs
 from ..integrators.block import Block, KetBlock, Operators
 from ..integrators.kernels import scalars
 from ..integrators.kernels.lanes import WIDTH, allocate
@@ -55,7 +56,7 @@ class Readout:
         self.count = len(terms)
         self.stack = pack_operators(terms if self.by_kernel else [], job.n)
         self.terms = [] if self.by_kernel else [stored(term.terms()[0]) for term in terms]
-        self.seconds = 2e-8 + 2e-10 * sum(term.size for term in terms)
+        self.seconds = costs.QUBIT_STEP + costs.SPARSE_ENTRY / 2 * sum(term.size for term in terms)
         self.seconds += _CALL_SECONDS * len(self.callbacks)
 
     def states(self, blocks: list[Block], factorised: bool) -> tuple[Operators, np.ndarray]:

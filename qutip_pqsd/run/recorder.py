@@ -23,8 +23,9 @@ COARSER = 3  # times the step, in the runs that measure the bias. It is then 8 /
 STRAINED = 0.35  # step times rate: five times what the plan aims at, and a bias of about 1%
 _LEAST_SHOWN = 0.1  # trace, by which a single run is divided
 _SAMPLES = 4  # output times at which states are set aside, to be checked for fast frequencies
-_BLOCK_BYTES = 3e7
-_LARGEST_BLOCK = 2048
+_BLOCK_BYTES = 3e7  # about the size of a last cache
+_LARGEST_BLOCK = 2048  # trajectories, by which the cost of the calls has long vanished
+_OVERFLOW = 1e200  # for a square weight, with room left to sum and multiply it
 
 
 class Extrapolation(NamedTuple):
@@ -137,7 +138,7 @@ class Recorder:
     def _tally(self, keys: np.ndarray) -> Tally:
         out = self._run(keys)
         trace, each = Moments.of(out.weights), range(self.reported)
-        lost = ~(trace.squares + trace.mean**2 < 1e200)
+        lost = ~(trace.squares + trace.mean**2 < _OVERFLOW)
         for value in out.values:
             lost |= ~np.isfinite(value.reshape(len(value), -1).sum(axis=1))
         if lost.any() or not all(np.isfinite(b.operators().vectors).all() for b in out.blocks):

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..results.tally import Tally
+from ..stepping.bounds import DARK
 from .goal import Goal
 from .methods import Plan, SplitMethod
 from .recorder import STRAINED, sample_indices
@@ -14,6 +15,7 @@ _AIM = 0.1  # the strain that a refinement aims at
 _ALIASED = 2.5  # radians of the dissipator's fastest frequency in one step. At 2 pi it is missed.
 _LARGEST_FACTOR = 16  # in one refinement: what too long a step measures is rough
 _COARSE_DT = 5  # times the automatic step, beyond which the option dt draws a warning
+_AGAIN = 100  # times more trajectories, before frequencies are measured again
 
 
 class Watch:
@@ -43,7 +45,7 @@ class Watch:
         method, steps = self.plan.method, self.plan.steps
         assert isinstance(method, SplitMethod)
         bound = method.pilots(self.plan.rank).bound
-        due = tally.count > (self._looked_at if final else 100 * self._looked_at)
+        due = tally.count > (self._looked_at if final else _AGAIN * self._looked_at)
         if not (due and bound.measurable):
             return 0.0
         self._looked_at, samples = tally.count, tally.signs.samples
@@ -52,7 +54,7 @@ class Watch:
         kets = samples / (np.linalg.norm(samples, axis=1, keepdims=True) + 1e-300)
         times = method.job.times[sample_indices(len(method.job.times))]
         rates = bound.measure(list(kets[:, None]), times)
-        needed = bound(rates._replace(noise=0.0, activity=rates.activity + 1e-9 * rates.noise), 1.0)
+        needed = bound(rates._replace(noise=0.0, activity=rates.activity + DARK * rates.noise), 1.0)
         excess = float(needed @ np.diff(bound.edges)) / len(steps)
         return excess * (excess > _ALIASED)
 

@@ -13,6 +13,9 @@ NOISE_POSITIVE, NOISE_SIGNED = 0.07, 0.02  # ... the dissipative rate
 _TURNING = 0.07  # ... the geometric mean of that rate and the dissipator's turning frequency
 _FLICKER = 1.0  # ... its highest frequency, so that none is aliased
 CHECKPOINTS = 8
+DARK = 1e-9  # of the noise: an activity below this is rounding, and has no frequency
+_EARLY = 0.003, 0.015  # shares of the dissipation at which an initial transient is looked for
+_H_BEND = 0.03  # the most by which H may bend in a panel: its substeps follow the rest
 
 
 class StepBound:
@@ -21,11 +24,11 @@ class StepBound:
     The rates are measured at a few checkpoints, and carried to other times by the operators' norms.
     """
 
-    def __init__(self, generator: Generator, tlist: np.ndarray, bend: float = 1e-3) -> None:
+    def __init__(self, generator: Generator, tlist: np.ndarray, bend: float) -> None:
         """In a panel the dissipator is within `bend` of a straight line, and H ten times that."""
         self.generator = generator
         self.edges = panels(generator, tlist, bend, with_hamiltonian=False)
-        self.edges = panels(generator, self.edges, min(10 * bend, 0.03), with_hamiltonian=True)
+        self.edges = panels(generator, self.edges, min(10 * bend, _H_BEND), with_hamiltonian=True)
         self.unit = 1 / (tlist[-1] - tlist[0] or 1.0)
         times = inside(self.edges)
         self.decay, self.energy = (x.reshape(3, -1).max(axis=0) for x in self._norms(times.ravel()))
@@ -41,7 +44,7 @@ class StepBound:
     def _checkpoints(self, middles: np.ndarray) -> np.ndarray:
         """The start, some times spread by dissipation and some by panels, and each curve's peak."""
         clock = np.r_[0, np.cumsum(self.decay * np.diff(self.edges))]
-        shares = np.r_[0, 0.003, 0.015, uneven(CHECKPOINTS)]
+        shares = np.r_[0, _EARLY, uneven(CHECKPOINTS)]
         found = [np.interp(shares * clock[-1], clock, self.edges), self.edges[:1]]
         if not self.generator.constant:
             peaks = np.abs(self.generator.curves(middles)).argmax(axis=0)[1 : 1 + 2 * CHECKPOINTS]
@@ -74,7 +77,7 @@ class StepBound:
         """With a `slack`, the steps that bound the bias may be that much longer."""
         # No frequency of the dissipator exceeds 4 |H|.
         activity = max(fastest.activity, fastest.turning / 4, fastest.flicker / 4**4, 1e-300)
-        activity += 1e-9 * fastest.noise
+        activity += DARK * fastest.noise
         rate, turning = fastest.noise * self.decay, fastest.turning / activity * self.energy
         # Aliasing does no harm while the dissipator is switched off.
         share = np.minimum(self.decay / np.average(self.decay, weights=np.diff(self.edges)), 1)

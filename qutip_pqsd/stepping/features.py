@@ -2,8 +2,12 @@
 
 import numpy as np
 
-from ..generator.chebyshev import nodes, uneven
+from ..generator.chebyshev import HAIR, nodes, uneven
 from ..generator.generator import Generator
+
+SMOOTH = 0.1  # a tolerance at which an adaptive integrator cannot step over anything in a panel
+_MINOR = 1e-2  # of the leading curve, below which another is followed only as closely as that
+_NEGLIGIBLE = 1e-4  # of what a whole curve may miss, for one panel that is then left as it is
 
 
 def _sizes(generator: Generator, with_hamiltonian: bool) -> np.ndarray:
@@ -56,7 +60,7 @@ def panels(
     values, usual = signals(samples), np.median(signals(even).real, axis=0)
     # A curve that barely matters beside the others need not be followed closely.
     typical = np.gradient(samples) @ np.abs(values - usual) / span
-    typical = np.maximum(typical, 1e-2 * min(typical.max(), 1 / span))
+    typical = np.maximum(typical, _MINOR * min(typical.max(), 1 / span))
     # The terms of a tabulated matrix mean nothing singly, so each is judged against the whole.
     for op in [pair.Y for pair in generator.couplings] + [generator.tensor]:
         own = op is not None and np.isin(np.flatnonzero(sizes), op.columns)
@@ -67,7 +71,7 @@ def panels(
     starts, ends, found = edges[:-1], edges[1:], [edges]
     while len(starts):
         widths = ends - starts
-        inset = np.minimum(np.maximum(1e-9 * widths, 2 * np.spacing(np.abs(ends))), widths / 4)
+        inset = np.minimum(np.maximum(HAIR * widths, 2 * np.spacing(np.abs(ends))), widths / 4)
         left, middle, right = (
             signals(t) for t in (starts + inset, starts + widths / 2, ends - inset)
         )
@@ -83,7 +87,7 @@ def panels(
         np.maximum.at(bends, index, np.abs(values[inside] - chords))
         areas = bends * widths[:, None]
         bad = (bends > tolerance * np.maximum(heights, typical)) | (areas > tolerance)
-        bad &= areas > 1e-4 * tolerance * np.minimum(typical * span, 1)
+        bad &= areas > _NEGLIGIBLE * tolerance * np.minimum(typical * span, 1)
         bad &= bends > 1e-9 * np.abs(middle)
         split = bad.any(axis=1) & (widths > 64 * np.spacing(np.abs(ends)))
         cuts = (starts + widths / 2)[split]

@@ -13,6 +13,7 @@ from ..generator.matrices import Matrix, Snapshot, apply
 
 _ORDER = 4
 _SKETCH = 3
+_QUIET = 1e-4  # of the signal, for noise that has no direction of its own
 
 
 class Rates(NamedTuple):
@@ -48,7 +49,7 @@ def _noise_rate(snapshot: Snapshot, psi: np.ndarray) -> float:
     fastest = shove.mean()
     # Noise far below the signal, as in a coherent state, points wherever truncation sends it.
     signal = np.abs(snapshot.rates) @ np.abs(means) ** 2
-    floors = 1e-24 * _squares(pushes[0]), 1e-4 * signal, 1e-24 * _squares(pushes[2])
+    floors = 1e-24 * _squares(pushes[0]), _QUIET * signal, 1e-24 * _squares(pushes[2])
     across = (push - _dots(psi, push) * psi for push in pushes)
     for u in psi, *(u / np.sqrt(_squares(u) + floor + 1e-300) for u, floor in zip(across, floors)):
         rates = [abs(c) * _squares(apply(L, u) - l * u) for L, c, l in zip(*snapshot[1:], means)]

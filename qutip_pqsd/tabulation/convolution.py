@@ -25,6 +25,8 @@ _DECAYED = 1e-8  # of Gamma, for what is left of an exponential's transient
 _NARROWEST = 1e-6  # of the span: a transient that is over by then has no effect worth resolving
 _STIFF = 30  # nu times half a width, from which on a series replaces Gauss's rule
 _ENDS = np.append(POINTS, 1.0)  # the nodes of a piece, and its end
+_MOST_PIECES = 2e5  # about a minute of work
+_SLOWEST = 1e-3  # of the band, for the frequency at which an exponential's effect is sized
 
 
 @dataclass
@@ -74,8 +76,10 @@ def _propagators(exponent: np.ndarray) -> np.ndarray:
 
 def lifetimes(fit: Exponents, band: float) -> np.ndarray:
     """For how long each exponential still shapes Y after a sudden change."""
-    sizes = np.abs(fit.c) / (np.abs(fit.nu) + 1e-3 * band)
-    typical = np.abs((fit.c / (fit.nu + band * (1e-3 + np.array([[-1j], [0], [1j]])))).sum(axis=1))
+    sizes = np.abs(fit.c) / (np.abs(fit.nu) + _SLOWEST * band)
+    typical = np.abs(
+        (fit.c / (fit.nu + band * (_SLOWEST + np.array([[-1j], [0], [1j]])))).sum(axis=1)
+    )
     excess = np.log(np.maximum(sizes / (_DECAYED * typical.max() + 1e-300), 1))
     return excess / np.maximum(fit.nu.real, 1e-30 * band)
 
@@ -95,7 +99,7 @@ def memory_breaks(
         / _TURN,
         "pieces of time to follow the memory of the baths",
         "Shorten tlist, or use lamb_shift=True in place of bath_memory.",
-        2e5,
+        _MOST_PIECES,
     )
     found, origins = [breaks], np.r_[breaks[0], jumps, breaks[-1]]
     for origin, end in zip(origins[:-1], origins[1:]):

@@ -27,6 +27,9 @@ _OWN_FIT = (
     "Fit it yourself with its method `approximate`, and pass the ExponentialBosonicEnvironment, "
     "which is used exactly."
 )
+_PENALTY = 1e-8  # on the coefficients: the root of rounding, so that they lose half their digits
+_SCAN = 1e-40, 1e12  # frequencies, in units of the band, at which a spectrum must have ended
+_EDGE = 3e-3  # the width, in log frequency, of a piece that holds an edge or a kink
 
 
 class Exponents(NamedTuple):
@@ -41,7 +44,7 @@ class Exponents(NamedTuple):
 def _least_squares(columns: np.ndarray, values: np.ndarray) -> np.ndarray:
     """With a slight penalty, which keeps nearly dependent columns from cancelling in size."""
     norms = np.linalg.norm(columns, axis=0) + 1e-300
-    padded = np.vstack([columns / norms, 1e-8 * np.eye(len(norms))])
+    padded = np.vstack([columns / norms, _PENALTY * np.eye(len(norms))])
     values = np.r_[values, np.zeros(len(norms))]
     return scipy.linalg.lstsq(padded, values, lapack_driver="gelsy")[0] / norms
 
@@ -72,7 +75,7 @@ class _SpectrumFit:
     def __init__(self, bath: Any, name: str, band: float, horizon: float) -> None:
         spectrum, self.horizon = _power_spectrum(bath), horizon
         self.spectrum, self.edge = lambda w: spectrum(w * band), getattr(bath, "wMax", 0) / band
-        scan = np.geomspace(1e-40, 1e12, 521)
+        scan = np.geomspace(*_SCAN, 521)
         heights = np.maximum(np.abs(self.spectrum(scan)), np.abs(self.spectrum(-scan)))
         # What each decade adds to Gamma, at worst.
         shares = np.nan_to_num(heights, nan=0, posinf=0) * np.minimum(1, scan * horizon)
@@ -100,7 +103,7 @@ class _SpectrumFit:
         widths, w = np.diff(breaks), self.low * np.sinh(breaks)
         narrow = [
             k
-            for k in np.flatnonzero(widths < 3e-3)
+            for k in np.flatnonzero(widths < _EDGE)
             if widths[k] == widths[max(k - 8, 0) : k + 9].min()
         ]
         edges = w[narrow][np.diff(np.r_[-np.inf, breaks[narrow]]) > 1e-3][:_MOST_EDGES]

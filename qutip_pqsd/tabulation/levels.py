@@ -14,6 +14,8 @@ from .table import in_chunks
 _LOOKS = 256  # times at which the levels are surveyed, besides the pieces of H
 _DEGENERATE = 1e-13  # of the largest energy, for a gap that is zero but for rounding
 _TRANSITIONS = 2**21  # looks times transitions that are held; beyond, the transitions are thinned
+_SHARP = 10  # times the median bend of a spectrum, for a feature
+_MOST_FEATURES = 128  # beyond so many, the rest are left to the bisection of the table
 
 
 class Levels:
@@ -31,10 +33,8 @@ class Levels:
         self.band = float(np.ptp(self.energies, axis=1).max()) or 1 / (self.span or 1.0)
         self.resolution = _DEGENERATE * float(np.abs(self.energies).max())
         count = min(self.n**2, _TRANSITIONS // max(len(self.looks), _LOOKS))
+        # One of each `count`-th part of all pairs of levels, which as a rule is every pair.
         self._transitions = np.array(np.divmod((uneven(count) * self.n**2).astype(int), self.n))
-        self._transitions = self._transitions[
-            :, np.r_[True, np.diff(self._transitions, axis=0)[0, 1:] != 0]
-        ]
         self.bohr = self.energies[:, self._transitions[0]] - self.energies[:, self._transitions[1]]
 
     def at(self, times: np.ndarray) -> np.ndarray:
@@ -93,10 +93,10 @@ class Levels:
         # A feature is where the spectrum bends far more than it does on average.
         slopes = np.diff(values) / np.maximum(np.diff(frequencies), 1e-300)
         bends = np.abs(np.diff(slopes)) * (length[-1] / len(values))
-        sharp = bends > 10 * np.median(bends) + 1e-9 * np.abs(values).max()
+        sharp = bends > _SHARP * np.median(bends) + 1e-9 * np.abs(values).max()
         sharp[1:-1] &= (bends[1:-1] >= bends[2:]) & (bends[1:-1] > bends[:-2])
         marks = np.flatnonzero(sharp)
-        marks = marks[np.argsort(-bends[marks])[:128]]
+        marks = marks[np.argsort(-bends[marks])[:_MOST_FEATURES]]
         found = []
         for mark in np.unique(frequencies[marks[:, None] + np.arange(3)]):
             look, line = np.nonzero((bohr[:-1] < mark) != (bohr[1:] < mark))

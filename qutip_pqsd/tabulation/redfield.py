@@ -6,15 +6,13 @@ everything is worked out in its eigenbasis, and stays there.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import qutip
 import scipy.sparse as sp
 
 from .. import memory
-from ..errors import warn
 from ..generator import superoperators
 from ..generator.chebyshev import Curves, Signal, choose_breaks, nodes, probe_times, uneven
 from ..generator.generator import Coupling
@@ -34,7 +32,8 @@ from . import secular
 from .convolution import History, closed_form, convolve, memory_breaks
 from .exponents import Exponents, exponents
 from .levels import Levels
-from .table import CHUNK, Table, chunks, in_chunks, sketch
+from .pitfalls import warn_of_pitfalls
+from .table import Table, chunks, in_chunks, sketch
 
 _ROUNDING = 1e-14  # of the largest, for an element of X that is zero but for rounding
 _PROBING = 2**19  # calls of a time-dependent spectrum that may be spent on probes
@@ -42,6 +41,7 @@ _FOR_EVER = 1e6  # in periods of the system, for a fit that has no last time
 _UNDAMPED = 1e-8  # of the band, for an exponent whose decay is no larger
 _FEW_TERMS = 6  # up to so many, the terms of a secular tensor are each split into channels
 MEMORY_PRECISION = 1e-6  # what the table of a Y with memory leaves unknown, with a margin
+_FAINT = 1e-2  # of a spectrum's height, below which Y is not followed in proportion to itself
 
 
 class Terms(NamedTuple):
@@ -138,7 +138,7 @@ class Redfield:
         X = X if self.basis is None else dag(self.basis) @ X @ self.basis
         return np.broadcast_to(X, (len(times), self.n, self.n))
 
-    def _instant(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, secular.Pairs]:
+    def instant(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, secular.Pairs]:
         """At each time the energies, the eigenvectors if they move, and X and Y between those."""
         energies, vectors = np.repeat(self.energies[:1], len(times), axis=0), None
         if self.H.varies:
@@ -158,13 +158,13 @@ class Redfield:
 
     def pairs(self, times: np.ndarray) -> np.ndarray:
         """Without memory, X and Y of shape (times, baths, 2, n, n), in `basis`."""
-        _, vectors, pairs = self._instant(times)
+        _, vectors, pairs = self.instant(times)
         inner: np.ndarray = np.array(pairs)
         return np.moveaxis(inner if vectors is None else vectors @ inner @ dag(vectors), 2, 0)
 
     def tensors(self, times: np.ndarray) -> np.ndarray:
         """The secular superoperator at each time, in `basis`."""
-        energies, vectors, pairs = self._instant(times)
+        energies, vectors, pairs = self.instant(times)
         tensors = secular.dense_tensors(pairs, self._kept(energies))
         if vectors is None:
             return tensors
@@ -221,7 +221,7 @@ class Redfield:
             with np.errstate(all="ignore"):
                 heights = np.abs(bath.spectrum.function(times[4], frequencies))
             X = np.linalg.norm(bath.coupling.dense(times), axis=(1, 2)).mean()
-            floor += 1e-2 * X**power * heights[np.isfinite(heights)].max(initial=0.0)
+            floor += _FAINT * X**power * heights[np.isfinite(heights)].max(initial=0.0)
         evaluate = partial(in_chunks, size=size, function=lambda t: sketch(function(t)))
         return Signal("A spectrum in a_ops", evaluate, np.unique(np.concatenate(probes)), floor)
 
@@ -289,7 +289,7 @@ class Redfield:
         Xs, times = [self._read_coupling(bath, table) for bath in self.baths], table.times
         if self.approximation.bath_memory:
             return Terms(list(map(Coupling, Xs, self._remembered(table))), {})
-        self._warn_of_pitfalls(Xs)
+        warn_of_pitfalls(self, Xs)
         if self.approximation.secular:
             return self._secular(Xs, table)
         if not self.varies:
@@ -319,49 +319,3 @@ class Redfield:
         pairs = [(X, self._dressed(X, bath.spectrum)) for X, bath in zip(couplings, self.baths)]
         tensor = secular.sparse_tensor(self.energies[0], pairs, self.approximation.sec_cutoff)
         return Terms([], {0: superoperators.split(tensor)})
-
-    def _warn_of_pitfalls(self, Xs: list[Operator]) -> None:
-        least = secular.least_splitting(self.energies).min()
-        if self.approximation.secular and least < self.levels.resolution and not self.H.varies:
-            warn(
-                f"H has degenerate levels that rounding splits by {least:.1g}. sec_cutoff is "
-                "relative to the least splitting, as in brmesolve, so rounding decides which terms "
-                "are kept. sec_cutoff=-1 keeps them all."
-            )
-        real = self.constant and not any(
-            X.values.imag.any() for X in Xs if X.values.dtype.kind == "c"
-        )
-        if not (real or self.fits) and self._is_phased() and qutip_conjugates_couplings():
-            warn(
-                "A coupling in a_ops is complex in the eigenbasis of H. There, brmesolve of QuTiP "
-                f"{qutip.__version__} uses its complex conjugate, so its answer depends on the "
-                "phases of the eigenvectors. This is the Redfield equation of the coupling as "
-                "given, and will differ from it."
-            )
-
-    def _is_phased(self) -> bool:
-        """Whether conjugating the couplings in the eigenbasis would matter, at any time."""
-        times = self.tlist[:1] if self.constant else nodes(self.breaks)[5::12]
-        times = times[:: 1 + len(times) * self.n**2 // CHUNK]
-        energies, _, pairs = self._instant(times)
-        phased = np.zeros(len(times), bool)
-        for X, _ in pairs:
-            phased |= np.abs((X * X).sum(axis=(1, 2))) < (1 - 1e-12) * (np.abs(X) ** 2).sum(
-                axis=(1, 2)
-            )
-        if not self.approximation.secular:
-            return bool(phased.any())
-        for k in np.flatnonzero(phased)[:: 1 + phased.sum() // 16]:
-            now = [(X[k], Y[k]) for X, Y in pairs]
-            values = secular.sparse_tensor(energies[k], now, self.approximation.sec_cutoff).data
-            if np.abs(values.imag).max(initial=0) > 1e-9 * np.abs(values).max(initial=0):
-                return True
-        return False
-
-
-@cache
-def qutip_conjugates_couplings() -> bool:
-    """With a flat spectrum the tensor should be the dissipator of the coupling."""
-    H, X = qutip.num(2), qutip.sigmax() + qutip.sigmay()
-    tensor = qutip.bloch_redfield_tensor(H, [(X, lambda w: 1.0)], sec_cutoff=-1, fock_basis=True)
-    return bool(tensor != qutip.liouvillian(H, [X]))

@@ -31,7 +31,7 @@ from .lanes import (
     substream,
     where,
 )
-from .operators import OperatorStack, drift, multiply, row
+from .operators import KET_ERROR, NOISE_ERROR, SQUARE_ERROR, OperatorStack, drift, multiply, row
 from .scalars import IDLE, strain
 
 _THIRD_TURN = complex(-0.5, math.sqrt(0.75))
@@ -179,7 +179,7 @@ def measure(
             psi[i] *= damping[i]
     else:
         copy(psi, b)
-        drift(stack, op, rate, zero, 0.5 * h, bound, 1e-6, psi, work)
+        drift(stack, op, rate, zero, 0.5 * h, bound, KET_ERROR, psi, work)
         for i in range(len(psi)):
             mean, square = mean + real(conj(b[i]) * (b[i] - psi[i])), square + abs2(b[i] - psi[i])
     # However small a part of the state decays, this is h times its rate.
@@ -188,9 +188,9 @@ def measure(
     _centred(stack, op, l, psi, b)
     _centred(stack, op, l, b, c)
     if not diagonal:
-        drift(stack, op, rate, zero, 0.5 * h, bound, 1e-6, psi, work)
-        drift(stack, op, rate, zero, 0.5 * h, bound, 1e-5, b, work)
-        drift(stack, op, rate, zero, 0.5 * h, bound, 1e-4, c, work)
+        drift(stack, op, rate, zero, 0.5 * h, bound, KET_ERROR, psi, work)
+        drift(stack, op, rate, zero, 0.5 * h, bound, NOISE_ERROR, b, work)
+        drift(stack, op, rate, zero, 0.5 * h, bound, SQUARE_ERROR, c, work)
 
     # The Gram matrix of the coefficients of 1, xi and xi^2.
     aa, bb, cc, ab, ac, bc = _gram(psi, b, c, damping)

@@ -22,6 +22,10 @@ from .lanes import (
     where,
 )
 
+# Where `drift` may end its series: for a ket, and for terms that are smaller by one and by two
+# powers of the noise. Each is far below what the step itself leaves.
+KET_ERROR, NOISE_ERROR, SQUARE_ERROR = 1e-6, 1e-5, 1e-4
+
 
 class OperatorStack(NamedTuple):
     """Operators in CSR form. One that varies is a sum of terms on its pattern."""

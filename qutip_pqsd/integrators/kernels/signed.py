@@ -43,7 +43,7 @@ from .lanes import (
     substream,
     where,
 )
-from .operators import OperatorStack, drift, multiply
+from .operators import KET_ERROR, SQUARE_ERROR, OperatorStack, drift, multiply
 from .scalars import ALLOWANCE, FORGIVEN, IDLE, WEIGHT, note, strain
 
 # NumPy integers: Numba would compile a routine anew for each plain one.
@@ -211,7 +211,7 @@ def kick(
         return False
 
     copy(psi, phi)
-    drift(stack, 1, rates, means[0], 0.5 * h, bound, 1e-6, psi, work)
+    drift(stack, 1, rates, means[0], 0.5 * h, bound, KET_ERROR, psi, work)
     # The second order of what the drift took, over its first, is h times the rate at work.
     beyond = fabs(1.0 - 0.25 * h * spectrum[4] - real(inner(phi, psi)) / norm2(phi))
     strain(scalars, 32.0 * beyond / (h * spectrum[3] + IDLE))
@@ -249,11 +249,11 @@ def kick(
         violated = violated | found
 
     # E changes each branch's norm, so the branch is chosen after it.
-    drift(stack, 1, rates, means[0], 0.5 * h, bound, 1e-6, psi, work)
-    drift(stack, 1, rates, means[0], 0.5 * h, bound, 1e-4, noise, work)
+    drift(stack, 1, rates, means[0], 0.5 * h, bound, KET_ERROR, psi, work)
+    drift(stack, 1, rates, means[0], 0.5 * h, bound, SQUARE_ERROR, noise, work)
     plus, minus = norm2(psi) + norm2(noise), real(0.0)
     if any_lane(violated):
-        drift(stack, 1, rates, means[0], 0.5 * h, bound, 1e-4, opposite, work)
+        drift(stack, 1, rates, means[0], 0.5 * h, bound, SQUARE_ERROR, opposite, work)
         minus = where(violated, norm2(opposite), 0.0)
     ahead = uniform(stream, 3) * 2.0 * plus < plus + 2.0 * real(inner(psi, noise))
     flipped = uniform(stream, 4) * (plus + minus) < minus

@@ -1,0 +1,25 @@
+"""Rough seconds, measured on one core of the benchmark's machine.
+
+They rank the methods and size the tasks. A wrong one costs time, and never accuracy.
+"""
+
+FLOP = 2.2e-11  # in a large dense product
+CALL = 6e-6  # to start any one product from Python
+ENTRY = 2e-9  # for one pass of NumPy over an entry, or for one of a sparse superoperator
+SPARSE_ENTRY = 4e-10  # for each stored entry and column, in a kernel
+CHANNEL = 8e-8  # for the random numbers and logarithms of one kick of a ket
+QUBIT_STEP = 1.5e-8
+JACOBI = 7e-9  # times n^3, to diagonalise in the dense kernel
+SUPEROPERATOR_ENTRY = 1.5e-10  # to apply one there
+CUT_CALLS = 6e-4  # the calls that a cut makes, however small its block
+COPIES = 1.7  # the factor by which copying slows the step on factors
+_EIGH = 5e-6, 7e-8, 5e-10  # LAPACK: fixed, by entry, and by size cubed
+
+
+def eigh(size: int) -> float:
+    return _EIGH[0] * min(1, size / 6) + _EIGH[1] * size**2 + _EIGH[2] * size**3
+
+
+def product(n: int, entries: int) -> float:
+    """For one column, sparse or dense and real, whichever is less."""
+    return min(SPARSE_ENTRY * (entries + 2 * n), 4 * FLOP * n * n + ENTRY * n / 2)

@@ -1,0 +1,66 @@
+"""Warn where brmesolve's answer rests on rounding or on the phases of eigenvectors."""
+
+from functools import cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+import qutip
+
+from ..errors import warn
+from ..generator.chebyshev import nodes
+from ..generator.operator import Operator
+from . import secular
+from .table import CHUNK
+
+if TYPE_CHECKING:
+    from .redfield import Redfield
+
+
+def warn_of_pitfalls(redfield: "Redfield", Xs: list[Operator]) -> None:
+    least = secular.least_splitting(redfield.energies).min()
+    if (
+        redfield.approximation.secular
+        and least < redfield.levels.resolution
+        and not redfield.H.varies
+    ):
+        warn(
+            f"H has degenerate levels that rounding splits by {least:.1g}. sec_cutoff is "
+            "relative to the least splitting, as in brmesolve, so rounding decides which terms "
+            "are kept. sec_cutoff=-1 keeps them all."
+        )
+    real = redfield.constant and not any(
+        X.values.imag.any() for X in Xs if X.values.dtype.kind == "c"
+    )
+    if not (real or redfield.fits) and _is_phased(redfield) and qutip_conjugates_couplings():
+        warn(
+            "A coupling in a_ops is complex in the eigenbasis of H. There, brmesolve of QuTiP "
+            f"{qutip.__version__} uses its complex conjugate, so its answer depends on the "
+            "phases of the eigenvectors. This is the Redfield equation of the coupling as "
+            "given, and will differ from it."
+        )
+
+
+def _is_phased(redfield: "Redfield") -> bool:
+    """Whether conjugating the couplings in the eigenbasis would matter, at any time."""
+    times = redfield.tlist[:1] if redfield.constant else nodes(redfield.breaks)[5::12]
+    times = times[:: 1 + len(times) * redfield.n**2 // CHUNK]
+    energies, _, pairs = redfield.instant(times)
+    phased = np.zeros(len(times), bool)
+    for X, _ in pairs:
+        phased |= np.abs((X * X).sum(axis=(1, 2))) < (1 - 1e-12) * (np.abs(X) ** 2).sum(axis=(1, 2))
+    if not redfield.approximation.secular:
+        return bool(phased.any())
+    for k in np.flatnonzero(phased)[:: 1 + phased.sum() // 16]:
+        now = [(X[k], Y[k]) for X, Y in pairs]
+        values = secular.sparse_tensor(energies[k], now, redfield.approximation.sec_cutoff).data
+        if np.abs(values.imag).max(initial=0) > 1e-9 * np.abs(values).max(initial=0):
+            return True
+    return False
+
+
+@cache
+def qutip_conjugates_couplings() -> bool:
+    """With a flat spectrum the tensor should be the dissipator of the coupling."""
+    H, X = qutip.num(2), qutip.sigmax() + qutip.sigmay()
+    tensor = qutip.bloch_redfield_tensor(H, [(X, lambda w: 1.0)], sec_cutoff=-1, fock_basis=True)
+    return bool(tensor != qutip.liouvillian(H, [X]))
