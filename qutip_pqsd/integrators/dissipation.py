@@ -44,6 +44,7 @@ class Group:
         self._terms = [(L, L, c / 2) for L, c in zip(ops, rates)] + [(*pair, 1.0) for pair in pairs]
         if shift is not None:
             self._terms.append((np.eye(self.n), shift.toarray(), 1j))
+        self.lasting = False  # whether it serves every step
         self._dampings: dict[float, Matrix] = {}
 
     @cached_property
@@ -78,15 +79,24 @@ class Group:
         for stack in self.stacks:
             yield from multiply(stack, columns).reshape(-1, *columns.shape)
 
+    @cached_property
+    def _compact(self) -> list[tuple[np.ndarray, Matrix]]:
+        """Each channel's rows that are not zero, and the channel cut down to them."""
+        ops = [
+            stack[k : k + self.n] for stack in self.stacks for k in range(0, stack.shape[0], self.n)
+        ]
+        used = [np.flatnonzero(abs(L).sum(axis=1)) for L in ops]
+        return [(rows, stored(L[rows], not sp.issparse(L))) for L, rows in zip(ops, used)]
+
     def blended(
         self, total: np.ndarray, columns: np.ndarray, h: float, streams: np.ndarray
     ) -> np.ndarray:
         """Add h J[columns] to `total` on average, without new columns. No rate may be negative."""
         work, flat = np.empty((2, total[0].size)), total.reshape(self.n, -1).view(float)
-        for j, (image, rate) in enumerate(zip(self.images(columns), self.rates)):
+        for j, ((rows, L), rate) in enumerate(zip(self._compact, self.rates)):
             # The jumps of the leading column matter most, so each goes to a column of its own.
-            image = np.roll(image, j, axis=2).reshape(self.n, -1).view(float)
-            blend(flat, image, math.sqrt(h * rate), streams, j, work)
+            image = np.roll(multiply(L, columns), j, axis=2).reshape(len(rows), total[0].size)
+            blend(flat, image.view(float), rows, math.sqrt(h * rate), streams, j, work)
         return total
 
     def _series(self, duration: float) -> tuple[int, int]:
@@ -96,10 +106,12 @@ class Group:
             order += 1
         return parts, order
 
-    def damp(self, duration: float, columns: np.ndarray) -> np.ndarray:
-        """exp(-duration K) applied to the columns."""
+    def damp(self, duration: float, columns: np.ndarray, steps: int) -> np.ndarray:
+        """exp(-duration K) applied to the columns, in a run of so many steps."""
         K, duration = self.loss, float(f"{duration:.11e}")
-        if sp.issparse(K):
+        # A step damps four times these columns, which count double beside a real matrix.
+        rare = 8 * columns[0].size * (steps if self.lasting else 1) < self.n
+        if sp.issparse(K) or (K.ndim == 2 and rare and duration not in self._dampings):
             parts, order = self._series(duration)
             for _ in range(parts):
                 term = columns
@@ -169,5 +181,5 @@ class Dissipation:
                 and not generator.rate_columns[part].any()
             )
             if generator.steady_channels or (steady and generator.only_channels):
-                self._steady[part.start, part.stop] = found[-1]
+                self._steady[part.start, part.stop], found[-1].lasting = found[-1], True
         return found

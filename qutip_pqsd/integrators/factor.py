@@ -10,6 +10,7 @@ and each operator acts on them in one product.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -214,7 +215,8 @@ class Factor(Integrator):
         streams: np.ndarray,
         strict: bool,
     ) -> bool:
-        a, signs = group.damp(h / 2, block.vectors), block.signs
+        damp = partial(group.damp, h / 2, steps=len(self.steps))
+        a, signs = damp(block.vectors), block.signs
         parts, inner, rates = self._jumps(group, a, signs, h, substream(streams, 0))
         # However small a part of the state decays, this is h times its rate, or about.
         activity = sum(abs(c) * _squares(image) for c, image in zip(rates, parts))
@@ -222,11 +224,11 @@ class Factor(Integrator):
         self._strain(block, 8 * _squares(block.vectors - a) / (activity + idle))
         parts = [a, *parts]
         if group.loss.ndim == 1 or len(parts) <= 3:
-            parts = [group.damp(h / 2, part) for part in parts]
+            parts = [damp(part) for part in parts]
         else:
             parts[:] = (
-                group.damp(h / 2, a),
-                *np.moveaxis(group.damp(h / 2, np.stack(parts[1:], 1)), 1, 0),
+                damp(a),
+                *np.moveaxis(damp(np.stack(parts[1:], 1)), 1, 0),
             )
         spectrum = self._diagonalise(parts, [signs] + [inner] * len(rates), np.append(1, rates))
 

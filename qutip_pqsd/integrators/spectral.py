@@ -32,7 +32,7 @@ class Spectral(Integrator):
             "Leave the option method at its default.",
         )
         self.generator, self.steps = generator, steps
-        self.cost = 2 * costs.eigh(n)
+        self.cost = costs.ENTRY * (100 * n * n + n**3 / 2)
         self.vectors = 4 * n + 3 * m
 
     def _matrices(self, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -42,6 +42,10 @@ _SPECTRAL_TURN = 0.05  # step times |H| if H varies: that method takes it at mid
 _DENSE_BEND, _KERNEL_BEND, _FACTOR_BEND = 0.03, 1e-3, 1e-2
 
 
+def _is_filled(generator: Generator) -> bool:
+    return any(op.filled for op in generator.operators)
+
+
 class Method:
     """One for each job. What is worked out to compare methods is kept for the chosen one."""
 
@@ -276,6 +280,10 @@ class SplitMethod(Method):
 class SparseMethod(SplitMethod):
     name = "sparse"
 
+    def refusal(self, rank: int) -> str | None:
+        alike = self.job.options["method"] == "auto" and _is_filled(self.generator)
+        return "takes the step of blas" if alike and not self.in_lanes(rank) else None
+
     def in_lanes(self, rank: int) -> bool:
         generator = self.generator
         steady = generator.tensor is None and all(pair.constant for pair in generator.couplings)
@@ -297,7 +305,7 @@ class BlasMethod(SplitMethod):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        self.automatic = any(op.filled for op in job.generator.operators)
+        self.automatic = _is_filled(job.generator)
         self.dense = job.options["method"] == self.name or None
 
     @cached_property

@@ -5,21 +5,26 @@ is integrated against that exactly, so fast ones cost nothing, and carries one m
 next piece.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebder, chebint, chebvander
+from numpy.polynomial.chebyshev import chebder, chebint, chebpts1, chebvander
 from numpy.polynomial.legendre import leggauss
 
+from .. import memory
 from ..generator.chebyshev import FIT, ORDER, POINTS, nodes
-from ..generator.matrices import dag
+from ..generator.matrices import apply, as_array, dag
+from ..generator.operator import Operator
 from ..stepping.grid import require_count, subdivide
 from .exponents import Exponents
+from .table import Table, chunks
 
 Matrices = Callable[[np.ndarray], np.ndarray]  # times -> (times, n, n)
 
+TOLERANCE = 3e-8  # of Y, for what its table leaves out: above the error of a piece
 _TURN = 3.5  # radians in one piece, which ORDER nodes follow to about 1e-9
 _DECAYED = 1e-8  # of Gamma, for what is left of an exponential's transient
 _NARROWEST = 1e-6  # of the span: a transient that is over by then has no effect worth resolving
@@ -121,27 +126,38 @@ def memory_breaks(
 
 
 def closed_form(
-    energies: np.ndarray, X: np.ndarray, fit: Exponents, breaks: np.ndarray, integrals: np.ndarray
-) -> Iterator[np.ndarray]:
-    """`convolve` for a constant H and X, where each Y_k relaxes to a limit. No nu may be zero."""
-    limit, gaps = np.zeros_like(integrals[0]), np.subtract.outer(energies, energies)
-    for c, nu, integral in zip(*fit, integrals):
-        own = c * X / (nu + 1j * gaps)
-        integral -= own
-        limit += own
+    energies: np.ndarray, X: np.ndarray, fit: Exponents, table: Table, start: float, name: str
+) -> Operator:
+    """Y for a constant H and X, with no past: X times Gamma(gap, t). No nu may be zero.
 
-    def turns(elapsed: np.ndarray) -> np.ndarray:
-        phases = np.exp(-1j * np.outer(elapsed, energies))
-        return phases[:, :, None] * phases[:, None, :].conj()
+    Up to a time t, Gamma has no structure in the frequency finer than 1 / t. So it is tabulated at
+    a few frequencies, and only the terms of that table are carried to the gaps.
+    """
+    n, elapsed, band = len(X), table.times - start, float(np.ptp(energies))
+    gaps, side = energies - energies[:, None], math.ceil(math.sqrt(1.2 * band * elapsed[-1] + 30))
+    points = chebpts1(side**2)
+    grid = gaps.ravel() if side >= n else band * points
+    limits = fit.c[:, None] / (fit.nu[:, None] - 1j * grid)
 
-    for elapsed in nodes(breaks).reshape(-1, ORDER) - breaks[0]:
-        Y = np.tensordot(np.exp(-np.outer(elapsed, fit.nu)), integrals, 1)
-        Y *= turns(elapsed)
-        yield np.add(Y, limit, out=Y)
-    span = breaks[-1:] - breaks[0]
-    turn = turns(span)[0]
-    for c, nu, integral in zip(*fit, integrals):
-        integral[:] = integral * turn * np.exp(-nu * span) + c * X / (nu + 1j * gaps)
+    def gamma(part: slice) -> np.ndarray:
+        left = np.exp(-np.outer(elapsed[part], fit.nu)) @ limits
+        values = limits.sum(axis=0) - left * np.exp(1j * np.outer(elapsed[part], grid))
+        return values.reshape(-1, *[min(side, n)] * 2)
+
+    small = table.tabulate(name, map(gamma, chunks(len(elapsed), len(grid))), TOLERANCE)
+    if side >= n:
+        return small.mapped(lambda term: X * as_array(term))
+    memory.require(16.0 * len(small.values) * n * n, f"Tabulating {name}", "Shorten tlist.")
+    series = np.linalg.solve(
+        chebvander(points, len(points) - 1),
+        np.array([as_array(term).ravel() for term in small.terms()]).T + 0j,
+    )
+    values, scaled = np.empty((len(small.values), n * n), complex), gaps.ravel() / (band or 1.0)
+    for part in chunks(n * n, len(points)):
+        values[:, part] = (
+            apply(chebvander(scaled[part], len(points) - 1), series).T * X.ravel()[part]
+        )
+    return Operator(n, None, values, small.columns)
 
 
 def convolve(

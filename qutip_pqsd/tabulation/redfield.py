@@ -29,7 +29,7 @@ from ..generator.operator import Operator
 from ..inputs.baths import Bath, Spectrum
 from ..inputs.equation import Equation
 from . import secular
-from .convolution import History, closed_form, convolve, memory_breaks
+from .convolution import TOLERANCE, History, closed_form, convolve, memory_breaks
 from .exponents import Exponents, exponents
 from .levels import Levels
 from .pitfalls import warn_of_pitfalls
@@ -236,13 +236,20 @@ class Redfield:
             curves = Curves.through(breaks, np.column_stack([np.ones(len(seen[0])), *seen]))
             jumps = curves.jumps(np.r_[0, 1 / (curves.peaks[1:] + 1e-300)])
         together = Exponents(*map(np.concatenate, zip(*self.fits.values())))
-        return memory_breaks(breaks, jumps, together, self.band, self.constant)
+        return memory_breaks(breaks, jumps, together, self.band, self.constant and not self.history)
 
     def _remembered(self, table: Table) -> list[Operator]:
         H = self.H.dense if self.H.varies else self.energies[0] - self.energies.mean()
         basis, found, integrals = np.eye(self.n) if self.basis is None else self.basis, [], []
         for k, bath in enumerate(self.baths):
             fit = self.fits[bath.spectrum]
+            X, name = partial(self._coupling, bath), f"the memory of {bath.name}"
+            # Without damping, the closed form would divide by zero at a resonance.
+            damped = fit.nu.real.min(initial=np.inf) > _UNDAMPED * self.band
+            if self.constant and damped and not self.history:
+                fixed = X(self.tlist[:1])[0]
+                found.append(closed_form(self.energies[0], fixed, fit, table, self.tlist[0], name))
+                continue
             memory.require(
                 48.0 * len(fit.c) * self.n**2,
                 f"The memory of {bath.name}",
@@ -251,21 +258,7 @@ class Redfield:
             known = np.zeros((len(fit.c), self.n, self.n), complex)
             if self.history and self.history.integrals:
                 known[:] = dag(basis) @ self.history.integrals[k] @ basis
-            X = partial(self._coupling, bath)
-            # Without damping, the closed form would divide by zero at a resonance.
-            if self.constant and len(fit.nu) and fit.nu.real.min() > _UNDAMPED * self.band:
-                pieces = closed_form(
-                    self.energies[0] - self.energies.mean(),
-                    X(self.tlist[:1])[0],
-                    fit,
-                    self.breaks,
-                    known,
-                )
-            else:
-                pieces = convolve(H, X, fit, self.breaks, known)
-            found.append(
-                table.tabulate(f"the memory of {bath.name}", pieces, MEMORY_PRECISION / 30)
-            )
+            found.append(table.tabulate(name, convolve(H, X, fit, self.breaks, known), TOLERANCE))
             if self.history:
                 integrals.append(basis @ known @ dag(basis))
         if self.history:

@@ -5,7 +5,19 @@ import pytest
 import qutip
 from qutip.solver.heom import heomsolve
 from scipy.integrate import quad, solve_ivp
-from support import TIGHT, assert_agrees, plus, sm, solve, sx, sy, sz, up, weighted
+from support import (
+    TIGHT,
+    assert_agrees,
+    plus,
+    random_hermitian,
+    sm,
+    solve,
+    sx,
+    sy,
+    sz,
+    up,
+    weighted,
+)
 
 from qutip_pqsd import PSDESolver, check_p_divisibility, redfield_to_lindblad
 
@@ -178,3 +190,16 @@ NOISE = np.random.default_rng(0).random(400)
 def test_what_cannot_work_names_the_cure(bath, keywords, message):
     with pytest.raises(ValueError, match=message):
         solve(sz, up, T, a_ops=[(sm if "Lor" in repr(bath) else sx, bath)], **keywords)
+
+
+def test_many_levels_under_a_constant_h():
+    """Enough of them for the memory to be tabulated at fewer frequencies than there are gaps."""
+    rng, tlist = np.random.default_rng(0), 1 + T / 2
+    H, X = (qutip.QobjEvo(random_hermitian(12, rng)) for _ in range(2))
+    psi0, op = qutip.basis(12, 0), qutip.fock_dm(12, 0)
+    result = solve(
+        H, psi0, tlist, a_ops=[(X, PADE)], bath_memory=True, e_ops=op, options={"rank": 12}
+    )
+    np.testing.assert_allclose(
+        result.expect[0], _tcl2(H, [(X, PADE)], psi0.proj(), tlist, op), atol=1e-5
+    )

@@ -144,12 +144,15 @@ def chebyshev_term(
 def blend(
     total: np.ndarray,
     term: np.ndarray,
+    rows: np.ndarray,
     size: float,
     streams: np.ndarray,
     index: int,
     work: np.ndarray,
 ) -> None:
     """Add each column of size * term to that of total, so that V V+ gains the term's on average.
+
+    The term holds only these `rows`, and is zero in the others.
 
     The arrays are real views, with the columns of all trajectories side by side. Each is added at
     right angles, which keeps the trace exact, and with a random sign, which cancels cross terms.
@@ -158,8 +161,8 @@ def blend(
     rank = columns // len(streams)
     for c in range(columns):
         re[c] = im[c] = 0.0
-    for i in range(len(total)):
-        x, y = term[i], total[i]
+    for i in range(len(rows)):
+        x, y = term[i], total[rows[i]]
         for c in range(columns):
             re[c] += x[2 * c] * y[2 * c] + x[2 * c + 1] * y[2 * c + 1]
             im[c] += x[2 * c] * y[2 * c + 1] - x[2 * c + 1] * y[2 * c]
@@ -170,8 +173,8 @@ def blend(
             re[c], im[c] = -factor * im[c], factor * re[c]
         else:
             re[c], im[c] = size * math.cos(2 * math.pi * u), size * math.sin(2 * math.pi * u)
-    for i in range(len(total)):
-        x, y = term[i], total[i]
+    for i in range(len(rows)):
+        x, y = term[i], total[rows[i]]
         for c in range(columns):
             y[2 * c] += re[c] * x[2 * c] - im[c] * x[2 * c + 1]
             y[2 * c + 1] += re[c] * x[2 * c + 1] + im[c] * x[2 * c]
