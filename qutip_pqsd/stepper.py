@@ -14,13 +14,14 @@ from .inputs.states import Mixture
 from .integrators.block import Block, Integrator, Operators
 from .integrators.kernels import scalars
 from .run.job import Job, count_monitored
-from .run.methods import Plan
+from .run.methods import Plan, SplitMethod
 from .run.notices import warn_of_single_runs, warn_of_violation
 from .run.planning import Planner
 from .run.travel import Rules, positivity_of, travel
 from .stepping.grid import lay_steps
 from .tabulation.convolution import History
 from .tabulation.sampling import PROBES, sample
+from .tabulation.table import sketcher
 
 _PROBES = PROBES // 16  # for each call, which covers a small part of an evolution
 _STRAINED = 0.2  # step times rate, at which a call is taken again: three times the plan's aim
@@ -81,6 +82,12 @@ class Stepper:
         plan = Planner(job).plan(self.rank)
         if first:
             warn_of_single_runs(job, plan, equation.split)
+        if isinstance(plan.method, SplitMethod) and not (equation.may_vary or options["dt"]):
+            # The plan will serve states that no pilot has seen, so it allows for all frequencies.
+            bound = plan.method.pilots(self.rank).bound
+            if bound.measurable and not plan.method.is_whole(self.rank):
+                needed = bound.steps_against_aliasing(sketcher(generator.n)[:1], times[:1])
+                plan = plan.finer(max(1, math.ceil(needed / len(plan.steps))))
         return plan
 
     def _stretched(self, plan: Plan, duration: float) -> Plan:

@@ -17,6 +17,7 @@ from .products import multiply, stored
 _SERIES = 1e-8  # the first term of an exponential that is left out
 _STACKED = 128  # up to this dimension, a call costs more than a product, so matrices are stacked
 _KEPT_BYTES = 1e8  # of groups that vary in time, for the blocks that follow
+_NARROW = 32  # columns, below which a large product waits for memory, and gets no cheaper
 _REMEMBERED = 3  # widths for which a group keeps its exponential
 
 
@@ -110,7 +111,7 @@ class Group:
         """exp(-duration K) applied to the columns, in a run of so many steps."""
         K, duration = self.loss, float(f"{duration:.11e}")
         # A step damps four times these columns, which count double beside a real matrix.
-        rare = 8 * columns[0].size * (steps if self.lasting else 1) < self.n
+        rare = 8 * max(columns[0].size, _NARROW) * (steps if self.lasting else 1) < self.n
         if sp.issparse(K) or (K.ndim == 2 and rare and duration not in self._dampings):
             parts, order = self._series(duration)
             for _ in range(parts):

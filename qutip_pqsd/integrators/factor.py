@@ -82,8 +82,9 @@ class Factor(Integrator):
         rank: int,
         heterodyne: bool,
         substeps: float,
+        error: float,
     ) -> None:
-        """The channels that `dissipation` skips are monitored."""
+        """The channels that `dissipation` skips are monitored. `error` is that of `Unitary`."""
         generator = self.generator = dissipation.generator
         self.dissipation, self.steps, self.rank = dissipation, steps, rank
         self.size, n = _group_size(generator, rank), generator.n
@@ -98,7 +99,7 @@ class Factor(Integrator):
         filled = any(op.filled for op in generator.operators)
         columns = max(_COLUMNS, _ENTRIES // (n * (1 if self.blended else self.size + 1)))
         self.fill = 2 * max(1, columns // (2 * rank)) if filled or n * rank <= _CACHED else 2
-        self.unitary = Unitary(generator, steps, substeps, dissipation.dense)
+        self.unitary = Unitary(generator, steps, substeps, dissipation.dense, error)
         self.backwards = alternate(steps.widths)
         self.detector = self._detector(heterodyne) if dissipation.skipped else None
 

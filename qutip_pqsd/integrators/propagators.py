@@ -109,10 +109,15 @@ class Unitary:
     """Applies the same exponentials as the sparse kernel, to an array of columns."""
 
     def __init__(
-        self, generator: Generator, steps: Steps, substeps: float, dense: bool | None
+        self, generator: Generator, steps: Steps, substeps: float, dense: bool | None, error: float
     ) -> None:
+        """The series may leave out terms that add up to `error` over the run."""
         self.H, self.dense, self.offset = generator.H, dense, 1 + len(generator.channels)
         self.table, found = propagators(generator, steps, substeps)
+        table = self.table
+        matters = np.abs(table.series) > error / max(len(table.kinds), 1)
+        enough = (matters * np.arange(matters.shape[1])).max(axis=1, initial=1) + 1
+        self.table = table._replace(lengths=np.minimum(table.lengths, enough))
         self.matrices = [
             U.diagonal() if matrices.is_diagonal(U) else stored(U)
             for U in (op.terms()[0] for op in found)

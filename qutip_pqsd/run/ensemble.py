@@ -92,6 +92,7 @@ class Ensemble:
             self.map = qutip.serial_map
         size = min(max(_TASK_SECONDS[0] / recorder.seconds, fill), recorder.block_size)
         if self.map is not qutip.serial_map:
+            recorder.warm_up()
             workers = options["num_cpus"] or qutip.settings.num_cpus
             seconds = _TASK_SECONDS[1] + _SENDING * len(pickle.dumps(recorder.integrator))
             seconds = min(seconds, (timeout or math.inf) / 8)
@@ -136,8 +137,6 @@ class Ensemble:
 
     def run(self) -> str:
         """Returns why it ended."""
-        if self.map is not qutip.serial_map:
-            self.recorder.warm_up()
         settings = {}
         if self.map is qutip.mpi_pmap:
             settings = self.options["mpi_options"]

@@ -26,6 +26,7 @@ from .travel import travel
 USUAL_BIAS = 5e-4  # of an observable's scale: what the steps of `StepBound` leave, as a rule
 _SLACK = 0.03, 4.0  # the range of factors on those steps that a wanted accuracy may bring
 _FEWEST_STEPS = 9  # above rank 1, so that three times longer ones can measure the bias
+_SERIES_SHARE, _LOOSEST = 1e-2, 1e-2  # of the accuracy wanted, up to that: what exp(-iHh) may lose
 _FULL_RANK_ERROR = 1e-6, 1e-3  # by default, which is mesolve's rtol, and at most
 
 _DENSE_DECAY = 0.01  # step times fastest rate. The mean is exact for any step; this is for the law.
@@ -259,7 +260,8 @@ class SplitMethod(Method):
         return float((steps.widths * pilots.bound.by_step(density, steps)).max())
 
     def _integrator(self, rank: int, steps: Steps, substeps: float) -> Integrator:
-        return Factor(self.dissipation, steps, rank, self.job.heterodyne, substeps)
+        error = _SERIES_SHARE * min(self.job.accuracy or 0.0, _LOOSEST) * (rank > 1)
+        return Factor(self.dissipation, steps, rank, self.job.heterodyne, substeps, error)
 
     def build(self, rank: int, steps: Steps) -> Integrator:
         job, generator = self.job, self.generator

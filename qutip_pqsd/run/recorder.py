@@ -90,7 +90,9 @@ class Recorder:
         self.seconds += self.readout.seconds * len(job.times)
         vectors = len(self.starts) * (integrator.vectors + self.keep * self.stored * plan.rank)
         size = 16 * (job.n * vectors + len(job.times) * (self.readout.count + 1))
-        batches = int(np.clip(_BLOCK_BYTES / size, 1, _LARGEST_BLOCK) / integrator.batch)
+        # A block may as well be as large as the dense operators that act on it.
+        room = _BLOCK_BYTES + sum(8 * op.size for op in integrator.generator.operators if op.filled)
+        batches = int(np.clip(room / size, 1, _LARGEST_BLOCK) / integrator.batch)
         self.block_size = integrator.batch * max(batches, 1)
         if integrator.fill == integrator.batch < WIDTH:  # a larger block would leave the cache
             self.block_size = integrator.fill
@@ -104,9 +106,11 @@ class Recorder:
         ]
 
     def warm_up(self) -> None:
-        """Load or compile the kernels now, once, rather than in every worker."""
+        """Load the kernels and form the matrices of a step now, rather than in every worker."""
         block = self._begin(np.zeros(1, np.uint64))[0]
-        self.integrator.advance(block, 0, 0, False)
+        self.integrator.advance(block, 0, min(1, len(self.integrator.steps)), False)
+        if self.companion:
+            self.companion[0].warm_up()
         if self.readout.by_kernel and not self.readout.callbacks:
             Sheet(self.readout, [block]).read(0, False, False)
 

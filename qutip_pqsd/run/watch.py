@@ -2,10 +2,7 @@
 
 import math
 
-import numpy as np
-
 from ..results.tally import Tally
-from ..stepping.bounds import DARK
 from .goal import Goal
 from .methods import Plan, SplitMethod
 from .recorder import STRAINED, sample_indices
@@ -51,11 +48,8 @@ class Watch:
         self._looked_at, samples = tally.count, tally.signs.samples
         if (2 * steps.widths * bound.by_step(bound.energy, steps) * bound.unit).max() < _ALIASED:
             return 0.0
-        kets = samples / (np.linalg.norm(samples, axis=1, keepdims=True) + 1e-300)
         times = method.job.times[sample_indices(len(method.job.times))]
-        rates = bound.measure(list(kets[:, None]), times)
-        needed = bound(rates._replace(noise=0.0, activity=rates.activity + DARK * rates.noise), 1.0)
-        excess = float(needed @ np.diff(bound.edges)) / len(steps)
+        excess = bound.steps_against_aliasing(samples, times) / len(steps)
         return excess * (excess > _ALIASED)
 
     def of_given_steps(self, tally: Tally) -> float:

@@ -13,7 +13,7 @@ NOISE_POSITIVE, NOISE_SIGNED = 0.07, 0.02  # ... the dissipative rate
 _TURNING = 0.07  # ... the geometric mean of that rate and the dissipator's turning frequency
 _FLICKER = 1.0  # ... its highest frequency, so that none is aliased
 CHECKPOINTS = 8
-DARK = 1e-9  # of the noise: an activity below this is rounding, and has no frequency
+_DARK = 1e-9  # of the noise: an activity below this is rounding, and has no frequency
 _EARLY = 0.003, 0.015  # shares of the dissipation at which an initial transient is looked for
 _H_BEND = 0.03  # the most by which H may bend in a panel: its substeps follow the rest
 
@@ -73,11 +73,18 @@ class StepBound:
             *(np.transpose(measured) / decay / [energy**k for k in (0, 0, 1, 4)]).max(axis=1)
         )
 
+    def steps_against_aliasing(self, vectors: np.ndarray, times: np.ndarray) -> float:
+        """How many the whole span needs for all that is in these vectors, one for each time."""
+        kets = vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-300)
+        rates = self.measure(list(kets[:, None]), times)
+        rates = rates._replace(noise=0.0, activity=rates.activity + _DARK * rates.noise)
+        return float(self(rates, 1.0) @ np.diff(self.edges))
+
     def __call__(self, fastest: Rates, noise_limit: float, slack: float = 1.0) -> np.ndarray:
         """With a `slack`, the steps that bound the bias may be that much longer."""
         # No frequency of the dissipator exceeds 4 |H|.
         activity = max(fastest.activity, fastest.turning / 4, fastest.flicker / 4**4, 1e-300)
-        activity += DARK * fastest.noise
+        activity += _DARK * fastest.noise
         rate, turning = fastest.noise * self.decay, fastest.turning / activity * self.energy
         # Aliasing does no harm while the dissipator is switched off.
         share = np.minimum(self.decay / np.average(self.decay, weights=np.diff(self.edges)), 1)

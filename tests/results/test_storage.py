@@ -28,6 +28,7 @@ def ranked_run():
     a, bath = qutip.destroy(3), qutip.DrudeLorentzEnvironment(1, 0.1, 1).approximate("pade", Nk=1)
     call = {"a_ops": [(a + a.dag(), bath)], "bath_memory": True, "e_ops": a.dag() * a, "ntraj": 6}
     options = {"rank": 2, "method": "blas", "keep_runs_results": True, "store_states": True}
+    options["verify"] = "before"
     return solve(a.dag() * a + 0.3 * (a + a.dag()), qutip.basis(3, 1), T, **call, options=options)
 
 

@@ -60,7 +60,7 @@ def test_a_ring_of_twenty_sites():
     hopping = -100 * np.roll(np.eye(20), 1, axis=0)
     H = qutip.Qobj(np.diag(rng.normal(0, 80, 20)) + hopping + hopping.T)
     model = models.RedfieldModel(H, qutip.basis(20, 0), T / 2, [(s, bath) for s in sites], sites)
-    np.testing.assert_allclose(run_redfield(model).expect, model.exact(), atol=1e-4)
+    np.testing.assert_allclose(run_redfield(model).expect, model.exact(1e-6), atol=1e-4)
 
 
 @weighted

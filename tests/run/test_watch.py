@@ -163,3 +163,13 @@ def test_physical_families_in_any_units(kind, unit, data):
     bound = SIGMAS * errors(result) + 2e-3 * np.max(exact) + 1e-9
     np.testing.assert_array_less(abs(np.array(result.expect) - exact), bound)
     assert bound.max() < 0.4 * np.max(exact)
+
+
+@weighted
+@pytest.mark.parametrize("rank", [3, 6])
+def test_a_weak_negative_rate_is_not_dropped_above_rank_one(rank):
+    a, s = qutip.destroy(3) & qutip.qeye(2), qutip.qeye(3) & qutip.destroy(2)
+    channels = [(a, 1.0), (s.dag(), lambda t: 1e-4 * (1 - 1.5 * t))]
+    call = 0 * a, qutip.basis([3, 2], [0, 0]), [0, 1, 2], channels
+    result = solve(*call, e_ops=s.dag() * s, ntraj=4, options={"rank": rank, "method": "sparse"})
+    np.testing.assert_allclose(result.expect[0], [0, 2.5e-5, -1e-4], atol=1e-7)
