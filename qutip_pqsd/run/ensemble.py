@@ -97,7 +97,8 @@ class Ensemble:
             seconds = _TASK_SECONDS[1] + _SENDING * len(pickle.dumps(recorder.integrator))
             seconds = min(seconds, (timeout or math.inf) / 8)
             size = min(max(seconds / recorder.seconds, fill), len(seeds) / (4 * workers))
-            first = first and min(first, batch * math.ceil(first / (workers * batch)))
+            # Short tasks are worth sending only if the run may end after them.
+            first = batch * math.ceil(first / (workers * batch)) if first and gently else None
             size = max(size, min(fill, len(seeds) / workers))
         size = batch * max(1, math.ceil(size / batch))
         self.tasks = _Tasks(seeds, size, min(first or size, size), batch, fill, 8 if gently else 1)
