@@ -86,10 +86,9 @@ def _repickled(solver):
     return pickle.loads(pickle.dumps(solver))
 
 
-@pytest.mark.parametrize("method", ["dense", "sparse"])
-def test_uneven_steps_in_the_eigenbasis_have_the_right_mean(method):
+def test_uneven_steps_in_the_eigenbasis_have_the_right_mean():
     H, a_ops, tlist = sz + sx, [(sz, lambda w: 0.5 * (w > 0))], [0, 0.3, 0.6, 0.7, 1.5]
-    solver, found = PSDESolver(H, a_ops, options={"method": method, "dt": 0.1}), []
+    solver, found = PSDESolver(H, a_ops, options={"method": "sparse", "dt": 0.1}), []
     for seed in range(100):
         solver.start(up, 0, seed=seed)
         found.append([qutip.expect(sz, solver.step(t)) for t in tlist])

@@ -21,6 +21,7 @@ _LARGEST_LEAP = 4  # from one rank that is tried to the next
 _PURE_EXCESS = 3  # times more trajectories that kets need than the first rank, at the least
 _EXACTNESS = 2.5  # by which full rank is favoured: random runs often need finer steps than planned
 _COSTLY = 3e-3  # seconds for a ket
+_READING = 6e-5  # seconds for a block at one output time, which the cost of full rank includes
 _OVERHEAD = 1.2  # of measuring the bias
 
 
@@ -115,7 +116,8 @@ class Planner:
             following = 2 * math.ceil(trial * min(math.sqrt(count / FEWEST), _LARGEST_LEAP) / 2)
             trial, count = following, count * (trial / following) ** 2
         fewest = ntraj if given.tolerances is None else max(FEWEST_PURE, _PURE_EXCESS * needed)
-        if pure and self._least_seconds(1, fewest) < least:
+        reading = _READING * len(self.job.times)
+        if pure and self._least_seconds(1, fewest) + reading < least:
             count = ntraj if given.tolerances is None else goal.count_for(self._spreads(1))
             if count <= ntraj and self._least_seconds(1, count) < least:
                 return 1, given

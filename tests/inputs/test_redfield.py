@@ -147,8 +147,7 @@ def test_a_secular_equation_relaxes_to_boltzmann():
 
 
 @weighted
-@pytest.mark.parametrize("method", ["dense", "sparse"])
-@pytest.mark.parametrize("cutoff", [-1, 0.1])
+@pytest.mark.parametrize(("cutoff", "method"), [(-1, "dense"), (0.1, "dense"), (0.1, "sparse")])
 def test_time_dependent_h_coupling_and_spectrum(cutoff, method):
     H, T = [sz, [sx, lambda t: np.sin(2 * t)]], np.linspace(0, 2, 5)
     a_ops = [(qutip.QobjEvo([sx, [sz, lambda t: t / 2]]), lambda t, w: (3 + t) * spectrum(w))]

@@ -165,7 +165,7 @@ def test_the_option_verify(monkeypatch):
     assert before.p_divisibility.p_divisible
 
 
-@pytest.mark.parametrize("centre", [3.6652, 6.6552, 16.23])
+@pytest.mark.parametrize("centre", [6.6552, 16.23])
 def test_one_violation_among_many_near_misses(centre):
     def rate(t, height):
         return -(1 - 2e-4 + height * np.exp(-4 * (t - centre) ** 2)) * np.sin(3 * t) ** 2

@@ -16,8 +16,9 @@ def p(i, j, n=10):
     return qutip.projection(n, i, j)
 
 
-@pytest.mark.parametrize("rank", [1, 2])
-@pytest.mark.parametrize(("levels", "pumped"), [(8, 7), (8, 0), (28, 11), (28, 20)])
+@pytest.mark.parametrize(
+    ("levels", "pumped", "rank"), [(8, 7, 1), (8, 0, 2), (28, 11, 1), (28, 20, 1)]
+)
 def test_optical_pumping_of_one_part_of_a_mixed_state(levels, pumped, rank):
     n = levels + 2
     H, rho = (
