@@ -15,7 +15,7 @@ from .inputs.equation import read_approximation, read_equation
 from .inputs.observables import read_observables
 from .inputs.positions import sorts_positions
 from .inputs.states import read_state, read_time, read_times
-from .inputs.terms import read_args
+from .inputs.terms import is_flag, read_args
 from .options import DEFAULTS, Options, read_duration
 from .positivity.check import examine
 from .results.result import PSDEResult
@@ -80,9 +80,7 @@ class PSDESolver:
         tlist: Any = None,
         options: dict[str, Any] | None = None,
     ) -> None:
-        if heterodyne is not None and (
-            not isinstance(heterodyne, int | np.bool_) or heterodyne not in (0, 1)
-        ):
+        if heterodyne is not None and not is_flag(heterodyne):
             raise TypeError(
                 "heterodyne must be True or False. Pass the arguments of other solvers by keyword: "
                 "e_ops=, ntraj=, a_ops= and sec_cutoff=."
@@ -169,7 +167,8 @@ class PSDESolver:
         operators = options["rank"] not in (None, 1) or not start.is_state
         observables = read_observables(e_ops, space, times, start, operators)
         goal = Goal.read(target_tol, len(observables))
-        all_seeds = read_seeds(seeds, sum(count for _, count in starts))
+        total = sum(count for _, count in starts)
+        all_seeds = read_seeds(seeds, total)
 
         generator = self._generator(times)
         stored = stored_times(options, len(observables), len(times))
@@ -180,7 +179,7 @@ class PSDESolver:
         )
         report = examine(generator, space, times) if options["verify"] == "before" else None
         if starts[1:]:
-            all_seeds.require(sum(count for _, count in starts))
+            all_seeds.require(total)
             timeout = timeout and timeout / len(starts)
         parts, used = [], 0
         for part, count in starts:

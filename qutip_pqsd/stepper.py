@@ -106,7 +106,9 @@ class Stepper:
         if old and integrator is self._integrator and integrator.holds_kets:
             return old.copy()
         start = self._here()
-        block = integrator.begin(self.keys, start.probabilities, generator.from_lab(start.kets.T).T)
+        block = integrator.begin(
+            self.keys, start.probabilities, generator.rows_from_lab(start.kets)
+        )
         if old:
             block.scalars[:], block.clock = old.scalars, old.clock
             block.load(self._states(factorised=True).turned(generator.from_lab))

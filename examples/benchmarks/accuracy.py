@@ -1,12 +1,20 @@
 """Time to a given error, beside the strongest peer. Saves accuracy.png in the current folder."""
 
-from functools import partial
 from importlib.util import find_spec
 
 import matplotlib.pyplot as plt
 import numpy as np
 import qutip
-from measuring import amplitudes, in_new_process, ours, timed, use_one_core, verdict, warm_up
+from measuring import (
+    amplitudes,
+    for_dynamiqs,
+    in_new_process,
+    ours,
+    timed,
+    use_one_core,
+    verdict,
+    warm_up,
+)
 
 from qutip_pqsd import models
 
@@ -38,18 +46,9 @@ def low_rank(model, rank):
     import dynamiqs
     import jax
 
-    dynamiqs.set_precision("double")
-    banded = partial(dynamiqs.asqarray, layout=dynamiqs.dia)
-    result = dynamiqs.mesolve(
-        banded(model.H),
-        [banded(op) for op in amplitudes(model)],
-        dynamiqs.asqarray(model.psi0),
-        model.tlist,
-        exp_ops=[banded(op) for op in model.e_ops],
-        method=dynamiqs.method.LowRank(rank, key=jax.random.key(0)),
-        save_states=False,
-        progress_meter=False,
-    )
+    call, keywords = for_dynamiqs(model)
+    method = dynamiqs.method.LowRank(rank, key=jax.random.key(0))
+    result = dynamiqs.mesolve(*call, **keywords, method=method, progress_meter=False)
     return np.real(np.asarray(result.expects))
 
 

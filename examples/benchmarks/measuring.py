@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,17 @@ def ours(
 def amplitudes(model: models.Model) -> list[qutip.Qobj]:
     """The channels of a completely positive model, as other solvers take them."""
     return [rate**0.5 * op for op, rate in model.ops_and_rates]
+
+
+def for_dynamiqs(model: models.Model) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """The arguments that its solvers share, in double precision."""
+    import dynamiqs
+
+    dynamiqs.set_precision("double")
+    banded = partial(dynamiqs.asqarray, layout=dynamiqs.dia)
+    channels = [banded(op) for op in amplitudes(model)]
+    call = banded(model.H), channels, dynamiqs.asqarray(model.psi0), model.tlist
+    return call, {"exp_ops": [banded(op) for op in model.e_ops], "save_states": False}
 
 
 def signed_chain(spins: int) -> models.Model:

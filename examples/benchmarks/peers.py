@@ -7,7 +7,7 @@ from importlib.util import find_spec
 
 import numpy as np
 import qutip
-from measuring import QUIET, amplitudes, ours, timed, use_one_core, verdict
+from measuring import QUIET, amplitudes, for_dynamiqs, ours, timed, use_one_core, verdict
 
 from qutip_pqsd.models import Model, brownian, cavity, chain, dimer, eternal, qubit
 
@@ -47,18 +47,9 @@ def dssesolve(method: str, model: Model, ntraj: int) -> Estimate:
     import dynamiqs
     import jax
 
-    dynamiqs.set_precision("double")
-    banded = partial(dynamiqs.asqarray, layout=dynamiqs.dia)
-    result = dynamiqs.dssesolve(
-        banded(model.H),
-        [banded(op) for op in amplitudes(model)],
-        dynamiqs.asqarray(model.psi0),
-        model.tlist,
-        jax.random.split(jax.random.key(1), ntraj),
-        exp_ops=[banded(op) for op in model.e_ops],
-        method=getattr(dynamiqs.method, method)(dt=0.01),
-        save_states=False,
-    )
+    call, keywords = for_dynamiqs(model)
+    keys, stepping = jax.random.split(jax.random.key(1), ntraj), getattr(dynamiqs.method, method)
+    result = dynamiqs.dssesolve(*call, keys, **keywords, method=stepping(dt=0.01))
     samples = np.real(np.asarray(result.expects))
     return samples.mean(axis=0), samples.std(axis=0)
 

@@ -237,8 +237,12 @@ class Generator:
         """Kets of the user's basis, at the first time, in this one."""
         return columns if self.basis is None else matrices.apply(dag(self.basis), columns)
 
+    def rows_from_lab(self, kets: np.ndarray) -> np.ndarray:
+        """The same for one ket in each row."""
+        return self.from_lab(kets.T).T
+
     def to_lab(self, columns: np.ndarray, elapsed: float = 0.0) -> np.ndarray:
-        """The way back, at a later time."""
+        """Columns of this basis in the user's, at a later time."""
         if self.carrier is not None:
             columns = np.exp(-1j * elapsed * self.carrier)[:, None] * columns
         return columns if self.basis is None else matrices.apply(self.basis, columns)

@@ -12,7 +12,7 @@ from ..generator.matrices import largest, zero
 from ..generator.space import Space
 from .baths import Bath, read_baths
 from .channels import Channel, read_channels
-from .terms import Context, Function, Scalar, Varying, read_args, read_operator
+from .terms import Context, Function, Scalar, Varying, is_flag, read_args, read_operator
 
 _DEFAULT_CUTOFF = 0.1  # brmesolve's
 
@@ -82,7 +82,7 @@ def not_hermitian(when: str = "") -> ValueError:
 
 def read_approximation(sec_cutoff: Any, lamb_shift: Any, bath_memory: Any) -> Approximation:
     for name, value in ("lamb_shift", lamb_shift), ("bath_memory", bath_memory):
-        if not isinstance(value, int | np.bool_) or value not in (0, 1):
+        if not is_flag(value):
             raise TypeError(f"{name} must be True or False, not {value!r}.")
     if sec_cutoff is None:
         sec_cutoff = -1 if bath_memory else _DEFAULT_CUTOFF

@@ -13,7 +13,7 @@ from ..generator.matrices import is_hermitian, largest, norm_bound, traceless
 from ..generator.operator import Operator
 from ..generator.space import Space
 from ..plots import label
-from ..tabulation.table import Table
+from ..tabulation.table import Table, sketcher
 from .baths import parameters
 from .states import Mixture
 from .terms import Context, read_operator
@@ -64,10 +64,7 @@ class Callback:
         """Whether its mean over trajectories is its value on their density matrix."""
         if self.silent or n > _LARGEST_PROJECTOR:
             return False
-        a, b = (
-            space.ket(v).unit()
-            for v in np.random.default_rng(0).standard_normal((2, n, 2)) @ [1, 1j]
-        )
+        a, b = (space.ket(v).unit() for v in sketcher(n))
         try:
             mixed, first, second = (self(t, s) for s in (0.3 * a.proj() + 0.7 * b.proj(), a, b))
             return bool(

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-import numpy as np
 import qutip
 
 from ..errors import warn
 from .baths import is_spectrum
+from .terms import is_flag
 
 Callee = TypeVar("Callee", bound=Callable[..., Any])
 _OPERATORS = qutip.Qobj, qutip.QobjEvo
@@ -32,14 +32,10 @@ def _holds_spectra(value: Any, args: Any) -> bool:
     return any(is_spectrum(second, known) for _, second in _pairs(value))
 
 
-def _is_flag(value: Any) -> bool:
-    return value is None or (isinstance(value, int | np.bool_) and value in (0, 1))
-
-
 def _names(given: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[str, ...]:
     """What the arguments from the channels on stand for."""
     second = given[1] if given[1:] else None
-    cutoff = isinstance(second, numbers.Real) and not _is_flag(second)
+    cutoff = isinstance(second, numbers.Real) and not is_flag(second)
     if _holds_spectra(given[0], keywords.get("args")) or (cutoff and not given[0]):
         # brmesolve has sec_cutoff next, and BRSolver has c_ops between.
         return (

@@ -109,6 +109,10 @@ def _refuse_feedback(value: Any, name: str) -> None:
         )
 
 
+def is_flag(value: Any) -> bool:
+    return isinstance(value, int | np.bool_) and value in (0, 1)
+
+
 def read_args(args: Any) -> dict[str, Any]:
     if not isinstance(args, dict | None):
         raise TypeError(f"args must be a dictionary, not {type(args).__name__}.")

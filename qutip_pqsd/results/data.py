@@ -15,6 +15,7 @@ from ..inputs.observables import Observable
 from ..inputs.states import Mixture
 from ..positivity.report import DivisibilityReport
 from ..seeds import Seeds
+from ..tabulation.table import sketcher
 from .tally import Tally
 
 _FINGERPRINT = 8  # times
@@ -84,7 +85,7 @@ class ResultData:
 
 def _differ(a: Snapshot, b: Snapshot) -> bool:
     """By what each does to one random state, since the channels of an equation are not unique."""
-    psi, phi = np.random.default_rng(0).standard_normal((2, a.H.shape[0], 2)) @ [1, 1j]
+    psi, phi = sketcher(a.H.shape[0])
 
     def parts(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
         jumps, losses = 0 * psi, 0 * psi

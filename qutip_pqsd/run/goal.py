@@ -89,16 +89,15 @@ class Goal:
 
     def excess_bias(self, tally: Tally) -> float:
         """The bias that was measured beyond doubt, over what is allowed."""
-        means = [m.mean for m in tally.expect]
-        allowed = [
-            USUAL_BIAS * max(np.abs(m.mean - m.mean[0]).max(), reach)
-            + _ROUNDING**0.5 * np.abs(m.mean).max()
-            + 1e-300
-            for m, reach in zip(tally.expect, tally.reaches)
-        ]
         if self.tolerances is not None and self.bounds_bias:
+            wanted = self._allowed([m.mean for m in tally.expect], tally.reaches)
+            allowed = [np.maximum(x, _NEAR_ZERO * x.max()) / 2 for x in wanted]
+        else:
             allowed = [
-                np.maximum(x, _NEAR_ZERO * x.max()) / 2 for x in self._allowed(means, tally.reaches)
+                USUAL_BIAS * max(np.abs(m.mean - m.mean[0]).max(), reach)
+                + _ROUNDING**0.5 * np.abs(m.mean).max()
+                + 1e-300
+                for m, reach in zip(tally.expect, tally.reaches)
             ]
         excess = 0.0
         for bias, moments, limit in zip(tally.bias, tally.expect, allowed):

@@ -275,7 +275,7 @@ class SplitMethod(Method):
             return Master(
                 generator, steps, error, 1 / job.density if job.density else np.inf, self.dense
             )
-        kets = generator.from_lab(job.start.kets[::-1].T).T
+        kets = generator.rows_from_lab(job.start.kets[::-1])
         return self._integrator(rank, steps, choose_substeps(generator, steps, kets))
 
 

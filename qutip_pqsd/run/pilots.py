@@ -27,7 +27,7 @@ def pilot_keys(count: int) -> np.ndarray:
 
 def pilot_block(job: Job, integrator: Integrator, count: int) -> Block:
     shares = np.abs(job.start.probabilities) / np.abs(job.start.probabilities).sum()
-    kets = integrator.generator.from_lab(job.start.kets.T).T
+    kets = integrator.generator.rows_from_lab(job.start.kets)
     return integrator.begin(pilot_keys(count), shares, kets)
 
 
@@ -40,7 +40,7 @@ class Pilots:
     @cached_property
     def rates(self) -> Rates:
         """At first a guess from the initial state, which is often darker than what follows."""
-        kets = self.bound.generator.from_lab(self.job.start.kets[-WIDTH:].T).T
+        kets = self.bound.generator.rows_from_lab(self.job.start.kets[-WIDTH:])
         rates = self.bound.measure([kets])
         return rates._replace(activity=max(rates.activity, rates.noise))
 

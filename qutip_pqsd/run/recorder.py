@@ -76,7 +76,7 @@ class Recorder:
         self.reported, self.monitored = len(job.observables), job.monitored
         self.sizes = [o.reach() for o in job.observables]
         self.starts = [
-            (part.probabilities, integrator.generator.from_lab(part.kets.T).T)
+            (part.probabilities, integrator.generator.rows_from_lab(part.kets))
             for _, part in job.start.parts
         ]
         self.readout = Readout(job, integrator.generator, integrator.holds_kets)
