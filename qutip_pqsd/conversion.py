@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import qutip
 
-from . import memory, plots
+from . import limits, plots
 from .generator import superoperators
 from .generator.canonical import canonical
 from .generator.matrices import Snapshot, zero
@@ -133,7 +133,7 @@ class LindbladForm:
             )
         ops = [to_csr(op) for op, _ in self.ops_and_rates]
         snapshot = Snapshot(to_csr(self.H), ops, np.array([c for _, c in self.ops_and_rates]))
-        memory.require(
+        limits.require(
             100 * superoperators.entries_needed(snapshot),
             "This Liouvillian",
             "psdesolve takes H and ops_and_rates as they are, and builds no superoperator for "

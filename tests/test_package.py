@@ -8,7 +8,7 @@ import pytest
 import qutip
 
 import qutip_pqsd
-from qutip_pqsd import memory
+from qutip_pqsd import limits
 
 RUN = """
 import sys
@@ -52,7 +52,7 @@ def test_a_disabled_compiler_is_named(tmp_path):
 
 def test_the_memory_guard_honours_a_container(monkeypatch, tmp_path):
     (tmp_path / "memory.max").write_text("400000000\n")
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
     with pytest.raises(ValueError, match="limit is 0.2 GB"):
         qutip_pqsd.psdesolve(qutip.num(2000), qutip.basis(2000, 0), [0, 1])
 
@@ -62,7 +62,7 @@ def test_the_memory_guard_honours_a_limit_on_the_process(monkeypatch):
     monkeypatch.setattr(
         resource, "getrlimit", lambda kind: (6e8 if kind == resource.RLIMIT_AS else -1, -1)
     )
-    assert memory.limit() == 3e8
+    assert limits.limit() == 3e8
 
 
 def test_it_runs_with_nowhere_to_cache(tmp_path):

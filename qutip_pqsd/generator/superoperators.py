@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from .. import memory
+from .. import limits
 from .matrices import (
     Snapshot,
     dag,
@@ -80,14 +80,14 @@ def _eigh(block: sp.csr_array, negligible: float) -> tuple[np.ndarray, np.ndarra
             values, vectors = np.linalg.eigh(basis.conj().T @ (block @ basis))
             return values, basis @ vectors
         rank *= 4
-    memory.require(80.0 * size**2, "Diagonalising this superoperator", NO_SUPEROPERATOR)
+    limits.require(80.0 * size**2, "Diagonalising this superoperator", NO_SUPEROPERATOR)
     return np.linalg.eigh(block.toarray())
 
 
 def split(superoperator: sp.csr_array) -> Snapshot:
     """H and the canonical channels. It is linear, and projects out what no generator holds."""
     n, negligible = math.isqrt(superoperator.shape[0]), rounding(superoperator)
-    memory.require(200.0 * superoperator.nnz, "Converting this superoperator", NO_SUPEROPERATOR)
+    limits.require(200.0 * superoperator.nnz, "Converting this superoperator", NO_SUPEROPERATOR)
     superoperator, energies = _without_energies(superoperator)
     choi = hermitian_part(_choi(superoperator))
     one = identity(n).toarray().ravel()

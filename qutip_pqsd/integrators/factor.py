@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from .. import memory
+from .. import limits
 from ..generator.generator import Generator
 from ..generator.matrices import as_csr, dag, zero
 from ..generator.operator import Operator
@@ -90,7 +90,7 @@ class Factor(Integrator):
         self.size, n = _group_size(generator, rank), generator.n
         self.blended = _is_blended(generator, rank)
         self.vectors = 4 * ((1 if self.blended else self.size) + 2) * (n if n <= _WHOLE else rank)
-        memory.require(
+        limits.require(
             32.0 * n * self.vectors,
             f"Stepping {self.size:,} channels at rank {rank} in dimension {n:,}",
             "Lower the option rank.",

@@ -14,7 +14,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from numpy.polynomial.chebyshev import chebvander
 
-from .. import memory
+from .. import limits
 from ..generator import superoperators
 from ..generator.chebyshev import FIT, HAIR, ORDER, POINTS, uneven
 from ..generator.generator import Generator
@@ -48,7 +48,7 @@ class Superoperators:
     def __init__(self, generator: Generator) -> None:
         self.generator, n = generator, generator.n
         groups = generator.steady_groups()
-        memory.require(
+        limits.require(
             8.0 * n**4 * (len(groups) + 3 * len(generator.H.columns) + 20),
             "The dense method's superoperator",
             CURE,
@@ -214,7 +214,7 @@ class Exact(NamedTuple):
 def exact_propagators(source: Superoperators, steps: Steps) -> Exact:
     generator, (widths, rows) = source.generator, distinct(steps.widths)
     count = len(widths) if generator.constant else len(steps)
-    memory.require(24.0 * count * generator.n**4, f"Holding {count:,} dense propagators", CURE)
+    limits.require(24.0 * count * generator.n**4, f"Holding {count:,} dense propagators", CURE)
     if not generator.constant and len(steps):
         return Exact(_varying_propagators(source, steps), np.arange(count), 3 * _CELL_ERROR)
     exponents = widths[:, None, None] * source.at(np.zeros(1), with_hamiltonian=True)

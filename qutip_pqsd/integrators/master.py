@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import DOP853
 
-from .. import memory
+from .. import limits
 from ..generator import superoperators
 from ..generator.chebyshev import HAIR, uneven
 from ..generator.generator import Generator
@@ -90,7 +90,7 @@ class Master(Integrator):
     ) -> None:
         """`error` is what the whole run may lose of rho. No step exceeds `longest`."""
         n, span = generator.n, float(steps.widths.sum())
-        memory.require(
+        limits.require(
             16.0 * MATRICES * n * n,
             f"Full rank in dimension {n:,}",
             "Lower the option rank, or set it to 'auto'.",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .. import memory
+from .. import limits
 from ..generator.generator import Generator
 from ..stepping.grid import Steps
 from . import costs
@@ -53,7 +53,7 @@ class Sparse(Integrator):
         self._workspace: tuple[np.ndarray, ...] = ()
         times = np.zeros(1) if generator.steady_channels else steps.middles
         width = m + generator.curves.series.shape[2]
-        memory.require(
+        limits.require(
             32.0 * len(times) * width + 16.0 * WIDTH * self.signed * m * (n + 3 * m),
             f"Stepping {m:,} channels in dimension {n:,}",
             "Use fewer channels or fewer steps.",

@@ -9,7 +9,7 @@ sign. H acts by its exponential, for half a step on either side.
 
 import numpy as np
 
-from .. import memory
+from .. import limits
 from ..generator.generator import Generator
 from ..stepping.grid import Steps
 from . import costs
@@ -26,7 +26,7 @@ class Spectral(Integrator):
 
     def __init__(self, generator: Generator, steps: Steps) -> None:
         n, m = generator.n, generator.num_channels
-        memory.require(
+        limits.require(
             16.0 * n * n * (m + 40),
             "The spectral method, with a matrix for each trajectory,",
             "Leave the option method at its default.",

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import qutip
 
-from .. import memory
+from .. import limits
 from ..inputs.equation import read_approximation, read_equation
 from ..inputs.states import read_state, read_time, read_times
 from ..tabulation.sampling import sample
@@ -50,7 +50,7 @@ def rate_operator(
     if not isinstance(psi, qutip.Qobj) or not psi.isket:
         raise TypeError("psi must be a ket: the call is rate_operator(psi, sc_ops, t).")
     t = read_time(t, "t")
-    memory.require(32.0 * psi.shape[0] ** 2, "The rate operator", "Use a smaller space.")
+    limits.require(32.0 * psi.shape[0] ** 2, "The rate operator", "Use a smaller space.")
     if H is None and a_ops:
         raise TypeError("a_ops needs the Hamiltonian: pass it as H=.")
     times = None if tlist is None else read_times(tlist)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from scipy.integrate import BDF, DOP853
 
-from .. import memory
+from .. import limits
 from ..generator import superoperators
 from ..generator.carrier import without_carrier
 from ..generator.chebyshev import HAIR, choose_breaks
@@ -201,7 +201,7 @@ def _states(data: ResultData) -> tuple[Iterator[np.ndarray], str]:
 
 def solve(data: ResultData) -> Solution:
     n, space, times, began = data.equation().n, data.space, data.times, time.time()
-    memory.require(
+    limits.require(
         16.0 * n**2 * (_MATRICES + 4 * data.tally.stored),
         f"mesolve in dimension {n:,}",
         "Compare on a smaller version of the system.",

@@ -7,7 +7,7 @@ import numpy as np
 import qutip
 from scipy.special import stdtrit
 
-from .. import memory, plots
+from .. import limits, plots
 from ..positivity.check import examine
 from ..positivity.report import DivisibilityReport
 from ..run.bias import estimate_bias
@@ -115,7 +115,7 @@ class PSDEResult(qutip.MultiTrajResult):
     def _single_states(self, slots: range) -> list[list[qutip.Qobj]]:
         tally, space, n = self._data.tally, self._data.space, self._data.start.kets.shape[1]
         mixed = sum(len(runs.kets) for runs in tally.runs if runs.coefficients is not None)
-        memory.require(
+        limits.require(
             16.0 * mixed * len(slots) * n * n,
             "Forming the density matrices of these runs",
             "Use average_states, runs_final_states or e_ops.",
@@ -133,7 +133,7 @@ class PSDEResult(qutip.MultiTrajResult):
     @cached_property
     def _averages(self) -> list[qutip.Qobj]:
         tally, n = self._data.tally, self._data.start.kets.shape[1]
-        memory.require(
+        limits.require(
             72.0 * tally.stored * n * n, "Averaging these states", "Work with runs_states."
         )
         return [self._data.space.operator(rho) for rho in tally.state_moments().mean]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .. import memory
+from .. import limits
 from ..generator.generator import Generator
 from ..generator.matrices import as_csr, diagonal
 from ..generator.operator import Operator
@@ -97,21 +97,21 @@ class Job:
         n, stored, times = self.n, self.stored, len(self.times)
         if self.options["keep_runs_results"]:
             columns = rank * len(self.start.parts)
-            memory.require(
+            limits.require(
                 32.0 * ntraj * (stored * n * columns + times * (len(self.observables) + 1)),
                 f"Keeping {ntraj:,} runs with {stored:,} states and {times:,} times each",
                 "Lower ntraj, shorten tlist, pass e_ops in place of store_states, or turn off "
                 "keep_runs_results.",
             )
         else:
-            memory.require(
+            limits.require(
                 120.0 * stored * n * n,
                 f"Storing the averaged state of dimension {n:,} at {stored:,} times",
                 "Pass e_ops and turn off store_states and store_final_state. Or, for kets, use "
                 "options={'keep_runs_results': True} and read runs_states.",
             )
         if self.options["store_measurement"]:
-            memory.require(
+            limits.require(
                 64.0 * ntraj * self.monitored * times,
                 f"Storing the measurement record of {ntraj:,} runs",
                 "Lower ntraj or shorten tlist.",

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .. import memory
+from .. import limits
 from ..integrators.master import MATRICES
 from .goal import FEWEST, FEWEST_PURE, Goal
 from .job import Job
@@ -68,7 +68,7 @@ class Planner:
 
     def full_rank_seconds(self) -> float:
         n = self.job.n
-        return self._least_seconds(n, 1) if 16.0 * MATRICES * n * n < memory.limit() else math.inf
+        return self._least_seconds(n, 1) if 16.0 * MATRICES * n * n < limits.limit() else math.inf
 
     def _least_seconds(self, rank: int, count: float) -> float:
         costs = [self._seconds(method, rank, count) for method in self._serving(rank)]

@@ -14,7 +14,6 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebint, chebpts1, chebvander
 from numpy.polynomial.legendre import leggauss
 
-from .. import memory
 from ..generator.chebyshev import FIT, ORDER, POINTS, nodes
 from ..generator.matrices import apply, as_array, dag
 from ..generator.operator import Operator
@@ -147,7 +146,7 @@ def closed_form(
     small = table.tabulate(name, map(gamma, chunks(len(elapsed), len(grid))), TOLERANCE)
     if side >= n:
         return small.mapped(lambda term: X * as_array(term))
-    memory.require(16.0 * len(small.values) * n * n, f"Tabulating {name}", "Shorten tlist.")
+    limits.require(16.0 * len(small.values) * n * n, f"Tabulating {name}", "Shorten tlist.")
     series = np.linalg.solve(
         chebvander(points, len(points) - 1),
         np.array([as_array(term).ravel() for term in small.terms()]).T + 0j,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .. import memory
+from .. import limits
 from ..generator import superoperators
 from ..generator.chebyshev import Curves, Signal, choose_breaks, nodes, probe_times, uneven
 from ..generator.generator import Coupling
@@ -70,7 +70,7 @@ class Redfield:
         self.H, self.baths, self.approximation = equation.H, equation.baths, equation.approximation
         self.n, self.tlist, self.probes = self.H.constant.shape[0], tlist, probes
         self.history, self.span = history, float(np.ptp(tlist))
-        memory.require(
+        limits.require(
             24.0 * (3 + 2 * len(self.baths)) * self.n**2,
             "Diagonalising H for a_ops",
             "Truncate the space, or give the dissipation as channels in sc_ops.",
@@ -250,7 +250,7 @@ class Redfield:
                 fixed = X(self.tlist[:1])[0]
                 found.append(closed_form(self.energies[0], fixed, fit, table, self.tlist[0], name))
                 continue
-            memory.require(
+            limits.require(
                 48.0 * len(fit.c) * self.n**2,
                 f"The memory of {bath.name}",
                 "Truncate the space, or pass a fit of the bath with fewer exponents.",

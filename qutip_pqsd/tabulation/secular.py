@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from .. import memory
+from .. import limits
 from ..generator.chebyshev import uneven
 from ..generator.matrices import dag, kron
 
@@ -19,7 +19,7 @@ _LOOKS = 1024  # for changes in the kept terms. Briefer ones are left to the gen
 
 
 def require_room(n: int, entries: float) -> None:
-    memory.require(
+    limits.require(
         48.0 * entries,
         f"The secular Redfield superoperator of dimension {n}",
         "Use sec_cutoff=-1, which builds no superoperator.",

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import scipy.sparse as sp
 
-from .. import memory
+from .. import limits
 from ..generator.matrices import from_keys, keys_of, zero
 from ..generator.operator import Operator
 from ..inputs.terms import Function, Scalar, Varying
@@ -80,7 +80,7 @@ class _Basis:
             if not (kept := squares > 0.25).any():  # only rounding was left
                 break
             new = (mixing[:, kept] / np.sqrt(squares[kept])).conj().T @ new
-            memory.require(
+            limits.require(
                 4.0 * (basis.nbytes + new.nbytes),
                 f"Tabulating {self.name}",
                 "Write it as a list of constant operators with coefficients, or shorten tlist.",
