@@ -7,16 +7,16 @@ import numpy as np
 import qutip
 
 from . import limits, plots
+from .assembly import is_constant, sample
 from .generator import superoperators
 from .generator.canonical import canonical
 from .generator.matrices import Snapshot, zero
 from .generator.space import Space, to_csr
 from .inputs.equation import Equation, read_approximation, read_equation
 from .inputs.states import read_times
+from .inputs.table import in_chunks, sketcher
 from .inputs.terms import Context, read_operator
 from .positivity.intervals import Kossakowski
-from .tabulation.sampling import is_constant, sample
-from .tabulation.table import in_chunks, sketcher
 
 _PLOTTED = 400  # times
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .assembly import sample
 from .errors import PositivityError, warn
 from .generator.carrier import without_carrier
 from .generator.generator import Generator
@@ -25,7 +26,6 @@ from .run.job import Job, count_monitored, stored_times
 from .run.outcome import finish, mixed, stratify
 from .seeds import read_seeds
 from .stepper import Stepper
-from .tabulation.sampling import sample
 
 _ABSENT = {
     "run_from_experiment": "its kernels draw their own noise. To follow a record, use SSESolver",

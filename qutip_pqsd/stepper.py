@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from .assembly import PROBES, sample
 from .errors import PositivityError
 from .generator.carrier import without_carrier
 from .inputs.equation import Equation
 from .inputs.states import Mixture
+from .inputs.table import sketcher
 from .integrators.block import Block, Integrator, Operators
 from .integrators.kernels import scalars
+from .redfield.memory import History
 from .run.job import Job, count_monitored
 from .run.methods import Plan, SplitMethod
 from .run.notices import warn_of_single_runs, warn_of_violation
 from .run.planning import Planner
 from .run.travel import Rules, positivity_of, travel
 from .stepping.grid import lay_steps
-from .tabulation.convolution import History
-from .tabulation.sampling import PROBES, sample
-from .tabulation.table import sketcher
 
 _PROBES = PROBES // 16  # for each call, which covers a small part of an evolution
 _STRAINED = 0.2  # step times rate, at which a call is taken again: three times the plan's aim

@@ -13,9 +13,9 @@ from ..generator.matrices import is_hermitian, largest, norm_bound, traceless
 from ..generator.operator import Operator
 from ..generator.space import Space
 from ..plots import label
-from ..tabulation.table import Table, sketcher
 from .baths import parameters
 from .states import Mixture
+from .table import Table, sketcher
 from .terms import Context, read_operator
 
 _LARGEST_PROJECTOR = 2048  # dimension, at which one takes 64 MB

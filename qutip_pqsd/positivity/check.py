@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from ..assembly import is_constant, sample
 from ..generator.generator import Generator
 from ..generator.space import Space
 from ..inputs.equation import read_approximation, read_equation
 from ..inputs.states import read_times
 from ..options import read_duration
 from ..stepping.features import panels
-from ..tabulation.sampling import is_constant, sample
 from . import proof
 from .intervals import Outcome
 from .report import DivisibilityReport, Witness

@@ -18,7 +18,7 @@ from ..generator.chebyshev import FIT, ORDER, POINTS
 from ..generator.generator import Generator
 from ..generator.matrices import Snapshot, as_csr, dag, stack, traceless, unstack, zero
 from ..generator.operator import Operator
-from ..tabulation.table import chunks
+from ..inputs.table import chunks
 
 Margin = Callable[[np.ndarray], np.ndarray]  # of each matrix: negative if it fails
 

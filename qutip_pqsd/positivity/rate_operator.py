@@ -6,9 +6,9 @@ import numpy as np
 import qutip
 
 from .. import limits
+from ..assembly import sample
 from ..inputs.equation import read_approximation, read_equation
 from ..inputs.states import read_state, read_time, read_times
-from ..tabulation.sampling import sample
 
 
 def rate_operator(

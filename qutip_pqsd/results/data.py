@@ -13,9 +13,9 @@ from ..generator.space import Space
 from ..inputs.equation import Equation
 from ..inputs.observables import Observable
 from ..inputs.states import Mixture
+from ..inputs.table import sketcher
 from ..positivity.report import DivisibilityReport
 from ..seeds import Seeds
-from ..tabulation.table import sketcher
 from .tally import Tally
 
 _FINGERPRINT = 8  # times

@@ -10,6 +10,7 @@ import scipy.linalg
 from scipy.integrate import BDF, DOP853
 
 from .. import limits
+from ..assembly import PROBES, signals
 from ..generator import superoperators
 from ..generator.carrier import without_carrier
 from ..generator.chebyshev import HAIR, choose_breaks
@@ -17,9 +18,8 @@ from ..generator.generator import Generator
 from ..generator.matrices import Matrix, apply, as_array, dag, is_dense
 from ..inputs.equation import Equation
 from ..inputs.terms import Scalar, Varying
+from ..redfield.terms import Redfield
 from ..stepping.features import SMOOTH, panels
-from ..tabulation.redfield import Redfield
-from ..tabulation.sampling import PROBES, signals
 from .data import ResultData, Solution
 
 Derivative = Callable[[float, np.ndarray], np.ndarray]

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from support import TIGHT, ohmic, random_operator, run, sm, sx, sy, sz, tensor_of
 
 from qutip_pqsd import check_p_divisibility, lindblad_form, models, rate_operator
+from qutip_pqsd.assembly import sample
 from qutip_pqsd.inputs.equation import read_equation
 from qutip_pqsd.positivity.proof import Prover
-from qutip_pqsd.tabulation.sampling import sample
 
 
 def _check(model):

@@ -7,9 +7,9 @@ import qutip
 from support import errors, run, run_redfield, sm, solve, sx, sz, up, weighted
 
 from qutip_pqsd import models
+from qutip_pqsd.assembly import sample
 from qutip_pqsd.results.comparison import Comparison
 from qutip_pqsd.results.data import Solution
-from qutip_pqsd.tabulation.sampling import sample
 
 pytestmark = weighted
 

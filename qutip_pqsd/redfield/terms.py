@@ -28,12 +28,12 @@ from ..generator.matrices import (
 from ..generator.operator import Operator
 from ..inputs.baths import Bath, Spectrum
 from ..inputs.equation import Equation
+from ..inputs.table import Table, chunks, in_chunks, sketch
 from . import secular
-from .convolution import TOLERANCE, History, closed_form, convolve, memory_breaks
-from .exponents import Exponents, exponents
+from .correlation import Exponents, exponents
 from .levels import Levels
+from .memory import TOLERANCE, History, closed_form, convolve, memory_breaks
 from .pitfalls import warn_of_pitfalls
-from .table import Table, chunks, in_chunks, sketch
 
 _ROUNDING = 1e-14  # of the largest, for an element of X that is zero but for rounding
 _PROBING = 2**19  # calls of a time-dependent spectrum that may be spent on probes

@@ -8,8 +8,8 @@ from ..generator.chebyshev import nodes, probe_times, uneven
 from ..generator.matrices import as_array, is_diagonal, is_hermitian
 from ..inputs.baths import Spectrum
 from ..inputs.equation import not_hermitian
+from ..inputs.table import in_chunks
 from ..inputs.terms import Varying
-from .table import in_chunks
 
 _LOOKS = 256  # times at which the levels are surveyed, besides the pieces of H
 _DEGENERATE = 1e-13  # of the largest energy, for a gap that is zero but for rounding

@@ -9,11 +9,11 @@ import qutip
 from ..errors import warn
 from ..generator.chebyshev import nodes
 from ..generator.operator import Operator
+from ..inputs.table import CHUNK
 from . import secular
-from .table import CHUNK
 
 if TYPE_CHECKING:
-    from .redfield import Redfield
+    from .terms import Redfield
 
 
 def warn_of_pitfalls(redfield: "Redfield", Xs: list[Operator]) -> None:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from .. import limits
 from ..generator.matrices import from_keys, keys_of, zero
 from ..generator.operator import Operator
-from ..inputs.terms import Function, Scalar, Varying
+from .terms import Function, Scalar, Varying
 
 CHUNK = 2**17  # matrix elements handled at once, which stay in the cache
 _BLOCK = 64  # times taken into a basis at once

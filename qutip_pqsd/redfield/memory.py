@@ -17,9 +17,9 @@ from numpy.polynomial.legendre import leggauss
 from ..generator.chebyshev import FIT, ORDER, POINTS, nodes
 from ..generator.matrices import apply, as_array, dag
 from ..generator.operator import Operator
+from ..inputs.table import Table, chunks
 from ..stepping.grid import require_count, subdivide
-from .exponents import Exponents
-from .table import Table, chunks
+from .correlation import Exponents
 
 Matrices = Callable[[np.ndarray], np.ndarray]  # times -> (times, n, n)
 

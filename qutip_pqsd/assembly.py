@@ -7,10 +7,10 @@ from functools import reduce
 
 import numpy as np
 
-from ..generator import superoperators
-from ..generator.chebyshev import Curves, Signal, choose_breaks, nodes, probe_times
-from ..generator.generator import Generator
-from ..generator.matrices import (
+from .generator import superoperators
+from .generator.chebyshev import Curves, Signal, choose_breaks, nodes, probe_times
+from .generator.generator import Generator
+from .generator.matrices import (
     Snapshot,
     diagonal,
     hermitian_part,
@@ -18,14 +18,14 @@ from ..generator.matrices import (
     largest,
     traceless,
 )
-from ..generator.operator import Operator
-from ..inputs.channels import real_rate
-from ..inputs.equation import Equation, not_hermitian
-from ..inputs.terms import Function, Scalar, Varying
-from .convolution import History
-from .levels import Levels
-from .redfield import MEMORY_PRECISION, Redfield, Terms
-from .table import Table, sketcher
+from .generator.operator import Operator
+from .inputs.channels import real_rate
+from .inputs.equation import Equation, not_hermitian
+from .inputs.table import Table, sketcher
+from .inputs.terms import Function, Scalar, Varying
+from .redfield.levels import Levels
+from .redfield.memory import History
+from .redfield.terms import MEMORY_PRECISION, Redfield, Terms
 
 # How many times a coefficient is probed for narrow features. A function that returns a Qobj costs
 # far more to call, and gets an eighth of them.

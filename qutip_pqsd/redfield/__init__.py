@@ -1,0 +1,1 @@
+"""The physics of baths: Redfield terms, the secular approximation, and memory."""
