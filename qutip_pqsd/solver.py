@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 
 from .assembly import sample
+from .control.loop import Run
+from .control.outcome import finish, mixed, stratify
+from .control.tolerance import Goal
 from .errors import PositivityError, warn
 from .generator.carrier import without_carrier
 from .generator.generator import Generator
@@ -20,10 +23,7 @@ from .inputs.terms import is_flag, read_args
 from .options import DEFAULTS, Options, read_duration
 from .positivity.check import examine
 from .results.result import PSDEResult
-from .run.attempts import Run
-from .run.goal import Goal
 from .run.job import Job, count_monitored, stored_times
-from .run.outcome import finish, mixed, stratify
 from .seeds import read_seeds
 from .stepper import Stepper
 

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from .assembly import PROBES, sample
+from .control.notices import warn_of_single_runs, warn_of_violation
+from .control.planning import Planner
 from .errors import PositivityError
 from .generator.carrier import without_carrier
 from .inputs.equation import Equation
@@ -18,8 +20,6 @@ from .integrators.kernels import scalars
 from .redfield.memory import History
 from .run.job import Job, count_monitored
 from .run.methods import Plan, SplitMethod
-from .run.notices import warn_of_single_runs, warn_of_violation
-from .run.planning import Planner
 from .run.travel import Rules, positivity_of, travel
 from .stepping.grid import lay_steps
 

@@ -8,9 +8,9 @@ import qutip
 from scipy.special import stdtrit
 
 from .. import limits, plots
+from ..control.bias import estimate_bias
 from ..positivity.check import examine
 from ..positivity.report import DivisibilityReport
-from ..run.bias import estimate_bias
 from . import reference, storage
 from .comparison import Comparison
 from .data import ResultData, merge

@@ -1,1 +1,1 @@
-"""Where the stages meet: the choice of method and rank, the time loop, and the ensemble."""
+"""Running a plan: the methods, and the blocks of trajectories that they step."""

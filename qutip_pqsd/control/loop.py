@@ -8,15 +8,15 @@ import numpy as np
 
 from ..errors import warn
 from ..results.tally import Positivity, Tally
+from ..run.ensemble import Ensemble
+from ..run.job import Job
+from ..run.methods import Plan
+from ..run.recorder import Recorder
+from ..run.travel import TooHeavy
 from ..seeds import Seeds
-from .ensemble import Ensemble
-from .goal import FEWEST, FEWEST_PURE, Goal
-from .job import Job
-from .methods import Plan
+from .checks import Watch
 from .planning import Planner
-from .recorder import Recorder
-from .travel import TooHeavy
-from .watch import Watch
+from .tolerance import FEWEST, FEWEST_PURE, Goal
 
 _REFINEMENTS = 6  # each by a factor of up to 16
 _COSTLY = 1e-3  # seconds for a trajectory, from which on weights are first tried on a few

@@ -8,7 +8,7 @@ from scipy.special import ndtri, stdtrit
 
 from ..inputs.observables import Observable
 from ..results.tally import Tally
-from .methods import USUAL_BIAS
+from ..run.methods import USUAL_BIAS
 
 FEWEST = 8  # trajectories before a standard error is believed, above rank 1 ...
 FEWEST_PURE = 64  # ... and at rank 1, where single runs are far from Gaussian

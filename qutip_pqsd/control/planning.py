@@ -6,11 +6,11 @@ import numpy as np
 
 from .. import limits
 from ..integrators.master import MATRICES
-from .goal import FEWEST, FEWEST_PURE, Goal
-from .job import Job
-from .methods import METHODS, DenseMethod, Method, Plan
-from .pilots import pilot_keys
-from .recorder import Recorder, coarsened
+from ..run.job import Job
+from ..run.methods import METHODS, DenseMethod, Method, Plan
+from ..run.pilots import pilot_keys
+from ..run.recorder import Recorder, coarsened
+from .tolerance import FEWEST, FEWEST_PURE, Goal
 
 _USUAL_COUNT = 500, 32  # of trajectories at rank 1 and above, over which preparation is spread
 _FIRST_RANK = 4  # the lowest above 1 that is tried: below it the cut's fixed cost dominates

@@ -3,9 +3,9 @@
 import math
 
 from ..results.tally import Tally
-from .goal import Goal
-from .methods import Plan, SplitMethod
-from .recorder import STRAINED, sample_indices
+from ..run.methods import Plan, SplitMethod
+from ..run.recorder import STRAINED, sample_indices
+from .tolerance import Goal
 
 _MATERIAL = 1e-3  # the mean of min(strain, 1)^2 over strained trajectories: about the bias allowed
 _AIM = 0.1  # the strain that a refinement aims at

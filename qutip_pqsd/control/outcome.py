@@ -13,7 +13,7 @@ from ..inputs.states import Mixture
 from ..options import read_count
 from ..results.data import ResultData, Source, merge
 from ..results.result import PSDEResult
-from .attempts import Run
+from .loop import Run
 from .notices import warn_of_single_runs, warn_of_weights
 
 

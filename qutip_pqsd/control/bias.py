@@ -6,10 +6,10 @@ import numpy as np
 
 from ..generator.carrier import without_carrier
 from ..results.data import ResultData
-from .job import Job
-from .methods import Plan
+from ..run.job import Job
+from ..run.methods import Plan
+from ..run.recorder import Recorder, coarsened
 from .planning import Planner
-from .recorder import Recorder, coarsened
 
 # Standard errors. So large a bias may be beyond the reach of extrapolation, but then it stands out
 # against a run with half the step as well.

@@ -5,8 +5,8 @@ import numpy as np
 from ..errors import PositivityWarning, SampleSizeWarning, warn
 from ..results.data import ResultData
 from ..results.tally import Positivity
-from .job import Job
-from .methods import USUAL_BIAS, DenseMethod, Plan
+from ..run.job import Job
+from ..run.methods import USUAL_BIAS, DenseMethod, Plan
 
 _FEW_FLIPS = 10  # expected in the whole sample, below which error bars do not know of them
 

@@ -1,0 +1,1 @@
+"""Deciding: which plan to run, whether to refine it, when to stop, and what to warn of."""
