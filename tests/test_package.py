@@ -20,7 +20,8 @@ NO_CACHE = "from numba.core import caching; caching.CacheImpl._locator_classes =
 
 
 def _stderr(code, cache, succeeds=True, **variables):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), **variables}
+    homes = dict.fromkeys(["XDG_CACHE_HOME", "HOME"], str(cache))
+    environment = os.environ | homes | {"NUMBA_CACHE_DIR": "", **variables}
     done = subprocess.run(
         [sys.executable, "-c", code],
         env=environment,
@@ -36,6 +37,7 @@ def test_kernels_compile_only_when_their_cache_is_missing_stale_or_damaged(tmp_p
     package, cache = tmp_path / "qutip_pqsd", tmp_path / "cache"
     shutil.copytree(Path(qutip_pqsd.__file__).parent, package)  # the process imports this copy
     assert "compiling" in _stderr(RUN, cache)
+    assert not list(package.rglob("*.nb?"))  # they would outlive `pip uninstall`
     assert "compiling" not in _stderr(RUN, cache)
     for path in cache.rglob("*.nb?"):
         path.write_bytes(path.read_bytes()[:40])

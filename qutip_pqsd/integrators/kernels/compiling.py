@@ -9,6 +9,7 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.misc.appdirs import user_cache_dir
 
 # Kernels never allocate, so Numba's reference counting is left out of them.
 _FLAGS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -61,10 +62,16 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             )
         # Numba checks only the function's own file for changes, not those of its callees.
         function.__qualname__ += "_" + _fingerprint()
+        # A cache beside the sources would outlive `pip uninstall`, and Python would then import
+        # the folder that it leaves as an empty package.
+        chosen = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = chosen or user_cache_dir("qutip-pqsd", False)
         try:
             return numba.njit(cache=True, **_FLAGS)(function)
         except RuntimeError:  # no writable place for a cache
             return numba.njit(**_FLAGS)(function)
+        finally:
+            numba.config.CACHE_DIR = chosen
 
     @wraps(function)
     def call(*args: Any) -> Any:
