@@ -162,13 +162,29 @@ class RedfieldModel:
     e_ops: list[qutip.Qobj]
 
     def exact(self, rtol: float = 1e-8) -> np.ndarray:
-        """Return the expectation values, of shape (e_ops, times), from the operator form."""
-        levels, vectors = np.linalg.eigh(self.H.full())
-        n = len(levels)
-        released = levels - levels[:, None]
+        """Return the expectation values, of shape (e_ops, times), from plain NumPy and SciPy.
+
+        It integrates the operator form in the interaction picture, with real products where the
+        operators are real. At ``rtol=1e-3`` it is the peer of the benchmark.
+        """
+
+        def array(op: qutip.Qobj) -> np.ndarray:
+            full = op.full()
+            return full if full.imag.any() else full.real.copy()
+
+        levels, vectors = np.linalg.eigh(array(self.H))
+        n, released = len(levels), levels - levels[:, None]
 
         def between_levels(op: qutip.Qobj) -> np.ndarray:
-            return vectors.conj().T @ op.full() @ vectors
+            return vectors.conj().T @ array(op) @ vectors
+
+        def rotation(t: float) -> np.ndarray:
+            """From the interaction picture to Schrödinger's, element by element."""
+            phase = np.exp(1j * (self.tlist[0] - t) * levels)
+            return phase[:, None] * phase.conj()
+
+        def product(op: np.ndarray, rho: np.ndarray) -> np.ndarray:
+            return (op @ rho.view(op.dtype)).view(complex)
 
         baths = []
         for op, bath in self.a_ops:
@@ -176,16 +192,19 @@ class RedfieldModel:
             baths.append((X, 0.5 * X * bath.power_spectrum(released.ravel()).reshape(n, n)))
 
         def change(t: float, y: np.ndarray) -> np.ndarray:
-            rho = y.reshape(n, n)
-            total = 0.5j * released * rho
+            there = rotation(t)
+            rho, total = there * y.reshape(n, n), np.zeros((n, n), complex)
             for X, Y in baths:
-                product = Y @ rho
-                total += product @ X - X @ product
-            return np.ravel(total + total.conj().T)
+                left = product(Y, rho)
+                left -= left.conj().T
+                total -= product(X, left)
+            total += total.conj().T
+            return np.ravel(total * there.conj())
 
-        rho0, ends = between_levels(self.psi0.proj()), (self.tlist[0], self.tlist[-1])
+        rho0, ends = between_levels(self.psi0.proj()) + 0j, (self.tlist[0], self.tlist[-1])
         path = solve_ivp(change, ends, rho0.ravel(), t_eval=self.tlist, rtol=rtol, atol=rtol / n)
-        return np.array([(between_levels(op).T.ravel() @ path.y).real for op in self.e_ops])
+        states = np.array([rotation(t).ravel() * y for t, y in zip(self.tlist, path.y.T)])
+        return np.array([(states @ between_levels(op).T.ravel()).real for op in self.e_ops])
 
 
 def fmo(kelvin: float = 300.0) -> RedfieldModel:
