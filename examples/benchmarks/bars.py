@@ -1,0 +1,68 @@
+"""How often the 95% error bars hold QuTiP's value, on random problems from `families`.
+
+``python bars.py [first seed] [problems in each family]``
+"""
+
+import sys
+import warnings
+
+import numpy as np
+from families import FAMILIES, exact, spread
+from measuring import QUIET
+
+from qutip_pqsd import PositivityWarning, psdesolve
+
+RANKS = 1, 2, 8, "auto"
+FIRST_SEED, PROBLEMS = 1000, 40  # the seeds below 1000 are for use while the solver is changed
+REFERENCE_ERROR = 1e-10
+
+
+def settings(rng, rank):
+    """A sample of a random size, or in half of the runs a random tolerance."""
+    if rank == "auto" or rng.random() < 0.5:
+        return {"ntraj": 2000 if rank == 1 else 200, "target_tol": spread(rng, 0.005, 0.1)}
+    return {"ntraj": round(spread(rng, 32, 2000) if rank == 1 else spread(rng, 8, 64))}
+
+
+def misses(call, right, rank, rng):
+    """Each deviation over its bar, those bars over the standard errors, and whether it warned."""
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        more = settings(rng, rank) | {"options": QUIET | {"rank": rank}}
+        result = psdesolve(**call, **more, seeds=int(rng.integers(2**32)))
+    # Neither of these two says that the bars are in doubt.
+    warned = any(
+        w.category is not PositivityWarning and "ntraj =" not in str(w.message) for w in seen
+    )
+    bars = np.array(result.error_bars(0.95))[:, 1:]
+    deviations = np.abs(np.array(result.average_expect) - right)[:, 1:]
+    plain = 1.96 * np.max(result.std_expect, axis=1) / np.sqrt(result.num_trajectories)
+    widths = bars.max(axis=1)[plain > 0] / plain[plain > 0]
+    return deviations / (bars + REFERENCE_ERROR), widths, warned
+
+
+def measure(family, seeds):
+    """Print a line for each rank. Every run counts alike, however many values it has."""
+    found = {rank: [] for rank in RANKS}
+    for seed in seeds:
+        rng = np.random.default_rng([seed, FAMILIES.index(family)])
+        call = family(rng)
+        right = np.array(exact(call))
+        for rank in RANKS:
+            found[rank].append(misses(call, right, rank, rng))
+    for rank, runs in found.items():
+        ratios, widths, warned = zip(*runs)
+        covered = np.mean([np.mean(ratio <= 1) for ratio in ratios])
+        worst = max((r.max() for r, w in zip(ratios, warned) if not w), default=0)
+        width = np.median(np.concatenate(widths)) if any(map(len, widths)) else np.nan
+        print(f"{family.__name__:17}{rank:>5}{covered:9.1%}{worst:8.2f}{width:8.2f}{sum(warned):8}")
+
+
+if __name__ == "__main__":
+    first, count = map(int, sys.argv[1:]) if sys.argv[1:] else (FIRST_SEED, PROBLEMS)
+    print(f"\nCoverage of the 95% bars, on {count} problems in each family from seed {first}.")
+    print("Worst is the largest unwarned deviation, in bars. Width is the median ratio of an")
+    print("observable's largest bar to 1.96 of its largest standard error.")
+    print("family            rank  covered   worst   width  warned")
+    for family in FAMILIES:
+        measure(family, range(first, first + count))
