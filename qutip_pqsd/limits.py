@@ -1,13 +1,18 @@
-"""Refuse what would not fit in memory, before trying it."""
+"""The limits on memory and on time. What will not fit is refused, and what overruns is stopped."""
 
+import math
 import os
+import time
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _UNKNOWN = 16e9  # bytes, where the system does not tell
 _HARMLESS = 1e8  # bytes, which are not worth looking up the limit for
+_GRACE = 1.0  # seconds past a timeout, so that a small run gives a result even with timeout=0
+_cutoff = ContextVar("cutoff", default=math.inf)
 
 
 def _limit_files() -> Iterator[Path]:
@@ -45,3 +50,31 @@ def require(size: float, what: str, cure: str) -> None:
             f"{what} would need about {size / 1e9:,.1f} GB of memory, and the limit is "
             f"{limit() / 1e9:,.1f} GB (half of what this process may use). {cure}"
         )
+
+
+class OutOfTime(Exception):
+    """Work was abandoned because the timeout had passed."""
+
+
+@contextmanager
+def until(deadline: float) -> Iterator[None]:
+    """Within this context, `check_time` raises from shortly after this reading of the clock."""
+    token = _cutoff.set(max(deadline, time.time()) + _GRACE)
+    try:
+        yield
+    finally:
+        _cutoff.reset(token)
+
+
+@contextmanager
+def clock_stopped() -> Iterator[None]:
+    """Do not count this work against the timeout."""
+    began = time.time()
+    yield
+    _cutoff.set(_cutoff.get() + time.time() - began)
+
+
+def check_time(needed: float = 0.0) -> None:
+    """Raise OutOfTime unless so many seconds are left. Every loop that can be long calls this."""
+    if time.time() + needed > _cutoff.get():
+        raise OutOfTime

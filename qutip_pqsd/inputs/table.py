@@ -18,8 +18,11 @@ _DERIVED = 1e-10  # the same for a function that comes out of an eigensolver
 
 
 def chunks(count: int, size: int) -> Iterator[slice]:
+    """Parts of a range, for work that handles `size` elements for each index."""
     step = max(1, CHUNK // size)
-    return (slice(start, start + step) for start in range(0, count, step))
+    for start in range(0, count, step):
+        limits.check_time()
+        yield slice(start, start + step)
 
 
 def in_chunks(times: np.ndarray, size: int, function: Callable[..., np.ndarray]) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 import qutip
 import scipy.sparse as sp
 
+from .. import limits
 from ..generator.matrices import zero
 from ..generator.space import Space, to_csr
 from ..qutip_private import is_feedback
@@ -37,10 +38,12 @@ class Scalar:
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         values: list[complex] = []
-        try:
-            values.extend(map(self.function, times.tolist()))
-        except Exception as error:
-            raise _failure(self.name, times[len(values)], error) from error
+        for part in np.array_split(times, 1 + len(times) // 1000):
+            limits.check_time()
+            try:
+                values.extend(map(self.function, part.tolist()))
+            except Exception as error:
+                raise _failure(self.name, times[len(values)], error) from error
         column = np.array(values, complex)[:, None]
         if not np.isfinite(column).all():
             raise _failure(self.name, times[~np.isfinite(column[:, 0])].min())
@@ -55,6 +58,7 @@ class Function:
     function: Callable[..., sp.csr_array]
 
     def __call__(self, t: float) -> sp.csr_array:
+        limits.check_time()
         try:
             matrix = self.function(t)
         except Exception as error:

@@ -1,17 +1,20 @@
 """Blocks of trajectories, in the layouts of the integrators, and what moves them."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import limits
 from ..generator.generator import Generator
 from ..generator.space import Space
 from ..stepping.grid import Steps
 from .kernels import scalars
 from .kernels.lanes import WIDTH, allocate
 from .streams import uniform
+
+_STRETCH = 0.05  # seconds of steps between two chances for Ctrl-C and for the timeout
 
 Turn = Callable[[np.ndarray], np.ndarray]  # a change of basis, acting on columns
 
@@ -186,3 +189,11 @@ class Integrator:
     def advance(self, block: Any, first: int, last: int, strict: bool) -> bool:
         """Take steps first..last. If `strict`, stop at a violation and return False."""
         raise NotImplementedError
+
+    def stretches(self, block: Block, first: int, last: int) -> Iterator[tuple[int, int]]:
+        """Steps first..last in short parts, since a kernel cannot be interrupted."""
+        seconds = self.cost * max(block.count, self.batch)
+        size = max(1, int(_STRETCH / seconds))
+        for start in range(first, last, size):
+            limits.check_time(seconds / 4 * self.holds_kets)  # `cost` is good to a factor of 4
+            yield start, min(start + size, last)

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
+from .. import limits
 from ..generator import matrices, superoperators
 from ..generator.generator import Generator, coupling_channels
 from ..generator.matrices import Matrix, apply, dag
@@ -115,6 +116,7 @@ class Group:
         if sp.issparse(K) or (K.ndim == 2 and rare and duration not in self._dampings):
             parts, order = self._series(duration)
             for _ in range(parts):
+                limits.check_time()
                 term = columns
                 for k in range(1, order + 1):
                     term = multiply(K, term)

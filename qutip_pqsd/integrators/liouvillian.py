@@ -19,6 +19,7 @@ from ..generator import superoperators
 from ..generator.chebyshev import FIT, HAIR, ORDER, POINTS, uneven
 from ..generator.generator import Generator
 from ..generator.matrices import as_array, dag, kron
+from ..inputs.table import chunks
 from ..stepping.features import SMOOTH, panels
 from ..stepping.grid import GAUSS, Steps, distinct, require_count
 from . import costs
@@ -104,8 +105,7 @@ class Superoperators:
         return out + 2 * self._real(half)
 
     def chunks(self, count: int) -> Iterator[slice]:
-        size = max(1, 2**18 // self.generator.n**4)
-        return (slice(start, start + size) for start in range(0, count, size))
+        return chunks(count, self.generator.n**4 // 2 + 1)
 
     def decay_rates(self, times: np.ndarray) -> np.ndarray:
         """At each time, the rates at which the dissipator shrinks or stretches things."""

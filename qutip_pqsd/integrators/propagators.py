@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import jv
 
+from .. import limits
 from ..generator import matrices
 from ..generator.generator import Generator
 from ..generator.operator import Operator
@@ -141,6 +142,7 @@ class Unitary:
 
     def _evolve(self, first: int, last: int, x: np.ndarray) -> np.ndarray:
         for part in range(first, last):
+            limits.check_time()
             x = self._series(part, x)
         return x
 

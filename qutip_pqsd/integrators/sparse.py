@@ -4,6 +4,7 @@ import numpy as np
 
 from .. import limits
 from ..generator.generator import Generator
+from ..inputs.table import chunks
 from ..stepping.grid import Steps
 from . import costs
 from .block import Integrator, KetBlock
@@ -31,9 +32,10 @@ def tolerances(generator: Generator) -> tuple[float, float]:
 def alternate(widths: np.ndarray) -> np.ndarray:
     """Order the channels so that the errors, of either sign times h^2, keep cancelling."""
     backwards, balance = np.zeros(len(widths), bool), 0.0
-    for k, square in enumerate((widths**2).tolist()):
-        backwards[k] = ahead = balance > 1e-6 * square
-        balance += -square if ahead else square
+    for part in chunks(len(widths), 1):
+        for k, square in enumerate((widths[part] ** 2).tolist(), part.start):
+            backwards[k] = ahead = balance > 1e-6 * square
+            balance += -square if ahead else square
     return backwards
 
 
@@ -140,7 +142,8 @@ def choose_substeps(generator: Generator, steps: Steps, kets: np.ndarray) -> flo
         integrator = Sparse(closed, steps, substeps=density)
         marks, seen = np.linspace(0, len(steps), 5), []
         for first, last in zip(marks[:-1], marks[1:]):
-            integrator.advance(block, int(first), int(last), False)
+            for part in integrator.stretches(block, int(first), int(last)):
+                integrator.advance(block, *part, False)
             seen.append(block.kets())
         return np.array(seen)
 

@@ -13,6 +13,7 @@ import numpy as np
 import qutip
 import scipy.linalg
 
+from .. import limits
 from ..generator.chebyshev import Signal, choose_breaks, nodes, uneven
 from ..inputs.baths import Spectrum
 from ..qutip_private import FROM_DENSITY
@@ -241,6 +242,7 @@ def exponents(spectrum: Spectrum, band: float, span: float, markovian: bool) -> 
         problem = _SpectrumFit(bath, name, band, horizon)
     best, least = Exponents(np.zeros(0), np.zeros(0)), np.inf
     for nu in problem.candidates():
+        limits.check_time()
         fit, error = problem.solve(nu)
         if error < least / 2:
             best, least = fit, error

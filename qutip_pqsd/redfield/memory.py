@@ -14,6 +14,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebint, chebpts1, chebvander
 from numpy.polynomial.legendre import leggauss
 
+from .. import limits
 from ..generator.chebyshev import FIT, ORDER, POINTS, nodes
 from ..generator.matrices import apply, as_array, dag
 from ..generator.operator import Operator
@@ -173,6 +174,7 @@ def convolve(
     weights, count = cache(lambda h: _weights(fit.nu * h) * (h * fit.c)[:, None, None]), len(fit.c)
     flat = integrals.reshape(count, integrals.shape[1] ** 2)
     for start, end in zip(breaks[:-1], breaks[1:]):
+        limits.check_time()
         if end == start:
             yield np.tile(integrals.sum(axis=0), (ORDER, 1, 1))
             continue

@@ -12,8 +12,6 @@ from ..integrators.kernels import scalars
 from ..integrators.kernels.lanes import WIDTH
 from ..results.tally import HEAVY, Positivity
 
-_STRETCH = 0.05  # seconds of steps between two chances for Ctrl-C, and two looks at the weights
-
 
 class TooHeavy(Exception):
     """The weights are eating the sample."""
@@ -41,9 +39,8 @@ def positivity_of(block: Block, start: float) -> Positivity:
 
 
 def travel(integrator: Integrator, block: Block, first: int, last: int, rules: Rules) -> None:
-    stretch = max(1, int(_STRETCH / (integrator.cost * max(block.count, integrator.batch))))
-    for start in range(first, last, stretch):
-        if not integrator.advance(block, start, min(start + stretch, last), rules.strict):
+    for part in integrator.stretches(block, first, last):
+        if not integrator.advance(block, *part, rules.strict):
             t, state, eigenvalue = block.violation()
             elapsed = t - integrator.steps.starts[0]
             state = state.turned(partial(integrator.generator.to_lab, elapsed=elapsed))

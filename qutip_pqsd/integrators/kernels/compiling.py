@@ -11,6 +11,8 @@ import numba
 from numba.core import event
 from numba.misc.appdirs import user_cache_dir
 
+from ... import limits
+
 # Kernels never allocate, so Numba's reference counting is left out of them.
 _FLAGS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
@@ -84,7 +86,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _load(dispatcher: Any, signature: tuple[Any, ...]) -> None:
-    with event.install_listener("numba:compile", _Announcer()):
+    with event.install_listener("numba:compile", _Announcer()), limits.clock_stopped():
         try:
             dispatcher.compile(signature)
         except Exception:  # a damaged cache can raise anything; a fault of ours will recur
