@@ -137,11 +137,11 @@ def closed_form(
     gaps, side = energies - energies[:, None], math.ceil(math.sqrt(1.2 * band * elapsed[-1] + 30))
     points = chebpts1(side**2)
     grid = gaps.ravel() if side >= n else band * points
-    limits = fit.c[:, None] / (fit.nu[:, None] - 1j * grid)
+    finals = fit.c[:, None] / (fit.nu[:, None] - 1j * grid)
 
     def gamma(part: slice) -> np.ndarray:
-        left = np.exp(-np.outer(elapsed[part], fit.nu)) @ limits
-        values = limits.sum(axis=0) - left * np.exp(1j * np.outer(elapsed[part], grid))
+        left = np.exp(-np.outer(elapsed[part], fit.nu)) @ finals
+        values = finals.sum(axis=0) - left * np.exp(1j * np.outer(elapsed[part], grid))
         return values.reshape(-1, *[min(side, n)] * 2)
 
     small = table.tabulate(name, map(gamma, chunks(len(elapsed), len(grid))), TOLERANCE)
