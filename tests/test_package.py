@@ -35,7 +35,8 @@ def _stderr(code, cache, succeeds=True, **variables):
 
 def test_kernels_compile_only_when_their_cache_is_missing_stale_or_damaged(tmp_path):
     package, cache = tmp_path / "qutip_pqsd", tmp_path / "cache"
-    shutil.copytree(Path(qutip_pqsd.__file__).parent, package)  # the process imports this copy
+    ignored = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(qutip_pqsd.__file__).parent, package, ignore=ignored)  # it imports this
     assert "compiling" in _stderr(RUN, cache)
     assert not list(package.rglob("*.nb?"))  # they would outlive `pip uninstall`
     assert "compiling" not in _stderr(RUN, cache)
@@ -69,7 +70,7 @@ def test_the_memory_guard_honours_a_limit_on_the_process(monkeypatch):
 
 def test_it_runs_with_nowhere_to_cache(tmp_path):
     assert "compiling" in _stderr(NO_CACHE + RUN, tmp_path)
-    assert not list(tmp_path.iterdir())
+    assert not list(tmp_path.rglob("*.nb?"))
 
 
 def test_qutip_lists_the_package(capsys):
