@@ -43,9 +43,13 @@ def limit() -> float:
     return total / 2
 
 
+def fits(size: float) -> bool:
+    return size <= _HARMLESS or size <= limit()
+
+
 def require(size: float, what: str, cure: str) -> None:
     """Raise a ValueError if `what`, of `size` bytes, is over the limit."""
-    if size > _HARMLESS and size > limit():
+    if not fits(size):
         raise ValueError(
             f"{what} would need about {size / 1e9:,.1f} GB of memory, and the limit is "
             f"{limit() / 1e9:,.1f} GB (half of what this process may use). {cure}"

@@ -19,6 +19,8 @@ DEFAULTS: dict[str, Any] = {
     "rank": None,
     "dt": None,
     "max_step": None,
+    "atol": None,
+    "rtol": None,
     "on_negative": "weight",
     "store_states": None,
     "store_final_state": False,
@@ -35,7 +37,6 @@ DEFAULTS: dict[str, Any] = {
 }
 
 _CHOICES: dict[str, list[Any]] = {
-    "method": ["auto", *METHODS],
     "on_negative": ["weight", "raise"],
     "store_measurement": ["", "start", "middle", "end", True, False],
     "verify": ["lazy", "before", "never"],
@@ -96,9 +97,9 @@ def _read(key: str, value: Any) -> Any:
         raise KeyError(f"{name} is not an option. {hint}")
     if value is None:
         return copy.copy(DEFAULTS[key])
-    if key in _CHOICES:
-        if not isinstance(value, str | int | np.bool_) or value not in _CHOICES[key]:
-            choices = ", ".join(map(repr, _CHOICES[key]))
+    if known := ["auto", *METHODS] if key == "method" else _CHOICES.get(key):
+        if not isinstance(value, str | int | np.bool_) or value not in known:
+            choices = ", ".join(map(repr, known))
             raise ValueError(f"{name} is {value!r}, but must be one of {choices}.")
         return value
     if key == "rank":
@@ -111,7 +112,7 @@ def _read(key: str, value: Any) -> Any:
             raise (ValueError if isinstance(value, str) else type(error))(message) from None
     if key == "num_cpus":
         return read_count(value, name)
-    if key in ("dt", "max_step"):  # as in QuTiP, max_step = 0 sets no limit
+    if key in ("dt", "max_step", "atol", "rtol"):  # as in QuTiP, max_step = 0 sets no limit
         if key == "dt" and read_duration(value, name) in (0, np.inf):
             raise ValueError(f"{name} must be positive and finite, or None for the automatic step.")
         return read_duration(value, name)
@@ -140,8 +141,15 @@ class Options(dict[str, Any]):
         super().update(
             {key: _read(key, value) for key, value in given.items() if key not in foreign}
         )
-        if named := [f"{key}={value!r}" for key, value in foreign.items() if value is not None]:
-            warn(
-                f"These options of QuTiP's other solvers have no effect here: {', '.join(named)}. "
-                "Accuracy is set by ntraj, target_tol and the options rank, dt and max_step."
-            )
+        if self.get("rank") in (None, 1) and self.get("method") != "full":
+            foreign |= {key: given[key] for key in ("atol", "rtol") if key in given}
+        warn_of_idle(foreign)
+
+
+def warn_of_idle(options: Mapping[str, Any]) -> None:
+    if named := [f"{key}={value!r}" for key, value in options.items() if value is not None]:
+        warn(
+            f"These options of QuTiP's other solvers have no effect here: {', '.join(named)}. "
+            "Accuracy is set by ntraj, target_tol and the options rank, dt and max_step. The "
+            "options atol and rtol act only if the run takes the full rank."
+        )

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from . import limits
 from .assembly import sample
 from .control.loop import Run
-from .control.outcome import finish, mixed, stratify
+from .control.outcome import finish, mixed, out_of_time, stratify
 from .control.tolerance import Goal
 from .errors import PositivityError, warn
 from .generator.carrier import without_carrier
@@ -22,6 +23,7 @@ from .inputs.states import read_state, read_time, read_times
 from .inputs.terms import is_flag, read_args
 from .options import DEFAULTS, Options, read_duration
 from .positivity.check import examine
+from .results.data import ResultData
 from .results.result import PSDEResult
 from .run.job import Job, count_monitored, stored_times
 from .seeds import read_seeds
@@ -159,18 +161,25 @@ class PSDESolver:
         """
         began, options = time.time(), self._options.copy()
         times, timeout = read_times(tlist), read_duration(timeout, "timeout")
+        deadline = began + (math.inf if timeout is None else timeout)
         if args is not None:
             self._read(args)
         space = self._equation.space
         start = read_state(_one_of(state=state, state0=state0), space)
         starts = stratify(start, ntraj)
-        operators = options["rank"] not in (None, 1) or not start.is_state
+        operators = (
+            options["rank"] not in (None, 1) or options["method"] == "full" or not start.is_state
+        )
         observables = read_observables(e_ops, space, times, start, operators)
         goal = Goal.read(target_tol, len(observables))
         total = sum(count for _, count in starts)
         all_seeds = read_seeds(seeds, total)
 
-        generator = self._generator(times)
+        try:
+            with limits.until(deadline):
+                generator = self._generator(times)
+        except limits.OutOfTime:
+            raise out_of_time(timeout) from None
         stored = stored_times(options, len(observables), len(times))
         job = self._detect(
             Job(
@@ -180,14 +189,29 @@ class PSDESolver:
         report = examine(generator, space, times) if options["verify"] == "before" else None
         if starts[1:]:
             all_seeds.require(total)
-            timeout = timeout and timeout / len(starts)
-        parts, used = [], 0
-        for part, count in starts:
+        parts: list[ResultData] = []
+        for k, (part, count) in enumerate(starts):
+            used = sum(count for _, count in starts[:k])
             own = all_seeds.part(used, min(used + count, len(all_seeds)))
-            run = Run(replace(job, start=part), goal, own, count, timeout)
-            parts.append(finish(run, self._equation, generator, began))
-            began, used = time.time(), used + count
-            if parts[-1].stats["end_condition"] == "interrupted":
+            now = time.time()  # each component gets an equal share of the time that is left
+            run = Run(
+                replace(job, start=part),
+                goal,
+                own,
+                count,
+                now + (deadline - now) / (len(starts) - k),
+            )
+            if (
+                data := finish(
+                    run, len(observables), self._equation, generator, now if k else began
+                )
+            ) is None:
+                error = out_of_time(timeout)
+                if parts:
+                    vars(error)["partial_result"] = PSDEResult(mixed(parts, start.probabilities))
+                raise error
+            parts.append(data)
+            if data.stats["end_condition"] == "interrupted":
                 break
         data = mixed(parts, start.probabilities) if starts[1:] else parts[0]
         data.report = report

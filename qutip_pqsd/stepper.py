@@ -8,40 +8,42 @@ from typing import Any
 import numpy as np
 
 from .assembly import PROBES, sample
-from .control.notices import warn_of_single_runs, warn_of_violation
-from .control.planning import Planner
+from .control.loop import Run
+from .control.notices import warn_of_single_runs, warn_of_steps, warn_of_violation
+from .control.tolerance import Goal
 from .errors import PositivityError
 from .generator.carrier import without_carrier
 from .inputs.equation import Equation
 from .inputs.states import Mixture
 from .inputs.table import sketcher
-from .integrators.block import Block, Integrator, Operators
+from .integrators.block import Block, Integrator, Operators, draw_kets
 from .integrators.kernels import scalars
 from .redfield.memory import History
+from .results.uncertainty import FEWEST
 from .run.job import Job, count_monitored
-from .run.methods import Plan, SplitMethod
+from .run.plan import Plan
 from .run.travel import Rules, positivity_of, travel
+from .seeds import read_seeds
 from .stepping.grid import lay_steps
-
-_PROBES = PROBES // 16  # for each call, which covers a small part of an evolution
-_STRAINED = 0.2  # step times rate, at which a call is taken again: three times the plan's aim
-_REFINEMENTS = 12  # each by a factor of 2 or more
-_REPLANNED = 1000  # calls, after which the steps may grow again
 
 
 class Stepper:
-    """A constant equation keeps its plan from call to call, counting time from each call."""
+    """Its plans are settled by the loop of `run`, on a few trial trajectories from its state.
+
+    A constant equation keeps its plan from call to call, counting time from each call, until the
+    trajectory loses far more trace than those trials did.
+    """
 
     def __init__(self, start: Mixture, t: float, keys: np.ndarray) -> None:
         self.start, self.t, self.keys = start, t, keys
         self.block: Block | None = None
-        self.history, self.warned = History(), False
+        self.history, self.warned, self._warned_of_steps = History(), False, False
         self.rank = 0  # fixed by the first step
         self._integrator: Integrator | None = None  # the last, in whose basis the block is ...
         self._origin = t  # ... since this time
         self._plan: Plan | None = None
         self._asked: Any = None  # what the plan was made for
-        self._calls = 0
+        self._usual_loss = 0.0  # of trace in one step of that plan
 
     @property
     def weight(self) -> float:
@@ -71,23 +73,35 @@ class Stepper:
         self, equation: Equation, options: dict[str, Any], heterodyne: bool, record: bool, t: float
     ) -> Plan:
         times = np.array([self.t, t] if equation.may_vary else [0.0, t - self.t])
-        generator = sample(equation, times, options["max_step"] or math.inf, _PROBES, self.history)
+        probes = PROBES // 16  # a call covers a small part of an evolution
+        generator = sample(equation, times, options["max_step"] or math.inf, probes, self.history)
         monitored = count_monitored(equation, generator, heterodyne, record, conditional=True)
         if not monitored:
             generator = without_carrier(generator, t - self.t)
         if first := not self.rank:
-            self.rank = min(options["rank"], generator.n) if isinstance(options["rank"], int) else 1
-        single = {**options, "keep_runs_results": True}
-        job = Job(generator, equation.space, times, self._here(), [], single, heterodyne, monitored)
-        plan = Planner(job).plan(self.rank)
+            rank = generator.n if options["method"] == "full" else options["rank"]
+            self.rank = min(rank, generator.n) if isinstance(rank, int) else 1
+        start, quiet = self._here(), {"rank": self.rank, "map": "serial", "progress_bar": ""}
+        if self.rank == 1:
+            start = Mixture(np.ones(1), draw_kets(self.keys, start.probabilities, start.kets))
+        job = Job(
+            generator, equation.space, times, start, [], options | quiet, heterodyne, monitored
+        )
+        run = Run(job.for_trial(keep=True), Goal(), read_seeds(0, FEWEST), FEWEST // 2)
+        run()
+        done = run.finished()
+        assert done and done.tally.gauges
+        plan = done.plan
+        self._usual_loss = done.tally.gauges.lost.rms[-1] / max(len(plan.steps), 1)
         if first:
-            warn_of_single_runs(job, plan, equation.split)
-        if isinstance(plan.method, SplitMethod) and not (equation.may_vary or options["dt"]):
-            # The plan will serve states that no pilot has seen, so it allows for all frequencies.
-            bound = plan.method.pilots(self.rank).bound
-            if bound.measurable and not plan.method.is_whole(self.rank):
-                needed = bound.steps_against_aliasing(sketcher(generator.n)[:1], times[:1])
-                plan = plan.finer(max(1, math.ceil(needed / len(plan.steps))))
+            warn_of_single_runs(run.job, plan, equation.split)
+        if not self._warned_of_steps and done.verdict.needs_refining:
+            self._warned_of_steps = True
+            warn_of_steps(run.job, plan, done.verdict)
+        if not (equation.may_vary or options["dt"]):
+            # The plan will serve states that no trial has seen, so it allows for all frequencies.
+            factor = plan.method.shortfall(plan, sketcher(generator.n)[:1], times[:1])
+            plan = plan.finer(math.ceil(factor)) if factor else plan
         return plan
 
     def _stretched(self, plan: Plan, duration: float) -> Plan:
@@ -115,34 +129,39 @@ class Stepper:
         self._origin = self.t
         return block
 
+    def _advanced(self, plan: Plan, rules: Rules) -> tuple[Block, float]:
+        """A copy of the trajectory after these steps, and the trace that it lost in each."""
+        block = self._adopt(plan.integrator)
+        block.scalars[:, scalars.LOST] = 0
+        try:
+            travel(plan.integrator, block, 0, len(plan.steps), rules)
+        except PositivityError as error:
+            t = error.t + self.t - plan.method.job.times[0]
+            raise PositivityError(t, error.state, error.eigenvalue) from None
+        return block, abs(block.scalars[0, scalars.LOST, 0]) / max(len(plan.steps), 1)
+
     def step(
         self, equation: Equation, options: dict[str, Any], heterodyne: bool, record: bool, t: float
     ) -> tuple[Any, Any]:
         """The state at time t, and the noise on the way if `record`."""
-        plan, duration = self._plan, t - self.t
-        asked = record, self._calls // _REPLANNED, *map(options.get, ("method", "dt", "max_step"))
+        plan, duration, origin = self._plan, t - self.t, self._origin
+        asked = record, *map(options.get, ("method", "dt", "max_step", "atol", "rtol"))
         known = float(plan.steps.widths.sum()) if plan and asked == self._asked else 0.0
-        if not plan or not 0 < duration < 4 * known or not plan.method.job.generator.constant:
-            plan = self._new_plan(equation, options, heterodyne, record, t)
-        elif abs(duration - known) > 1e-12 * known + 4 * math.ulp(t):
-            plan = self._stretched(plan, duration)
-        rules = Rules(equation.space, options["on_negative"] == "raise")
-        shift, origin = self.t - plan.method.job.times[0], self._origin
-        for left in range(_REFINEMENTS, -1, -1):
+        rules, block, lost = Rules(equation.space, options["on_negative"] == "raise"), None, 0.0
+        # A far longer call may be able to take longer steps, so it gets a plan of its own.
+        if plan and 0 < duration < 4 * known and plan.method.job.generator.constant:
+            if abs(duration - known) > 1e-12 * known + 4 * math.ulp(t):
+                plan = self._stretched(plan, duration)
+            block, lost = self._advanced(plan, rules)
+        if not (plan and block) or lost > 10 * self._usual_loss + 1e-9:
             self._origin = origin
-            block = self._adopt(plan.integrator)
-            block.scalars[:, scalars.STRAIN] = 0
-            try:
-                travel(plan.integrator, block, 0, len(plan.steps), rules)
-            except PositivityError as error:
-                raise PositivityError(error.t + shift, error.state, error.eigenvalue) from None
-            strain = block.scalars[0, scalars.STRAIN, 0]
-            if strain < _STRAINED or options["dt"] or not left:
-                break
-            plan = plan.finer(min(math.ceil(2 * strain / _STRAINED), 16))
+            plan = self._new_plan(equation, options, heterodyne, record, t)
+            block, lost = self._advanced(plan, rules)
+            self._usual_loss = max(self._usual_loss, lost)
         block.clock += len(plan.steps)
+        shift = self.t - plan.method.job.times[0]
         self.block, self._integrator, self._plan, self.t = block, plan.integrator, plan, t
-        self._asked, self._calls = None if equation.may_vary else asked, self._calls + 1
+        self._asked = None if equation.may_vary else asked
 
         if not self.warned and block.scalars[0, scalars.FIRST_TIME, 0] < np.inf:
             self.warned, seen = True, positivity_of(block, 0.0)

@@ -1,4 +1,4 @@
-"""The bias of a finished run, from the same run with other steps."""
+"""The step's error in what a finished run did not measure, from the same run with other steps."""
 
 from dataclasses import replace
 
@@ -7,55 +7,55 @@ import numpy as np
 from ..generator.carrier import without_carrier
 from ..results.data import ResultData
 from ..run.job import Job
-from ..run.methods import Plan
-from ..run.recorder import Recorder, coarsened
+from ..run.plan import Extrapolation, Plan
+from ..run.recorder import Recorder
 from .planning import Planner
 
-# Standard errors. So large a bias may be beyond the reach of extrapolation, but then it stands out
-# against a run with half the step as well.
+# Standard errors. So large a bias puts the companion's step beyond the square law, but then it
+# stands out against a run with half the step as well.
 _LARGE = 8
+
+
+def job_of(data: ResultData, **options: object) -> Job:
+    """The job of a result, with these options changed."""
+    generator = data.equation()
+    if not data.monitored:
+        generator = without_carrier(generator, float(np.ptp(data.times)))
+    options = {**data.options, **options}
+    common = data.space, data.times, data.start, data.observables, options, data.heterodyne
+    return Job(generator, *common, data.monitored)
 
 
 def estimate_bias(data: ResultData) -> list[np.ndarray]:
     tally, stats = data.tally, data.stats
-    if tally.bias:
-        return [moments.mean.copy() for moments in tally.bias]
     if not (tally.expect or tally.stored):
         return []
-    means = [m.mean for m in tally.expect] or [tally.state_moments().mean]
-    generator = data.equation()
-    if not data.monitored:
-        generator = without_carrier(generator, float(np.ptp(data.times)))
-    options = {**data.options, "method": stats["method"]}
-    job = Job(
-        generator,
-        data.space,
-        data.times,
-        data.start,
-        data.observables,
-        options,
-        data.heterodyne,
-        data.monitored,
-    )
+    firsts, biases = tally.expect or [tally.state_moments()], data.uncertainty.bias
+
+    def is_rough() -> bool:
+        large = (np.abs(b).max() > _LARGE * m.error.max() for b, m in zip(biases, firsts))
+        return stats["rank"] == 1 and any(large)
+
+    if biases and not is_rough():
+        return [bias.copy() for bias in biases]
+    job = job_of(data, method="auto" if stats["method"] == "full" else stats["method"])
     job = replace(job.for_trial(), stored=0 if tally.expect else len(data.times))
     plan = Planner(job).plan(stats["rank"])
-    if not (order := plan.integrator.order) or not len(plan.steps):
-        return [0 * mean for mean in means]
+    if plan.integrator.holds_matrices or not plan.companion:
+        return [np.full_like(first.mean, stats["bias"] or 0.0) for first in firsts]
     # The run may have refined the steps of its plan.
     plan = plan.finer(max(1, round(stats["num_steps"] / len(plan.steps))))
-    coarse, extrapolation = coarsened(plan, order)
-    seen = [m.error.max() for m in tally.expect] or [tally.state_moments().error.max()]
 
-    def means_of(other: Plan) -> list[np.ndarray]:
-        found = Recorder(job, other, measure_bias=False)(data.seeds.keys() + np.uint64(1))
+    def against(other: Plan | None, rule: Extrapolation) -> list[np.ndarray]:
+        assert other
+        found = Recorder(job, other, False)(data.seeds.keys() + np.uint64(1))
         if not tally.expect:
-            return [found.state_moments().mean]
-        known = [o.operator or o.callback for o in job.observables]
-        return [m.mean if there else np.nan * m.mean for m, there in zip(found.expect, known)]
+            second = found.state_moments().mean
+            second[-tally.stored :] -= firsts[0].mean
+            return [rule(second)[-tally.stored :]]
+        known = [1 if o.operator or o.callback else np.nan for o in job.observables]
+        return [x * rule(m.mean - first.mean) for m, first, x in zip(found.expect, firsts, known)]
 
-    rows = slice(None) if tally.expect else slice(-tally.stored, None)
-    biases = [extrapolation(a, b)[rows] for a, b in zip(means_of(coarse), means)]
-    if any(np.abs(bias).max() > _LARGE * error for bias, error in zip(biases, seen)):
-        halved = means_of(plan.finer(2))
-        biases = [(b - a[rows]) / (1 - 0.5**order) for a, b in zip(halved, means)]
-    return biases
+    assert plan.companion
+    biases = biases or against(*plan.companion)
+    return against(*plan.halved()) if is_rough() else biases

@@ -1,62 +1,148 @@
-"""Judge the step by what the trajectories have met, since the pilots may have missed it."""
+"""Measure the errors of a running plan, and say by how much they exceed what is allowed."""
 
-import math
+from typing import NamedTuple
 
-from ..results.tally import Tally
-from ..run.methods import Plan, SplitMethod
-from ..run.recorder import STRAINED, sample_indices
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from ..integrators.master import radians
+from ..results.tally import Gauges, Moments, Tally
+from ..results.uncertainty import FEWEST, ONE_SIGMA, Uncertainty, by_time, student
+from ..run.job import Job
+from ..run.plan import Method, Plan
+from ..run.recorder import sampled_steps
+from ..stepping.features import table_error
+from . import ranges
 from .tolerance import Goal
 
-_MATERIAL = 1e-3  # the mean of min(strain, 1)^2 over strained trajectories: about the bias allowed
-_AIM = 0.1  # the strain that a refinement aims at
-_ALIASED = 2.5  # radians of the dissipator's fastest frequency in one step. At 2 pi it is missed.
-_LARGEST_FACTOR = 16  # in one refinement: what too long a step measures is rough
-_COARSE_DT = 5  # times the automatic step, beyond which the option dt draws a warning
-_AGAIN = 100  # times more trajectories, before frequencies are measured again
+# On the estimate of the step's error. Without it the bars cover too seldom where the companion's
+# step is beyond the square law: see the section "bars" of the benchmark.
+_MARGIN = 3
+# How sure it must be that an error is not noise, to enter the bars and to start the run again.
+_LIKELY, _CERTAIN = 0.95, 1 - 1e-4
 
 
-class Watch:
-    def __init__(self, plan: Plan, goal: Goal, ntraj: int) -> None:
-        self.plan, self.goal, self.ntraj = plan, goal, ntraj
-        self._looked_at = 0  # trajectories, when frequencies were last measured
+class Verdict(NamedTuple):
+    """Each factor is an error over what is allowed of it, so that up to 1 all is well."""
 
-    def __call__(self, tally: Tally, final: bool) -> int:
-        """By what factor the steps should be shorter. 1 if they are fine."""
-        if not self.plan.integrator.order:
-            return 1
-        bias = self.goal.excess_bias(tally) if tally.bias and tally.count > 1 else 0.0
-        # The new step leaves half of the bias that is allowed.
-        factor = max(self._strain(tally, final), self._aliasing(tally, final), math.sqrt(2 * bias))
-        return min(math.ceil(factor), _LARGEST_FACTOR) if factor > 1 else 1
+    uncertainty: Uncertainty
+    steps: float  # the error that shorter steps would reduce
+    exponentials: float  # the error that tighter tolerances would reduce
+    shortfall: float  # the whole error bar, against the goal
+    rounding: float  # what no refinement can reduce, against the aim of trajectories
 
-    def _strain(self, tally: Tally, final: bool) -> float:
-        signs = tally.signs
-        # Before the end, a few strained trajectories may yet prove to be rare.
-        count = tally.count if final or signs.strained > 3 else self.ntraj
-        if signs.strained <= _MATERIAL * count:
-            return 0.0
-        typical = math.exp(signs.log_strain / signs.strained)
-        return typical / _AIM if not tally.bias else typical / STRAINED * (typical > 2 * STRAINED)
+    @property
+    def needs_refining(self) -> bool:
+        return max(self.steps, self.exponentials) > 1
 
-    def _aliasing(self, tally: Tally, final: bool) -> float:
-        method, steps = self.plan.method, self.plan.steps
-        assert isinstance(method, SplitMethod)
-        bound = method.pilots(self.plan.rank).bound
-        due = tally.count > (self._looked_at if final else _AGAIN * self._looked_at)
-        if not (due and bound.measurable):
-            return 0.0
-        self._looked_at, samples = tally.count, tally.signs.samples
-        if (2 * steps.widths * bound.by_step(bound.energy, steps) * bound.unit).max() < _ALIASED:
-            return 0.0
-        times = method.job.times[sample_indices(len(method.job.times))]
-        excess = bound.steps_against_aliasing(samples, times) / len(steps)
-        return excess * (excess > _ALIASED)
 
-    def of_given_steps(self, tally: Tally) -> float:
-        """The same for steps that the user chose, with more patience."""
-        plan, factor = self.plan, float(self(tally, final=True))
-        if plan.integrator.order and plan.rank == 1:
-            assert isinstance(plan.method, SplitMethod)
-            excess = plan.method.excess(plan.rank, plan.steps)
-            factor = max(factor, excess * (excess > _COARSE_DT))
-        return factor
+class _Difference(NamedTuple):
+    """Richardson's estimate of the error of a mean, with the standard error of that estimate."""
+
+    bias: np.ndarray
+    noise: np.ndarray
+    trajectories: int
+    hidden: np.ndarray  # what more the noise may hide, where the second solution is the noisier
+
+    def with_margin(self, confidence: float) -> np.ndarray:
+        """As far as it stands out of its noise, and the largest over some neighbouring times.
+
+        The estimate and the true error pass through zero at slightly different times. So the last
+        fifth of the output times count, and the next one.
+        """
+        squares = (
+            np.abs(self.bias) ** 2 - (student(self.trajectories, confidence) * self.noise) ** 2
+        )
+        sure = np.sqrt(np.maximum(np.nan_to_num(squares, nan=1e100), 0))
+        half = 1 + len(sure) // 10
+        return _MARGIN * maximum_filter1d(sure, 2 * half + 1, 0, mode="constant", origin=half - 1)
+
+
+class Checks:
+    """The measurements on one plan. Calling it with the sum of the trajectories judges them."""
+
+    def __init__(self, job: Job, plan: Plan, goal: Goal) -> None:
+        self.job, self.plan, self.goal = job, plan, goal
+        generator, self.started = plan.integrator.generator, plan.steps.stops > 0
+        self.exponentials = job.scale * plan.integrator.error * self.started
+        # Rounding and the tables of coefficients, relative to a value. No refinement reduces it.
+        self.floor = np.finfo(float).eps * (radians(generator, job.span) + len(plan.steps))
+        self.floor += table_error(generator)
+        self._sizes: list[np.ndarray] = []
+        self._too_long, self._looked_at = 0.0, 0
+
+    def _look_at_states(self, tally: Tally, samples: np.ndarray) -> None:
+        """This costs as much as a few trajectories, so it waits until there are many more."""
+        if (count := tally.count) < FEWEST * self._looked_at:
+            return
+        job, plan, self._looked_at = self.job, self.plan, count
+        times = np.append(plan.steps.starts, job.times[-1])[sampled_steps(plan.steps)]
+        self._too_long = plan.method.shortfall(plan, samples, times)
+        # No trajectory may have started from a rare part of the initial state.
+        start = np.sqrt(count * np.abs(job.start.probabilities)) @ job.start.kets
+        columns = np.c_[plan.integrator.generator.to_lab(samples.T), start]
+        self._sizes = [
+            ranges.size(job, observable, columns, moments.mean, seen)
+            for observable, moments, seen in zip(job.observables, tally.expect, tally.reaches)
+        ]
+
+    def _compare(self, first: Moments, gauges: Gauges, k: int) -> _Difference:
+        """A mean with that of the second solution."""
+        if not (gauges.second and self.plan.companion):
+            return _Difference(0 * first.mean, 0 * first.std, first.count, 0 * first.std)
+        rule, second = self.plan.companion[1], gauges.second[k]
+        noise = np.maximum(first.std, second.std) * np.sqrt(1 / first.count + 1 / second.count)
+        extra = np.sqrt(np.maximum(second.std**2 - first.std**2, 0) / second.count)
+        noise, hidden = np.abs(rule(noise)), np.nan_to_num(2 * np.abs(rule(extra)))
+        count = first.count + second.count - 1
+        return _Difference(rule(second.mean - first.mean), noise, count, hidden)
+
+    def _unexplained(self, gauges: Gauges) -> np.ndarray:
+        """The lost trace that the comparison of two steps fails to account for, with the margin.
+
+        Both steps can wipe out the same small part of the state, and then agree. The lost trace
+        is the one quantity whose true error is known, so it shows that. Its estimate may be half.
+        """
+        explained = 2 * np.abs(np.nan_to_num(self._compare(gauges.lost, gauges, -1).bias))
+        lost = np.abs(gauges.lost.mean) - gauges.lost.error - explained - self.exponentials
+        return _MARGIN * np.maximum.accumulate(np.maximum(lost, 0))
+
+    def __call__(self, tally: Tally) -> Verdict:
+        job, integrator, gauges = self.job, self.plan.integrator, tally.gauges
+        assert gauges
+        self._look_at_states(tally, gauges.samples)
+        lost, aim = self._unexplained(gauges), self.plan.method.aim
+        # A change of sign also mirrors the mean, which counts for as long as such changes are few.
+        mirrored = 2 * (gauges.flips > 0) * (gauges.flips < FEWEST)
+        wanted = self.goal.for_steps(tally, integrator.holds_matrices)
+        found = Uncertainty([], [], [], [], gauges.piece.rms / tally.count, gauges.mixed.mean)
+        steps, exponentials = self._too_long ** (integrator.order or 1), 0.0
+        for k, (moments, size) in enumerate(zip(tally.expect, self._sizes)):
+            mean, difference = moments.mean, self._compare(moments, gauges, k)
+            size = np.maximum(size, by_time(mirrored, mean) * np.abs(mean))
+            known, misplaced = (by_time(x, mean) * size for x in (self.exponentials, lost))
+            started = by_time(self.started, mean)
+            floor = self.floor * np.abs(mean).max() * started
+            found.bias.append(difference.bias + known * np.where(difference.bias.real < 0, -1, 1))
+            step = np.hypot(difference.with_margin(_LIKELY), difference.hidden)
+            found.step.append(started * step + misplaced)
+            found.bound.append(known + floor)
+            found.sizes.append(size)
+
+            if k < len(wanted):
+                allowed = np.maximum(wanted[k], floor)
+                exponentials = max(exponentials, float((2 * known / allowed).max()))
+            elif aim == np.inf:
+                continue
+            else:  # an observable that never changes is judged by what is far above its rounding
+                change = max(np.abs(mean - mean[0]).max(), moments.std.max())
+                rounding = (1e-12 + self.floor) * (job.scale * size + np.abs(mean)).max()
+                allowed = aim * change + rounding + 1e-300
+                allowed = allowed + np.minimum(misplaced, aim**2 * job.scale * size)
+            error = started * difference.with_margin(_CERTAIN) + misplaced
+            # Within two bars an error is not worth a new start, nor is the lost trace beyond doubt.
+            if (error > np.maximum(allowed, 2 * found.noise(k, moments, ONE_SIGMA).max())).any():
+                steps = max(steps, float((error / allowed).max()))
+        return Verdict(
+            found, steps, exponentials, self.goal.shortfall(tally, found), self.floor / Method.aim
+        )

@@ -1,50 +1,94 @@
-"""One run, which starts again if its step proves too long or its weights too heavy."""
+"""The one loop behind `run` and `step`: plan, run, measure, and refine while that is needed."""
 
 import math
 import time
 from dataclasses import replace
+from typing import NamedTuple
 
-import numpy as np
-
-from ..errors import warn
+from .. import limits
 from ..results.tally import Positivity, Tally
+from ..results.uncertainty import FEWEST
 from ..run.ensemble import Ensemble
 from ..run.job import Job
-from ..run.methods import Plan
+from ..run.plan import Plan
 from ..run.recorder import Recorder
 from ..run.travel import TooHeavy
 from ..seeds import Seeds
-from .checks import Watch
+from .checks import Checks, Verdict
 from .planning import Planner
-from .tolerance import FEWEST, FEWEST_PURE, Goal
+from .tolerance import Goal
 
-_REFINEMENTS = 6  # each by a factor of up to 16
-_COSTLY = 1e-3  # seconds for a trajectory, from which on weights are first tried on a few
+_REFINEMENTS = 6  # each gains a factor of four or more, so an error that outlasts them will stay
 _FULL_RANK_RECORD = 64  # up to this dimension, a record beside negative rates is made at full rank
 
 
+class Finished(NamedTuple):
+    plan: Plan
+    tally: Tally
+    seeds: Seeds
+    verdict: Verdict
+
+
+class _Attempt:
+    """One plan at work. It stops early if it has met the goal, or shown that it needs refining."""
+
+    def __init__(self, run: "Run", plan: Plan, may_refine: bool) -> None:
+        self.plan, self.may_refine, self.light = plan, may_refine, run.job.light
+        self.checks, self.gently = Checks(run.job, plan, run.goal), run.goal.tolerances is not None
+        self._judged: tuple[int, Verdict] | None = None
+        count = 1 if run.job.is_deterministic(plan.rank) else min(run.ntraj, len(run.seeds))
+        recorder, seeds = Recorder(run.job, plan), run.seeds.part(0, count)
+        self.ensemble = Ensemble(
+            recorder, seeds, run.job.options, self.gently, run.deadline, self._enough
+        )
+
+    def _verdict(self, tally: Tally) -> Verdict:
+        if not self._judged or self._judged[0] != tally.count:
+            self._judged = tally.count, self.checks(tally)
+        return self._judged[1]
+
+    def _enough(self, tally: Tally) -> bool:
+        if self.light and tally.count >= self.light and tally.is_heavy:
+            return True
+        # Without a goal, a look each time that the sample has doubled is enough.
+        recent = not self.gently and self._judged and tally.count < 2 * self._judged[0]
+        if tally.count < FEWEST or recent:
+            return False
+        verdict = self._verdict(tally)
+        return verdict.shortfall <= 1 or (self.may_refine and verdict.needs_refining)
+
+    def finished(self) -> Finished | None:
+        found = self.ensemble.collect()
+        return found and Finished(self.plan, *found, self._verdict(found[0]))
+
+
 class Run:
-    """`finished` gives what the present attempt has done, however that ended."""
+    """A job, run to its goal. `finished` gives what has been done, however the run ended."""
 
     def __init__(
-        self, job: Job, goal: Goal, seeds: Seeds, ntraj: int, timeout: float | None
+        self, job: Job, goal: Goal, seeds: Seeds, ntraj: int, deadline: float = math.inf
     ) -> None:
-        self.reported = len(job.observables)
-        self.job = replace(job, accuracy=goal.accuracy(job.observables))
-        self.goal, self.seeds, self.ntraj = goal, seeds, ntraj
-        self.timeout = math.inf if timeout is None else timeout
+        accuracy = goal.accuracy(job.observables, job.scale)
+        self.job = replace(job, accuracy=accuracy).with_probes()
+        self.goal, self.seeds, self.ntraj, self.deadline = goal, seeds, ntraj, deadline
         self.abandoned: Positivity | None = None  # what kets met, before the rank was raised
-        self.copies = 1  # of each trajectory
-        self.started = time.time()  # when the present attempt left its preparation
-        self._ensemble: Ensemble | None = None
-        self._deadline = math.inf
-        self.plan: Plan
-        self.bias: float | None = None  # of the observables, or else of the probes
+        self.started = time.time()  # when the last attempt left its preparation
+        self._attempts: list[_Attempt] = []
 
     def __call__(self) -> str:
         """Returns why it ended."""
+        try:
+            with limits.until(self.deadline):
+                return self._from_options()
+        except limits.OutOfTime:
+            return "timeout"
+
+    def _from_options(self) -> str:
         job, rank = self.job, self.job.options["rank"]
-        if rank is None and job.monitored and job.generator.signed and job.n <= _FULL_RANK_RECORD:
+        small_record = job.monitored and job.generator.signed and job.n <= _FULL_RANK_RECORD
+        if (rank is None and small_record) or (
+            job.options["method"] == "full" and rank in (None, "auto")
+        ):
             rank = job.n
         if rank is not None:
             return self._at(rank)
@@ -52,98 +96,52 @@ class Run:
         if not job.generator.signed or needs_kets or job.shows_single_runs:
             return self._at(1)
         try:
-            self.job = replace(job, pure_if_light=True)
+            self.job = replace(job, light=min(self.ntraj, 2 * FEWEST))
             return self._at(1)
         except TooHeavy as heavy:
-            self.job, self.abandoned, self._ensemble = job, heavy.positivity, None
+            self.job, self.abandoned, self._attempts = job, heavy.positivity, []
         return self._at("auto")
 
+    def copies(self, rank: int) -> int:
+        """How many times each trajectory counts. As in QuTiP, a closed system keeps ntraj runs."""
+        job = self.job
+        repeated = job.is_deterministic(rank) and job.options["keep_runs_results"] and rank < job.n
+        return self.ntraj if repeated else 1
+
     def _at(self, rank: int | str) -> str:
-        if rank != 1:
-            self.job = self.job.with_probes()
-        planner, chosen = Planner(self.job), rank == "auto"
+        job, planner, chosen = self.job, Planner(self.job), rank == "auto"
         if isinstance(rank, str):
             rank, self.goal = planner.choose_rank(self.goal, self.ntraj, pure=not self.abandoned)
-        job, rank = self.job, min(rank, self.job.n)
-        if job.is_deterministic(rank):
-            # Kept runs of a closed system are all there, as in QuTiP.
-            self.copies = self.ntraj if job.options["keep_runs_results"] and rank < job.n else 1
-            self.ntraj = 1
-        if not (chosen or job.pure_if_light):
-            self.seeds.require(self.ntraj * self.copies)
-        job.require_room(rank, self.ntraj * self.copies)
-        if job.pure_if_light:
-            planner.scout()
-        self.plan = planner.plan(rank)
-        for left in range(_REFINEMENTS, -1, -1):
-            ended, factor = self._attempt(may_refine=left > 0 and not job.options["dt"])
-            if factor == 1:
-                return ended
-            seconds = factor * FEWEST * self.plan.integrator.cost * len(self.plan.steps)
-            self.plan, self._ensemble = self.plan.finer(factor), None
-            if chosen and not job.monitored and planner.full_rank_seconds() < 2 * seconds:
-                self.ntraj, self.plan = 1, planner.plan(job.n)
-        raise AssertionError
-
-    def _attempt(self, may_refine: bool) -> tuple[str, int]:
-        """Returns why it ended, and by what factor to shorten the steps for another."""
-        job, plan, factor = self.job, self.plan, 1
-        watch, fewest = Watch(plan, self.goal, self.ntraj), FEWEST if plan.rank > 1 else FEWEST_PURE
-
-        def enough(tally: Tally) -> bool:
-            nonlocal factor
-            if job.pure_if_light and tally.count >= FEWEST_PURE and tally.is_heavy(surely=True):
-                raise TooHeavy(tally.positivity)
-            factor = watch(tally, final=False) if may_refine else 1
-            return factor > 1 or self.goal.is_met(tally, fewest)
-
-        recorder = Recorder(job, plan)
-        self._deadline = min(self._deadline, time.time() + self.timeout)
-        first = fewest if self.goal.tolerances is not None or recorder.companion else None
-        if job.pure_if_light and recorder.seconds > _COSTLY:
-            first = FEWEST
-        seeds = self.seeds.part(0, min(self.ntraj, len(self.seeds)))
-        left = max(self._deadline - time.time(), 0.0)
-        self._ensemble = Ensemble(
-            recorder, seeds, job.options, first, self.goal.tolerances is not None, left, enough
-        )
-        self.started = time.time()
-        ended, finished = self._ensemble.run(), self._ensemble.collect()
-        assert finished
-        tally = finished[0]
-        if job.pure_if_light and tally.is_heavy() and ended != "timeout":
-            raise TooHeavy(tally.positivity)
-        if job.options["dt"]:
-            self._warn(
-                watch.of_given_steps(tally),
-                f"options['dt'] = {job.options['dt']:g} makes",
-                "Leave dt out",
-            )
-        elif factor == 1:
-            factor = watch(tally, final=True)
-        if factor > 1 and (not may_refine or time.time() >= self._deadline):
-            self._warn(
-                factor, "The run had to end with", "Allow more time, or set the option max_step"
-            )
-            factor = 1
-        if factor == 1 and ended == "ntraj reached":
+        rank = min(rank, job.n)
+        count = self.copies(rank) if job.is_deterministic(rank) else self.ntraj
+        if not (chosen or job.light):
+            self.seeds.require(count)
+        job.require_room(rank, count)
+        if job.light:
+            planner.try_kets_first()
+        plan, left = planner.plan(rank), 0 if job.options["dt"] and rank < job.n else _REFINEMENTS
+        while True:
+            ended, done = self._attempt(plan, left > 0)
+            if not (left and done.verdict.needs_refining and time.time() < self.deadline):
+                break
+            finer = planner.refined(plan, done.verdict.steps, done.verdict.exponentials, chosen)
+            if finer is None and ended == "ntraj reached":
+                break
+            plan, left = finer or plan, left - 1 if finer else 0
+        if ended == "ntraj reached" and not job.is_deterministic(plan.rank):
             self.seeds.require(self.ntraj)
-        return ended, factor
+        unmet = ended == "target tolerance reached" and done.verdict.needs_refining
+        return "timeout" if unmet and left else ended
 
-    @staticmethod
-    def _warn(factor: float, cause: str, cure: str) -> None:
-        if factor > 1:
-            warn(
-                f"{cause} steps {factor:.0f} times as long as this equation needs, so the bias may "
-                f"exceed the error bars by far. {cure}, or check result.estimate_bias()."
-            )
+    def _attempt(self, plan: Plan, may_refine: bool) -> tuple[str, Finished]:
+        attempt = _Attempt(self, plan, may_refine)
+        # The one before is kept, in case this one is stopped before it has anything.
+        self._attempts, self.started = [attempt, *self._attempts[:1]], time.time()
+        ended, done = attempt.ensemble.run(), attempt.finished()
+        assert done
+        if self.job.light and done.tally.is_heavy and ended != "timeout":
+            raise TooHeavy(done.tally.positivity)
+        return ended, done
 
-    def finished(self) -> tuple[Tally, Seeds] | None:
-        if not (self._ensemble and (found := self._ensemble.collect())):
-            return None
-        tally = found[0].first(self.reported)
-        measured = [float(np.abs(bias.mean).max()) for bias in tally.bias or found[0].bias]
-        self.bias = max(measured, default=None if self.plan.integrator.order else 0.0)
-        if self.copies > 1:
-            return tally.repeated(self.copies), self.seeds.part(0, self.copies)
-        return tally, found[1]
+    def finished(self) -> Finished | None:
+        return next(filter(None, (attempt.finished() for attempt in self._attempts)), None)

@@ -1,14 +1,17 @@
-"""What users are told about weights and about single runs."""
+"""What users are told about weights, about single runs, and about errors that stayed too large."""
+
+import math
 
 import numpy as np
 
 from ..errors import PositivityWarning, SampleSizeWarning, warn
 from ..results.data import ResultData
 from ..results.tally import Positivity
+from ..results.uncertainty import FEWEST
 from ..run.job import Job
-from ..run.methods import USUAL_BIAS, DenseMethod, Plan
-
-_FEW_FLIPS = 10  # expected in the whole sample, below which error bars do not know of them
+from ..run.plan import Method, Plan
+from .checks import Verdict
+from .tolerance import Goal
 
 
 def warn_of_violation(positivity: Positivity, where_to_look: str) -> None:
@@ -16,7 +19,7 @@ def warn_of_violation(positivity: Positivity, where_to_look: str) -> None:
         f"The rate operator first had a negative eigenvalue at t = {positivity.first_time:.6g}, "
         f"and reached {positivity.min_eigenvalue:.3g} at t = {positivity.time:.6g}. The equation "
         "is not P-divisible and may take a state to a non-positive one. The averages still solve "
-        f"it exactly, within their error bars. {where_to_look}",
+        f"it, within their error bars. {where_to_look}",
         PositivityWarning,
     )
 
@@ -30,16 +33,48 @@ def warn_of_single_runs(job: Job, plan: Plan, split: bool) -> None:
             "unmonitored channels are unravelled too. Averages and the record have the right law. "
             f"For conditional states use options={{'rank': {job.n}}}."
         )
-    method = plan.method
-    if isinstance(method, DenseMethod) and method.skips_rates(plan.rank) and job.shows_single_runs:
+    if (caveat := plan.method.caveat(plan.rank)) and job.shows_single_runs:
+        warn(caveat)
+
+
+def warn_of_steps(job: Job, plan: Plan, verdict: Verdict) -> None:
+    """If the run could not refine them as far as it should have."""
+    if verdict.rounding > 1:
         warn(
-            "The fastest rates are too fast to resolve, so each step covers them whole. Averages "
-            "are exact. Single runs are valid draws of the state, but follow the paper's "
-            "diffusion only for the slower rates."
+            "The energies or rates are so large that rounding may change each value by "
+            f"{verdict.rounding * Method.aim:.1g} of itself. Check their units, or shorten tlist."
+        )
+    if verdict.steps > 1 and not plan.integrator.holds_matrices:
+        dt, factor = job.options["dt"], verdict.steps ** (1 / (plan.integrator.order or 1))
+        cause = f"options['dt'] = {dt:g} makes" if dt else "The run had to end with"
+        cure = "Leave dt out" if dt else "Allow more time, or set the option max_step"
+        warn(
+            f"{cause} steps {math.ceil(min(factor, 1e9))} times as long as this equation needs, or "
+            "more. The bias may far exceed the standard error, and the estimate of it in "
+            f"result.error_bars() is then rough. {cure}."
         )
 
 
-def warn_of_weights(data: ResultData, abandoned: Positivity | None) -> None:
+def warn_of_tolerance(data: ResultData, goal: Goal, shortfall: float) -> None:
+    """If target_tol was not met."""
+    if goal.tolerances is None or not goal.given or shortfall <= 1:
+        return
+    ended, count = data.stats["end_condition"], data.tally.count
+    cause = f"The run stopped at ntraj = {count}. Raise ntraj, or use options={{'rank': 'auto'}}."
+    if ended == "timeout":
+        cause = "The timeout came first. Raise it."
+    elif data.stands_for:
+        cause = (
+            "Rounding, the tables of the coefficients or the option dt set the limit. Loosen the "
+            "tolerance, and give an atol beside the rtol of a mean that passes through zero."
+        )
+    warn(
+        f"target_tol was not met: an error bar is {shortfall:.3g} times its tolerance. See "
+        f"result.error_bars(). {cause}"
+    )
+
+
+def warn_of_weights(data: ResultData, abandoned: Positivity | None, flips: float) -> None:
     tally, rank = data.tally, data.stats["rank"]
     if abandoned:
         warn_of_violation(
@@ -55,7 +90,7 @@ def warn_of_weights(data: ResultData, abandoned: Positivity | None) -> None:
         )
     higher = "Use options={'rank': 'auto'}, whose single runs are density operators"
     higher = higher if rank == 1 else "Raise the option rank"
-    if tally.is_heavy():
+    if tally.is_heavy:
         effective = tally.effective_count
         warn(
             "Signed weights have cut the effective number of trajectories to "
@@ -64,30 +99,23 @@ def warn_of_weights(data: ResultData, abandoned: Positivity | None) -> None:
             f"themselves unreliable. {higher}, or raise ntraj, or end tlist earlier.",
             SampleSizeWarning,
         )
-    elif tally.signs.flips < _FEW_FLIPS and (shift := _unsampled(data)):
+    elif flips < FEWEST and (shift := _unsampled(data, flips)):
         warn(
-            f"Negative rates act through changes of sign, and only {tally.signs.flips:.2g} are "
+            f"Negative rates act through changes of sign, and only {flips:.2g} are "
             f"expected in {tally.count} trajectories. They could shift a mean by up to "
-            f"{shift:.2g}, which its error bar does not show. {higher}, or raise ntraj.",
+            f"{shift:.2g}, which std_expect does not show and error_bars does. "
+            f"{higher}, or raise ntraj.",
             SampleSizeWarning,
         )
 
 
-def _unsampled(data: ResultData) -> float:
-    """The most that rare changes of sign could add to a mean whose error bar would not cover it."""
-    tally = data.tally
-    stake = 2 * tally.signs.flipped / tally.count
-    if not stake or tally.count < 2:
-        return 0.0
-    entries = [
-        (m, o.reach() or reach)
-        for m, o, reach in zip(tally.expect, data.observables, tally.reaches)
-    ]
+def _unsampled(data: ResultData, flips: float) -> float:
+    """The most that rare changes of sign could add to a mean, beyond three standard errors."""
+    tally, found = data.tally, data.uncertainty
+    stake = flips * found.share.max() * (tally.count > 1)
+    entries = [(m, size.max()) for m, size in zip(tally.expect, found.sizes)]
     if not entries and tally.states:
-        entries = [(tally.states, 0.5)]
-    shifts = [
-        stake * reach
-        for m, reach in entries
-        if stake * reach > 3 * m.error.max() + USUAL_BIAS * np.abs(m.mean).max()
-    ]
+        entries = [(tally.states, 1.0)]
+    limits = (3 * m.error.max() + Method.aim / 4 * np.abs(m.mean).max() for m, _ in entries)
+    shifts = [stake * size for (_, size), limit in zip(entries, limits) if stake * size > limit]
     return max(shifts, default=0.0)

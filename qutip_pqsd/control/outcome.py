@@ -10,28 +10,42 @@ from ..errors import warn
 from ..generator.generator import Generator
 from ..inputs.equation import Equation
 from ..inputs.states import Mixture
-from ..options import read_count
+from ..options import read_count, warn_of_idle
 from ..results.data import ResultData, Source, merge
 from ..results.result import PSDEResult
 from .loop import Run
-from .notices import warn_of_single_runs, warn_of_weights
+from .notices import warn_of_single_runs, warn_of_steps, warn_of_tolerance, warn_of_weights
 
 
-def finish(run: Run, equation: Equation, generator: Generator, began: float) -> ResultData:
-    """Make the run. Whatever ends it, what has finished is kept."""
-    requested = run.ntraj
+def out_of_time(timeout: float | None) -> TimeoutError:
+    error = TimeoutError(
+        f"No trajectory had finished within timeout = {timeout:g} s. Raise the timeout or shorten "
+        "tlist. If the energies are far above the rates, a rotating frame needs far fewer steps."
+    )
+    vars(error)["partial_result"] = None
+    return error
+
+
+def finish(
+    run: Run, reported: int, equation: Equation, generator: Generator, began: float
+) -> ResultData | None:
+    """Make the run, and report so many of its observables. Whatever ends it, keep what is done."""
 
     def gather(end_condition: str) -> ResultData | None:
-        if (finished := run.finished()) is None:
+        if (done := run.finished()) is None:
             return None
-        (tally, used), job, plan = finished, run.job, run.plan
+        job, plan, found = run.job, done.plan, done.verdict.uncertainty
+        tally, seeds = done.tally.first(reported), done.seeds
+        if (copies := run.copies(plan.rank)) > 1:
+            tally, seeds = tally.repeated(copies), run.seeds.part(0, copies)
+        biases = found.bias[: reported or None]  # without e_ops, those of the probes
         stats = {
             "solver": "Positive quantum state diffusion",
             "method": plan.method.name,
             "rank": plan.rank,
             "dt": float(plan.steps.widths.max(initial=0.0)),
             "num_steps": len(plan.steps),
-            "bias": run.bias,
+            "bias": max(float(np.abs(bias).max()) for bias in biases),
             "num_collapse": generator.num_channels,
             "init time": equation.reading_time,
             "preparation time": run.started - began,
@@ -43,14 +57,15 @@ def finish(run: Run, equation: Equation, generator: Generator, began: float) -> 
             job.space,
             generator,
             job.start,
-            job.observables[: run.reported],
+            job.observables[:reported],
             job.heterodyne,
             job.options,
             stats,
-            used,
+            seeds,
             tally,
+            found.first(reported),
             monitored=job.monitored,
-            stands_for=requested * job.is_deterministic(plan.rank),
+            stands_for=run.ntraj * job.is_deterministic(plan.rank),
             source=Source.of(equation, job.times),
         )
 
@@ -59,14 +74,19 @@ def finish(run: Run, equation: Equation, generator: Generator, began: float) -> 
     except KeyboardInterrupt:
         if (data := gather("interrupted")) is None:
             raise
-        warn(f"Interrupted: the result holds {data.tally.count} of {requested} trajectories.")
+        warn(f"Interrupted: the result holds {data.tally.count} of {run.ntraj} trajectories.")
     except Exception as error:
         data = gather("error")
         vars(error)["partial_result"] = data and PSDEResult(data)
         raise
-    assert data is not None
-    warn_of_weights(data, run.abandoned)
-    warn_of_single_runs(run.job, run.plan, equation.split)
+    if data and (done := run.finished()) and done.tally.gauges:
+        warn_of_weights(data, run.abandoned, done.tally.gauges.flips[-1])
+        warn_of_single_runs(run.job, done.plan, equation.split)
+        warn_of_steps(run.job, done.plan, done.verdict)
+        if data.options["rank"] not in (None, 1) and not done.plan.integrator.holds_matrices:
+            warn_of_idle({key: data.options[key] for key in ("atol", "rtol")})
+        if data.stats["end_condition"] != "interrupted":
+            warn_of_tolerance(data, run.goal, done.verdict.shortfall)
     return data
 
 

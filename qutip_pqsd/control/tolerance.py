@@ -1,26 +1,14 @@
-"""When a run is precise enough, and when its step is too long for that."""
+"""The goal of a run: how small its error bars must be before it may stop."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
 from ..inputs.observables import Observable
 from ..results.tally import Tally
-from ..run.methods import USUAL_BIAS
-
-FEWEST = 8  # trajectories before a standard error is believed, above rank 1 ...
-FEWEST_PURE = 64  # ... and at rank 1, where single runs are far from Gaussian
-_QUANTILE = 0.995  # at which Student's interval is matched to the normal one
-_SIGNIFICANT = 3.0  # standard errors of a measured bias, before the step is refined for it
-_ROUNDING = 1e-13  # of an observable's values
-_NEAR_ZERO = 1e-3  # of its largest, to which a relative tolerance on the bias may fall
-
-
-def student(count: int) -> float:
-    """By how much the error of so few trajectories must be widened to count as a normal one."""
-    return float(stdtrit(count - 1, _QUANTILE) / ndtri(_QUANTILE) * np.sqrt(count / (count - 1)))
+from ..results.uncertainty import FEWEST, ONE_SIGMA, Uncertainty, widening
 
 
 @dataclass(frozen=True)
@@ -28,7 +16,7 @@ class Goal:
     """(atol, rtol) for the first observables, or None to run all of ntraj."""
 
     tolerances: np.ndarray | None = None
-    bounds_bias: bool = True  # whether they bound the step's bias and the error together
+    given: bool = True  # whether the user set them. Otherwise they bound only the noise.
 
     @classmethod
     def read(cls, target_tol: Any, observables: int) -> "Goal":
@@ -52,58 +40,54 @@ class Goal:
     def as_precise_as(cls, samples: list[np.ndarray], count: int) -> "Goal":
         """As the mean of `count` trajectories like these, which lie along the first axis."""
         spreads = [values.std(axis=0).max() for values in samples]
-        return cls(np.outer(spreads, [count**-0.5, 0]), bounds_bias=False)
+        return cls(np.outer(spreads, [count**-0.5, 0]), given=False)
 
-    def accuracy(self, observables: list[Observable]) -> float | None:
-        """About the tightest tolerance, relative to its observable."""
+    def accuracy(self, observables: list[Observable], scale: float) -> float | None:
+        """About the tightest tolerance, relative to its observable. It guides the first plan."""
         if self.tolerances is None:
             return None
-        sizes = [o.quantum() or 1.0 for o in observables]
+        sizes = [scale * (o.quantum() or 1.0) for o in observables]
         wanted = (self.tolerances[:, 0] / sizes + self.tolerances[:, 1] / 4).tolist()
         return min(filter(None, wanted))
 
-    def _allowed(self, means: list[np.ndarray], reaches: Any) -> list[np.ndarray]:
+    def _allowed(self, means: list[np.ndarray], least: float = 1e-12) -> list[np.ndarray]:
+        """A mean counts as no less than `least` of its largest, which by default is rounding."""
         assert self.tolerances is not None
         return [
-            atol + rtol * np.abs(mean) + _ROUNDING * (reach + np.abs(mean).max()) + 1e-300
-            for (atol, rtol), mean, reach in zip(self.tolerances, means, reaches)
+            atol + rtol * np.maximum(np.abs(mean), least * np.abs(mean).max()) + 1e-300
+            for (atol, rtol), mean in zip(self.tolerances, means)
         ]
 
+    def for_steps(self, tally: Tally, alone: bool) -> list[np.ndarray]:
+        """The error that is allowed of the step, for those observables that the user set one for.
+
+        Unless it is `alone`, it shares with the noise. Nor does it then follow a mean to below a
+        thousandth of its largest: by a zero, no number of trajectories would meet an rtol either.
+        """
+        if self.tolerances is None or not self.given:
+            return []
+        means = [moments.mean for moments in tally.expect]
+        return (
+            [x * 0.9 for x in self._allowed(means)]
+            if alone
+            else [x / math.sqrt(2) for x in self._allowed(means, 1e-3)]
+        )
+
     def count_for(self, samples: list[np.ndarray]) -> float:
-        """How many trajectories like these it takes."""
-        means = [values.mean(axis=0) for values in samples]
-        allowed = self._allowed(means, np.zeros(len(means)))
+        """How many trajectories like these it takes. Of a few, the spread may be twice as wide."""
+        allowed = self._allowed([values.mean(axis=0) for values in samples])
         ratio = max((x.std(axis=0) / limit).max() for x, limit in zip(samples, allowed))
-        return float(ratio**2 * (2 if self.bounds_bias and len(samples[0]) < FEWEST else 1))
+        return float(min(ratio, 1e100) ** 2 * (2 if self.given and len(samples[0]) < FEWEST else 1))
 
-    def is_met(self, tally: Tally, fewest: int) -> bool:
-        if self.tolerances is None or tally.count < fewest:
-            return False
-        allowed = self._allowed([m.mean for m in tally.expect], tally.reaches)
-        share = max((m.error / limit).max() for m, limit in zip(tally.expect, allowed))
-        if tally.bias:
-            share *= student(tally.count)
-        if tally.bias and self.bounds_bias:
-            share += max((np.abs(m.mean) / limit).max() for m, limit in zip(tally.bias, allowed))
-        return bool(share <= 1)
-
-    def excess_bias(self, tally: Tally) -> float:
-        """The bias that was measured beyond doubt, over what is allowed."""
-        if self.tolerances is not None and self.bounds_bias:
-            wanted = self._allowed([m.mean for m in tally.expect], tally.reaches)
-            allowed = [np.maximum(x, _NEAR_ZERO * x.max()) / 2 for x in wanted]
-        else:
-            allowed = [
-                USUAL_BIAS * max(np.abs(m.mean - m.mean[0]).max(), reach)
-                + _ROUNDING**0.5 * np.abs(m.mean).max()
-                + 1e-300
-                for m, reach in zip(tally.expect, tally.reaches)
-            ]
-        excess = 0.0
-        for bias, moments, limit in zip(tally.bias, tally.expect, allowed):
-            noise = np.maximum(bias.error, moments.error / 4).max() * student(
-                max(bias.count, FEWEST)
-            )
-            sure = np.abs(bias.mean) > limit + _SIGNIFICANT * noise
-            excess = max(excess, float((sure * np.abs(bias.mean) / limit).max()))
-        return excess
+    def shortfall(self, tally: Tally, found: Uncertainty) -> float:
+        """The largest error bar over its tolerance, or infinity if there are no tolerances."""
+        if self.tolerances is None:
+            return math.inf
+        worst = 0.0
+        for k, limit in enumerate(self._allowed([moments.mean for moments in tally.expect])):
+            moments = tally.expect[k]
+            unseen = found.unseen(found.sizes[k], moments, ONE_SIGMA)
+            noise = np.hypot(widening(tally.count) * moments.error, unseen)
+            with np.errstate(over="ignore"):
+                worst = max(worst, ((found.bar(k, noise) if self.given else noise) / limit).max())
+        return float(worst)

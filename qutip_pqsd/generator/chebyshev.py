@@ -66,6 +66,14 @@ class Curves:
         )
         return values
 
+    def integral_errors(self) -> np.ndarray:
+        """For each function, about the error of its integral.
+
+        The first terms left out follow the trend of the last, and T_k integrates to under 2 / k^2.
+        """
+        last, before = _tail(self.series), _tail(self.series[:, :-2])
+        return np.diff(self.breaks) @ (last * last / np.maximum(before, last + 1e-300)) / ORDER**2
+
     def jumps(self, sizes: np.ndarray) -> np.ndarray:
         """The breaks at which some function is discontinuous, given how much each matters."""
         ends = chebvander([-1.0, 1.0], ORDER - 1) @ self.series * sizes

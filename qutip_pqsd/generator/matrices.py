@@ -50,7 +50,7 @@ def as_csr(matrix: Matrix) -> sp.csr_array:
 def apply(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
     """matrix @ columns, in real arithmetic if the matrix is real."""
     if matrix.dtype.kind == "f" and columns.dtype.kind == "c" and not sp.issparse(columns):
-        return (matrix @ np.ascontiguousarray(columns).view(float)).view(complex)
+        return (matrix @ np.ascontiguousarray(columns).view(matrix.dtype)).view(columns.dtype)
     return matrix @ columns
 
 

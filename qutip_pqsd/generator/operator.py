@@ -18,12 +18,13 @@ def norm(matrix: Matrix) -> float:
     """The spectral norm, from above. Sums of moduli would overrate a dense matrix by its size."""
     if sp.issparse(matrix):
         return matrices.norm_bound(matrix)
-    x = np.random.default_rng(0).standard_normal((len(matrix), 2))
+    x = np.random.default_rng(0).standard_normal((len(matrix), 2)).astype(matrix.real.dtype)
+    tiny = np.finfo(x.dtype).tiny
     for _ in range(_POWER_STEPS):
-        x = x / (np.linalg.norm(x, axis=0) + 1e-300)
+        x = x / (np.linalg.norm(x, axis=0) + tiny)
         image = matrix @ x
         norms = np.linalg.norm(image, axis=0)
-        x = matrix.T @ (image / (norms + 1e-300)).conj()
+        x = matrix.T @ (image / (norms + tiny)).conj()
         x = x.conj()
     return 1.2 * float(norms.max())
 
@@ -51,7 +52,7 @@ class Operator:
         full = [matrices.as_array(matrix).reshape(1, -1) for matrix in sums.values()]
         return cls(n, None, np.vstack(full) if full[1:] else full[0], np.array(list(sums)))
 
-    @property
+    @cached_property
     def constant(self) -> bool:
         return not self.columns.any()
 

@@ -28,6 +28,7 @@ NO_SUPEROPERATOR = (
     "Give the channels as (operator, rate) pairs, or for a Redfield equation use sec_cutoff=-1: "
     "neither builds a superoperator."
 )
+LARGEST = 2e7  # entries of a superoperator that is formed only for speed: they take about 400 MB
 _DEFECT = 1e-12  # in the trace or Hermiticity, for each level: what sums of QuTiP's terms leave
 
 

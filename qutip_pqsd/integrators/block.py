@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import limits
 from ..generator.generator import Generator
+from ..generator.operator import Operator
 from ..generator.space import Space
 from ..stepping.grid import Steps
 from .kernels import scalars
@@ -57,6 +58,8 @@ class Operators(NamedTuple):
 class Block:
     """Trajectories that are stepped together. Each has a state, and the numbers of `scalars`."""
 
+    coarse: Any = None  # the same with steps twice as long, if the integrator carries that along
+
     def __init__(self, keys: np.ndarray) -> None:
         self.count, self.keys = len(keys), keys
         self.clock = 0  # steps taken under earlier plans
@@ -77,6 +80,9 @@ class Block:
         padded = values[np.minimum(np.arange(self.packs * WIDTH), self.count - 1)]
         self.scalars[:, row] = padded.reshape(self.packs, WIDTH)
 
+    def add(self, row: int, values: np.ndarray) -> None:
+        self.write(row, self.read(row) + values)
+
     def note(self, t: float, least: np.ndarray, violated: np.ndarray) -> None:
         """Enter a negative rate, as the kernels do."""
         lower = least < self.read(scalars.LEAST)
@@ -92,6 +98,10 @@ class Block:
         """The states, times their weights. If `factorised`, the duals are the vectors."""
         raise NotImplementedError
 
+    def expect(self, term: Operator) -> complex:
+        """The mean of a constant operator, if the block holds one density matrix."""
+        raise NotImplementedError
+
     def load(self, states: Operators) -> None:
         """Take over factorised states of the same rank, whose weights are already here."""
         raise NotImplementedError
@@ -103,10 +113,6 @@ class Block:
 
     def rest(self) -> None:
         """Drop what belongs to the steps just taken."""
-
-    def flips(self) -> np.ndarray:
-        """Summed over the block: the expected number of rare changes of sign, and their weight."""
-        return np.array([self.read(scalars.FLIPS).sum(), self.read(scalars.FLIPPED).sum()])
 
     def take_increments(self, heterodyne: bool) -> np.ndarray:
         """ssesolve's dW since the last call, by trajectory, channel and any quadrature."""
@@ -136,6 +142,7 @@ class KetBlock(Block):
         self.noises = allocate(self.packs, 0, 2)  # since they were last read
         if len(kets) > 1:
             self.set_kets(draw_kets(keys, probabilities, kets))
+            self.scalars[:, scalars.MIXED] = 1 - probabilities.max()
         else:
             self.states[:] = np.c_[kets[0].real, kets[0].imag][:, :, None]
 
@@ -159,11 +166,6 @@ class KetBlock(Block):
     def rest(self) -> None:
         self.noises[:] = 0
 
-    def flips(self) -> np.ndarray:
-        """A weight grows at twice the rate at which it changes sign. What is forgiven cannot."""
-        expected = np.log(np.abs(self.read(scalars.WEIGHT))).sum() / 2
-        return np.array([expected, expected + self.read(scalars.FORGIVEN).sum()])
-
     def take_increments(self, heterodyne: bool) -> np.ndarray:
         xi = self._unpack(self.noises).copy()
         self.noises[:] = 0
@@ -180,7 +182,10 @@ class Integrator:
     batch = WIDTH  # blocks are a multiple of this many trajectories
     fill = WIDTH  # and cost no less for each if they are smaller than this
     holds_kets = False  # whether its blocks are KetBlocks
+    cuts = False  # whether they are FactorBlocks, in which chance acts only on what is cut
+    holds_matrices = False  # whether they hold a density matrix, and a coarser one beside it
     order = 0  # of the mean's error in the step, or 0 if the step leaves none
+    error = 0.0  # in the state over the whole run, from its exponentials: measured as they are made
 
     def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> Any:
         """A block that starts from this mixture, given in the generator's basis."""

@@ -12,6 +12,7 @@ QUBIT_STEP = 1.5e-8
 JACOBI = 7e-9  # times n^3, to diagonalise in the dense kernel
 SUPEROPERATOR_ENTRY = 1.5e-10  # to apply one there
 CUT_CALLS = 6e-4  # the calls that a cut makes, however small its block
+PILOTS = 0.03  # to find the first step for kets, with few channels
 COPIES = 1.7  # the factor by which copying slows the step on factors
 _EIGH = 5e-6, 7e-8, 5e-10  # LAPACK: fixed, by entry, and by size cubed
 

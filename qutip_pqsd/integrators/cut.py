@@ -88,32 +88,41 @@ class FactorBlock(Block):
         if rank == 1:
             self.vectors = np.ascontiguousarray(draw_kets(keys, probabilities, kets).T[:, :, None])
             self.signs = np.ones((self.count, 1))
+            self.scalars[:, scalars.MIXED] = 1 - probabilities.max()
             return
         order = np.argsort(probabilities)
         values = np.tile(probabilities[order], (self.count, 1))
-        mixing, self.signs, _ = cut(values, rank, substream(keys, -1))
+        mixing = self._cut(values, rank, substream(keys, -1))
         self.vectors = np.ascontiguousarray(np.tensordot(kets[order], mixing, (0, 1)))
+
+    def _cut(self, values: np.ndarray, rank: int, streams: np.ndarray) -> np.ndarray:
+        """Cut these eigenvalues, enter what chance did to them, and return the mixing."""
+        mixing, self.signs, odds = cut(values, rank, streams)
+        if odds.any():
+            self.add(scalars.WEIGHT, odds[:, 0])
+            self.add(scalars.FLIPS, odds[:, 1])
+            self.add(scalars.MIXED, np.sort(np.abs(values))[:, :-rank].sum(axis=1))
+            self.write(scalars.PIECE, np.maximum(self.read(scalars.PIECE), odds[:, 2]))
+        return mixing
 
     def norms(self) -> np.ndarray:
         """The squared length of each column."""
         flat = self.vectors.reshape(len(self.vectors), -1).view(float)
         return np.einsum("ij,ij->j", flat, flat).reshape(*self.signs.shape, 2).sum(axis=2)
 
-    def take(self, spectrum: Spectrum, forgiven: np.ndarray, streams: np.ndarray) -> None:
-        """Become a cut of these operators, without the negative part of those `forgiven`."""
+    def take(self, spectrum: Spectrum, positive: np.ndarray, streams: np.ndarray) -> None:
+        """Become a cut of these operators, less the negative part of those that are `positive`."""
         values, weights = spectrum.values, self.read(scalars.WEIGHT)
-        values = np.where(forgiven[:, None], np.maximum(values, 0), values)
+        values = np.where(positive[:, None], np.maximum(values, 0), values)
         # The equation keeps the trace. What the step lost of it is spread over all eigenvalues.
         sizes = np.abs(values)
-        lost = (weights - values.sum(axis=1)) / sizes.sum(axis=1)
+        lost = weights - values.sum(axis=1)
+        self.add(scalars.LOST, lost)
+        lost = lost / sizes.sum(axis=1)
         values = values + sizes * np.where(
             sizes > values, np.clip(lost, -0.5, 0.5)[:, None], np.maximum(lost, -0.99)[:, None]
         )
-        mixing, self.signs, odds = cut(values, self.signs.shape[1], streams)
-        self.vectors = spectrum.combine(mixing)
-        if odds.any():
-            for row, change in zip((scalars.WEIGHT, scalars.FLIPS, scalars.FLIPPED), odds.T):
-                self.write(row, self.read(row) + change)
+        self.vectors = spectrum.combine(self._cut(values, self.signs.shape[1], streams))
 
     def operators(self, factorised: bool = False) -> Operators:
         if self.signs.shape[1] > 1:

@@ -11,20 +11,18 @@ from .cut import FactorBlock, Spectrum
 from .kernels import dense, qubit, scalars
 from .kernels.lanes import allocate
 from .liouvillian import Superoperators, exact_propagators, from_coordinates, to_coordinates
-from .master import DensityBlock
 from .streams import substream
 
-_CLEARLY = 30  # times the slack of a long step's propagator, from which on a violation is reported
 _TRIALS = 256  # kets that retake a step in 32 parts, so that one is likely to stop where W < 0
 
 
 class Dense(Integrator):
     holds_kets = True
 
-    def __init__(self, source: Superoperators, steps: Steps) -> None:
+    def __init__(self, source: Superoperators, steps: Steps, tolerance: float) -> None:
         generator = self.generator = source.generator
         self.n, self.steps, self.cost = generator.n, steps, self.estimate(generator)
-        propagators, rows, slack = exact_propagators(source, steps)
+        propagators, rows, slack, self.error = exact_propagators(source, steps, tolerance)
 
         watched = len(steps) if generator.signed and not generator.steady_channels else 1
         # A hair after each start, to be on this step's side of a jump.
@@ -65,7 +63,7 @@ class Dense(Integrator):
         """W turned negative only inside a step. Retake it in parts, to stop where that happens."""
         t, state, _ = block.violation()
         span = np.array([t, t + self.steps.widths[np.searchsorted(self.steps.starts, t)]])
-        finer = Dense(Superoperators(self.generator), lay_steps(span, span, 32 / np.ptp(span)))
+        finer = Dense(Superoperators(self.generator), lay_steps(span, span, 32 / np.ptp(span)), 1.0)
         trial = KetBlock(
             substream(block.keys[:1], np.arange(_TRIALS)), np.ones(1), state.vectors[..., 0].T
         )
@@ -76,52 +74,34 @@ class Dense(Integrator):
 class DenseCut(Integrator):
     """The same above rank 1. No law of single runs needs short steps there."""
 
-    def __init__(self, source: Superoperators, steps: Steps, rank: int) -> None:
+    cuts = True
+
+    def __init__(self, source: Superoperators, steps: Steps, rank: int, tolerance: float) -> None:
         self.generator, self.steps, self.rank = source.generator, steps, rank
-        self.exact, self.cost = (
-            exact_propagators(source, steps),
-            self.estimate(source.generator, rank),
-        )
+        self.exact = exact_propagators(source, steps, tolerance)
+        self.cost, self.error = self.estimate(self.generator), self.exact.error
         self.vectors = 8 * self.generator.n
 
     @staticmethod
-    def estimate(generator: Generator, rank: int) -> float:
+    def estimate(generator: Generator) -> float:
         n = generator.n
-        if rank == n:
-            return 10 * costs.CALL + costs.SPARSE_ENTRY * n**4
         return 2 * (costs.eigh(n) + 4 * costs.FLOP * n**4) + 100 * costs.ENTRY * n * n
 
-    def begin(
-        self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray
-    ) -> FactorBlock | DensityBlock:
-        if self.rank == self.generator.n:
-            return DensityBlock(keys, probabilities, kets)
+    def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> FactorBlock:
         return FactorBlock(keys, probabilities, kets, self.rank)
 
-    def advance(
-        self, block: FactorBlock | DensityBlock, first: int, last: int, strict: bool
-    ) -> bool:
-        propagators, rows, slack = self.exact
+    def advance(self, block: FactorBlock, first: int, last: int, strict: bool) -> bool:
+        propagators, rows, slack, _ = self.exact
         for step in range(first, last):
-            h, whole = self.steps.widths[step], isinstance(block, DensityBlock)
-            t = self.steps.starts[step] + h
-            x = to_coordinates(
-                block.rho[None] if isinstance(block, DensityBlock) else block.operators().matrices()
-            )
+            h, x = self.steps.widths[step], to_coordinates(block.operators().matrices())
             # Products of one shape, so that a trajectory does not depend on the size of its block.
-            batch = 1 if whole else self.batch
-            x = np.pad(x, ((0, -len(x) % batch), (0, 0))).reshape(-1, batch, x.shape[1])
+            x = np.pad(x, ((0, -len(x) % self.batch), (0, 0))).reshape(-1, self.batch, x.shape[1])
             after = from_coordinates(x @ propagators[rows[step]].T, self.generator.n)[: block.count]
-            if isinstance(block, DensityBlock):
-                block.rho = after[0]
-                if self.generator.signed:
-                    block.check(t, h, _CLEARLY * slack)
-            else:
-                spectrum = Spectrum.of_matrices(after)
-                positive, lowest = (block.signs > 0).all(axis=1), spectrum.values[:, 0]
-                violated = positive & (lowest < -_CLEARLY * slack)
-                block.note(t, violated * lowest / h, violated)
-                block.take(spectrum, lowest > -slack, substream(block.keys, block.clock + step))
-            if strict and np.isfinite(block.read(scalars.FIRST_TIME)).any():
+            spectrum = Spectrum.of_matrices(after)
+            lowest = spectrum.values[:, 0]
+            violated = (block.signs > 0).all(axis=1) & (lowest < -slack)
+            block.note(self.steps.starts[step] + h, violated * lowest / h, violated)
+            block.take(spectrum, lowest > -slack, substream(block.keys, block.clock + step))
+            if strict and violated.any():
                 return False
         return True

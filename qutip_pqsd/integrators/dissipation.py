@@ -13,7 +13,7 @@ from ..generator.generator import Generator, coupling_channels
 from ..generator.matrices import Matrix, apply, dag
 from ..generator.operator import norm
 from .kernels.factors import blend
-from .products import multiply, stored
+from .products import in_single, multiply, stored
 
 _SERIES = 1e-8  # the first term of an exponential that is left out
 _STACKED = 128  # up to this dimension, a call costs more than a product, so matrices are stacked
@@ -32,8 +32,10 @@ class Group:
         pairs: Sequence[tuple[Matrix, Matrix]],
         shift: sp.csr_array | None,
         dense: bool | None,
+        single: bool = False,
     ) -> None:
-        """A `shift` of H goes into K."""
+        """A `shift` of H goes into K. If `single`, dense products are in single precision."""
+        self.single = single
         self.rates, self.dense = np.r_[rates, np.tile([1.0, -1.0], len(pairs))], dense
         self.n = (ops[0] if ops else pairs[0][0]).shape[0]
         form = matrices.as_array if self.n <= _STACKED else partial(stored, dense=dense)
@@ -43,6 +45,7 @@ class Group:
             stack = np.vstack(self.stacks)
             filled = matrices.SPARSE_COST * np.count_nonzero(stack) > stack.size
             self.stacks = [stored(stack, bool(filled) if dense is None else dense)]
+        self._rounded = list(map(in_single, self.stacks)) if single else self.stacks
         self._terms = [(L, L, c / 2) for L, c in zip(ops, rates)] + [(*pair, 1.0) for pair in pairs]
         if shift is not None:
             self._terms.append((np.eye(self.n), shift.toarray(), 1j))
@@ -54,6 +57,8 @@ class Group:
         """K, as a vector if it is diagonal. A phase common to all levels is left out."""
         K: Matrix = None
         for left, right, factor in self._terms:
+            if self.single and not (sp.issparse(left) or sp.issparse(right)):
+                left, right = in_single(left), in_single(right)
             term = apply(dag(left), right)
             term *= factor
             K = term if K is None else K + term
@@ -63,7 +68,7 @@ class Group:
             return entries if entries.imag.any() else entries.real
         if phase := entries.imag.mean():
             K = K - 1j * phase * matrices.identity(self.n)
-        return stored(K, self.dense)
+        return in_single(stored(K, self.dense)) if self.single else stored(K, self.dense)
 
     @cached_property
     def nilpotent(self) -> bool:
@@ -76,9 +81,9 @@ class Group:
     def _norm(self) -> float:
         return norm(self.loss)
 
-    def images(self, columns: np.ndarray) -> Iterator[np.ndarray]:
-        """Each channel applied to the columns."""
-        for stack in self.stacks:
+    def images(self, columns: np.ndarray, precise: bool = False) -> Iterator[np.ndarray]:
+        """Each channel applied to the columns, in double precision if `precise`."""
+        for stack in self.stacks if precise else self._rounded:
             yield from multiply(stack, columns).reshape(-1, *columns.shape)
 
     @cached_property
@@ -104,7 +109,8 @@ class Group:
     def _series(self, duration: float) -> tuple[int, int]:
         """Into how many parts exp(-duration K) is split, and the order of each."""
         parts, order = max(1, math.ceil(duration * self._norm)), 1
-        while (duration * self._norm / parts) ** (order + 1) > _SERIES * math.factorial(order + 1):
+        least = np.finfo(np.float32).eps if self.single else _SERIES
+        while (duration * self._norm / parts) ** (order + 1) > least * math.factorial(order + 1):
             order += 1
         return parts, order
 
@@ -146,9 +152,12 @@ class Group:
 class Dissipation:
     """The groups at any time. Those that are constant are made once, for all who ask."""
 
-    def __init__(self, generator: Generator, skipped: int, dense: bool | None) -> None:
+    def __init__(
+        self, generator: Generator, skipped: int, dense: bool | None, single: bool
+    ) -> None:
         """The first `skipped` channels are left out."""
         self.generator, self.skipped, self.dense = generator, skipped, dense
+        self.single = single and generator.n > _STACKED
         self._steady: dict[tuple[int, int], Group] = {}
         self._by_time: dict[tuple[float, int], list[Group]] = {}
 
@@ -178,7 +187,7 @@ class Dissipation:
                 ops, own = ops + more, np.r_[own, their]
             if not (ops or generator.couplings):
                 continue
-            found.append(Group(ops, own, generator.pairs(row), shift, self.dense))
+            found.append(Group(ops, own, generator.pairs(row), shift, self.dense, self.single))
             steady = (
                 all(op.constant for op in generator.channels[part])
                 and not generator.rate_columns[part].any()

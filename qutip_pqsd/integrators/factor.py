@@ -25,7 +25,8 @@ from .block import Integrator, KetBlock
 from .cut import FactorBlock, Spectrum, cut
 from .dissipation import Dissipation, Group
 from .kernels import scalars
-from .propagators import Unitary
+from .products import single_error
+from .propagators import Precision, Unitary
 from .sparse import Sparse, alternate
 from .streams import substream
 
@@ -34,7 +35,6 @@ _ENTRIES = 2**14  # in one product of a small system, for its calls not to domin
 _CACHED = 2**10  # entries of a factor, up to which a block of such columns stays in the cache
 _FEW_CHANNELS = 4  # beyond, one cut for each costs more than the noise of blending them
 _COLUMNS = 64  # in one dense product, for BLAS to run near its full rate
-_FEWEST_COLUMNS = 1.5  # what even a ket counts as, in its share of the calls
 
 
 def _is_blended(generator: Generator, rank: int) -> bool:
@@ -66,14 +66,8 @@ def _joined(parts: list[np.ndarray], factors: np.ndarray) -> np.ndarray:
     return out
 
 
-def _squares(columns: np.ndarray) -> np.ndarray:
-    """Summed for each trajectory."""
-    flat = columns.reshape(len(columns), -1).view(float)
-    return np.einsum("ij,ij->j", flat, flat).reshape(columns.shape[1], -1).sum(axis=1)
-
-
 class Factor(Integrator):
-    order, batch = 2, 2
+    batch, cuts = 2, True
 
     def __init__(
         self,
@@ -81,10 +75,9 @@ class Factor(Integrator):
         steps: Steps,
         rank: int,
         heterodyne: bool,
-        substeps: float,
-        error: float,
+        precision: Precision,
     ) -> None:
-        """The channels that `dissipation` skips are monitored. `error` is that of `Unitary`."""
+        """The channels that `dissipation` skips are monitored."""
         generator = self.generator = dissipation.generator
         self.dissipation, self.steps, self.rank = dissipation, steps, rank
         self.size, n = _group_size(generator, rank), generator.n
@@ -99,7 +92,10 @@ class Factor(Integrator):
         filled = any(op.filled for op in generator.operators)
         columns = max(_COLUMNS, _ENTRIES // (n * (1 if self.blended else self.size + 1)))
         self.fill = 2 * max(1, columns // (2 * rank)) if filled or n * rank <= _CACHED else 2
-        self.unitary = Unitary(generator, steps, substeps, dissipation.dense, error)
+        self.unitary = Unitary(generator, steps, precision, dissipation.dense)
+        self.error, self.order = self.unitary.error, 0 if generator.closed else 2
+        if dissipation.single:
+            self.error += single_error(generator, steps.widths.sum())
         self.backwards = alternate(steps.widths)
         self.detector = self._detector(heterodyne) if dissipation.skipped else None
 
@@ -118,7 +114,7 @@ class Factor(Integrator):
         )
         cuts = -(-m // size) * (1 if size == 1 or blended else 2 + generator.signed / 2)
         turning = costs.product(n, generator.H.size) * (1 if generator.H.size <= n else 10)
-        calls = costs.CUT_CALLS * max(rank, _FEWEST_COLUMNS) / _COLUMNS
+        calls = costs.CUT_CALLS * (rank + 1 / 2) / _COLUMNS
         return costs.COPIES * (rank * (4 * applied + turning) + cuts * cutting) + cuts * calls
 
     def _detector(self, heterodyne: bool) -> Sparse:
@@ -134,7 +130,7 @@ class Factor(Integrator):
             rate_factors=generator.rate_factors[:count],
             rate_columns=generator.rate_columns[:count],
         )
-        return Sparse(watched, self.steps, heterodyne)
+        return Sparse(watched, self.steps, heterodyne, Precision())
 
     def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> FactorBlock:
         return FactorBlock(keys, probabilities, kets, self.rank)
@@ -143,6 +139,7 @@ class Factor(Integrator):
         if self.detector and first == last:
             self._measure(block, first, last)
         for step in range(first, last):
+            limits.check_time()
             h, streams = self.steps.widths[step], substream(block.keys, block.clock + step)
             t = self.steps.starts[step] + h / 2
             stages: list[Group | None] = [None] * bool(self.detector)
@@ -169,11 +166,9 @@ class Factor(Integrator):
         if (mixed := (block.signs < 0).any(axis=1)).any():
             traces = (block.signs * block.norms()).sum(axis=1)
             block.write(scalars.WEIGHT, np.where(mixed, traces, block.read(scalars.WEIGHT)))
-        self._strain(block, block.detector.read(scalars.STRAIN))
-
-    @staticmethod
-    def _strain(block: FactorBlock, value: np.ndarray) -> None:
-        block.write(scalars.STRAIN, np.maximum(block.read(scalars.STRAIN), value))
+        for row in scalars.LOST, scalars.MIXED:
+            block.add(row, block.detector.read(row))
+            block.detector.scalars[:, row] = 0
 
     def _diagonalise(
         self, parts: list[np.ndarray], signs: list[np.ndarray], rates: np.ndarray
@@ -219,10 +214,6 @@ class Factor(Integrator):
         damp = partial(group.damp, h / 2, steps=len(self.steps))
         a, signs = damp(block.vectors), block.signs
         parts, inner, rates = self._jumps(group, a, signs, h, substream(streams, 0))
-        # However small a part of the state decays, this is h times its rate, or about.
-        activity = sum(abs(c) * _squares(image) for c, image in zip(rates, parts))
-        idle = scalars.IDLE * np.abs(block.read(scalars.WEIGHT)) + 1e-300
-        self._strain(block, 8 * _squares(block.vectors - a) / (activity + idle))
         parts = [a, *parts]
         if group.loss.ndim == 1 or len(parts) <= 3:
             parts = [damp(part) for part in parts]
@@ -265,7 +256,7 @@ class Factor(Integrator):
         columns = np.eye(size)[:, picked] * (spectrum.values[:, picked] != 0)[:, None]
         basis = np.linalg.qr(spectrum.combine(columns + 0j).swapaxes(0, 1))[0]
         shares = np.maximum(spectrum.values[:, picked[:top]], 0)
-        images = np.array(list(group.images(basis[:, :, :top].swapaxes(0, 1)))).swapaxes(1, 2)
+        images = np.array(list(group.images(basis[:, :, :top].swapaxes(0, 1), True))).swapaxes(1, 2)
         flows = np.tensordot(group.rates, np.abs(dag(basis) @ images) ** 2, 1)
         # A direction must lie across all the eigenvectors that are taken to feed it.
         across = np.c_[shares == 0, np.ones((block.count, len(picked) - top), bool)]

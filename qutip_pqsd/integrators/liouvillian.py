@@ -25,9 +25,9 @@ from ..stepping.grid import GAUSS, Steps, distinct, require_count
 from . import costs
 
 CURE = "Use options={'method': 'sparse'}, or fewer steps."
-_CELL_ERROR = 1e-7  # the most in one cell of a time-dependent propagator ...
-_TOTAL_ERROR = 1e-3  # ... and in all of them, before the last halving gains a factor of 16
-_ROUNDING = 1e-11  # in a product of propagators, below which halving gains nothing
+_CELL_ERROR = (
+    1e-7  # the most in one cell of a time-dependent propagator: about the tables' precision
+)
 
 
 def to_coordinates(matrices: np.ndarray) -> np.ndarray:
@@ -72,6 +72,12 @@ class Superoperators:
             np.eye(self.generator.n),
         )
         return 2 * self._real(kron(one, np.concatenate([-1j * terms, terms])))
+
+    @cached_property
+    def speed(self) -> float:
+        """A bound on the generator's norm."""
+        peaks = self.generator.curves.peaks[None]
+        return float(2 * self.generator.H.bound(peaks)[0] + self.generator.strengths(peaks).sum())
 
     def _real(self, stacked: np.ndarray) -> np.ndarray:
         size = stacked.shape[1]
@@ -120,9 +126,9 @@ class Superoperators:
 
 def _exponentials(exponents: np.ndarray) -> np.ndarray:
     """By scaling and squaring. SciPy would loop over thousands of small matrices in Python."""
-    halvings = np.ceil(np.log2(np.maximum(4 * np.abs(exponents).sum(axis=1).max(axis=1), 1)))
+    halvings = np.ceil(np.log2(np.maximum(8 * np.abs(exponents).sum(axis=1).max(axis=1), 1)))
     x = exponents / 2 ** halvings[:, None, None]
-    # Taylor's series in powers of x^3, to order nine: at a norm of 1/4 the next term is 3e-13.
+    # Taylor's series in powers of x^3, to order nine: at a norm of 1/8 the next term is 3e-16.
     square, one = x @ x, np.eye(x.shape[1])
     cube = square @ x
     out = cube / math.factorial(9)
@@ -143,23 +149,31 @@ def _magnus(source: Superoperators, starts: np.ndarray, widths: np.ndarray) -> n
 
 
 def _refine(
-    source: Superoperators, starts: np.ndarray, widths: np.ndarray, whole: np.ndarray, span: float
+    source: Superoperators, starts: np.ndarray, widths: np.ndarray, whole: np.ndarray, rate: float
 ) -> np.ndarray:
-    """Halve each interval until that no longer changes its propagator."""
+    """Halve each interval until that changes its propagator by less than `rate` per unit time.
+
+    Returns a pair for each: the propagator after the last halvings, and that before them.
+    """
+    pairs = np.stack([whole, whole], axis=1)
     for part in source.chunks(len(starts)):
         t, h = starts[part], widths[part] / 2
         first, second = _magnus(source, t, h), _magnus(source, t + h, h)
-        errors = np.abs(second @ first - whole[part]).max(axis=(1, 2))
-        bad = errors > _ROUNDING + np.minimum(_CELL_ERROR, _TOTAL_ERROR * h / span)
+        pairs[part, 0] = second @ first
+        errors = np.abs(pairs[part, 0] - whole[part]).max(axis=(1, 2))
+        rounding = 64 * np.finfo(float).eps * (1 + source.speed * h)
+        bad = errors > rounding + np.minimum(_CELL_ERROR, rate * h)
         bad &= h > 16 * np.spacing(np.abs(t))
         if bad.any():
-            first[bad] = _refine(source, t[bad], h[bad], first[bad], span)
-            second[bad] = _refine(source, (t + h)[bad], h[bad], second[bad], span)
-        whole[part] = second @ first
-    return whole
+            t, h = t[bad], h[bad]
+            earlier = _refine(source, t, h, first[bad], rate)
+            pairs[part][bad] = _refine(source, t + h, h, second[bad], rate) @ earlier
+    return pairs
 
 
-def _stepwise(source: Superoperators, steps: Steps, wanted: np.ndarray, out: np.ndarray) -> None:
+def _stepwise(
+    source: Superoperators, steps: Steps, wanted: np.ndarray, rate: float, out: np.ndarray
+) -> None:
     """Each of the wanted steps from cells in which the generator is nearly linear."""
     edges = np.append(steps.starts, steps.starts[-1] + steps.widths[-1])
     cells = panels(source.generator, edges, SMOOTH, with_hamiltonian=True)
@@ -167,8 +181,7 @@ def _stepwise(source: Superoperators, steps: Steps, wanted: np.ndarray, out: np.
     starts, widths, owners = (x[wanted[owners]] for x in (cells[:-1], np.diff(cells), owners))
     for part in source.chunks(len(starts)):
         t, h = starts[part], widths[part]
-        pieces = _refine(source, t, h, _magnus(source, t, h), edges[-1] - edges[0])
-        for owner, piece in zip(owners[part], pieces):
+        for owner, piece in zip(owners[part], _refine(source, t, h, _magnus(source, t, h), rate)):
             out[owner] = piece @ out[owner]
 
 
@@ -184,44 +197,74 @@ def _smooth_runs(generator: Generator, steps: Steps) -> list[np.ndarray]:
     return [run for run in runs if len(run) > ORDER + 4]
 
 
-def _varying_propagators(source: Superoperators, steps: Steps) -> np.ndarray:
+def _varying_propagators(source: Superoperators, steps: Steps, tolerance: float) -> np.ndarray:
     """A step's propagator is as smooth in its start as the table is, so most are interpolated."""
-    generator, span = source.generator, steps.widths.sum()
+    generator, rate = source.generator, tolerance / steps.widths.sum()
     if not generator.H.constant:
         require_count(
             steps.widths @ generator.H.bound(generator.curves(steps.middles)),
             "substeps to follow the phases of the time-dependent H",
             "Move to a rotating frame, or shorten tlist.",
         )
-    out, wanted = np.tile(np.eye(generator.n**2), (len(steps), 1, 1)), np.ones(len(steps), bool)
+    out = np.tile(np.eye(generator.n**2), (len(steps), 2, 1, 1))
+    wanted = np.ones(len(steps), bool)
     for run in _smooth_runs(generator, steps) if generator.n > 2 else ():
         first, last = steps.starts[run[[0, -1]]]
         t, h = first + (last - first) * (POINTS + 1) / 2, np.full(ORDER, steps.widths[run[0]])
-        series = np.tensordot(FIT, _refine(source, t, h, _magnus(source, t, h), span), 1)
-        if np.abs(series[-2:]).max() < min(_CELL_ERROR, _TOTAL_ERROR * h[0] / span) / 16:
+        series = np.tensordot(FIT, _refine(source, t, h, _magnus(source, t, h), rate), 1)
+        if np.abs(series[-2:, 0]).max() < min(_CELL_ERROR, rate * h[0]) / 16:
+            series[-2:, 1] = 0  # so that the pair also shows the error of the interpolation
             out[run] = np.tensordot(chebvander(np.linspace(-1, 1, len(run)), ORDER - 1), series, 1)
             wanted[run] = False
-    _stepwise(source, steps, wanted, out)
+    _stepwise(source, steps, wanted, rate, out)
     return out
+
+
+def _constant_propagators(source: Superoperators, widths: np.ndarray) -> np.ndarray:
+    limits.require(24.0 * len(widths) * source.generator.n**4, "The dense propagators", CURE)
+    out = widths[:, None, None] * source.at(np.zeros(1), with_hamiltonian=True)
+    with np.errstate(over="ignore", invalid="ignore"):  # the run reports when its states overflow
+        for part in source.chunks(len(out)):
+            out[part] = scipy.linalg.expm(out[part])
+    return out
+
+
+def paired_propagators(
+    source: Superoperators, steps: Steps, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a propagator and a rougher one, and for each step which pair is its own.
+
+    The two differ by about `tolerance` over all the steps. For a constant equation they differ only
+    in their rounding.
+    """
+    if not source.generator.constant and len(steps):
+        size = 32.0 * len(steps) * source.generator.n**4
+        limits.require(size, f"Holding {len(steps):,} dense propagators", CURE)
+        return _varying_propagators(source, steps, tolerance), np.arange(len(steps))
+    widths, rows = distinct(steps.widths)
+    whole, third = (_constant_propagators(source, widths / parts) for parts in (1, 3))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.stack([whole, third @ third @ third], axis=1), rows
 
 
 class Exact(NamedTuple):
     propagators: np.ndarray
     rows: np.ndarray  # for each step, which of them
-    slack: float  # the negative probability that their error can cause
+    slack: float  # the negative probability that the error of one can cause
+    error: float  # what all of them may add to the state
 
 
-def exact_propagators(source: Superoperators, steps: Steps) -> Exact:
-    generator, (widths, rows) = source.generator, distinct(steps.widths)
-    count = len(widths) if generator.constant else len(steps)
-    limits.require(24.0 * count * generator.n**4, f"Holding {count:,} dense propagators", CURE)
-    if not generator.constant and len(steps):
-        return Exact(_varying_propagators(source, steps), np.arange(count), 3 * _CELL_ERROR)
-    exponents = widths[:, None, None] * source.at(np.zeros(1), with_hamiltonian=True)
-    slack = 10 * generator.precision + 1e-14 * np.abs(exponents).max(initial=0.0)
-    with np.errstate(over="ignore", invalid="ignore"):  # the run reports when its states overflow
-        propagators = scipy.linalg.expm(exponents) if len(steps) else exponents
-    return Exact(np.ascontiguousarray(propagators), rows, slack)
+def exact_propagators(source: Superoperators, steps: Steps, tolerance: float) -> Exact:
+    if source.generator.constant or not len(steps):
+        widths, rows = distinct(steps.widths)
+        slack = 10 * source.generator.precision + 1e-14 * source.speed * widths.max(initial=0.0)
+        return Exact(_constant_propagators(source, widths), rows, slack, 0.0)
+    pairs, rows = paired_propagators(source, steps, tolerance)
+    # Halving gains a factor of 16 at fourth order, of which half is believed.
+    parts = (pairs[part, 0] - pairs[part, 1] for part in source.chunks(len(pairs)))
+    errors = np.concatenate([np.linalg.norm(part, axis=(1, 2)) for part in parts]) / 8
+    slack = 3 * _CELL_ERROR + errors.max()
+    return Exact(np.ascontiguousarray(pairs[:, 0]), rows, slack, float(errors.sum()))
 
 
 def preparation_seconds(generator: Generator, times: np.ndarray, steps: float) -> float:

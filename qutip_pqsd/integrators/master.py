@@ -1,245 +1,184 @@
-"""Full rank: nothing is cut, and the one trajectory is the density matrix itself.
+"""The master equation in operator form, as a problem for the Runge-Kutta solver.
 
-It is integrated in operator form by SciPy's Runge-Kutta method of order eight. If the diagonal of H
-is its larger part, that is treated exactly, by going to its frame.
+If the diagonal of H is its larger part, that part is treated exactly, by going to its frame.
 """
 
-from functools import partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-from scipy.integrate import DOP853
+import scipy.sparse as sp
 
-from .. import limits
 from ..generator import superoperators
-from ..generator.chebyshev import HAIR, uneven
+from ..generator.chebyshev import uneven
 from ..generator.generator import Generator
-from ..generator.matrices import Matrix, dag, diagonal, norm_bound
+from ..generator.matrices import Matrix, as_array, dag, diagonal, norm_bound
 from ..generator.operator import Operator
-from ..stepping.features import SMOOTH, panels
-from ..stepping.grid import Steps, require_count
+from ..stepping.features import SMOOTH, jumps, panels
 from . import costs
-from .block import Block, Integrator, Operators
-from .kernels import scalars
-from .products import multiply, stored
+from .products import LOOSE, in_single, multiply, stored, suits_single
+from .runge_kutta import EIGHTH, FIFTH
 
-MATRICES = 36  # of the size of rho, that the method and its interpolation hold at once
-_STAGES = 13  # evaluations in one step
-_TURN = 5.0  # radians of the fastest motion in one step, as a rule
-_LARGEST_SUPEROPERATOR = 2e7  # entries
-_FINEST = 1e-13  # tolerance: SciPy refuses one that is closer to rounding
-_CLEARLY = 100  # times the error allowed so far, from which on a negative state is the equation's
-_DIAGONAL = 0.6  # of the norm of H, from which on its diagonal is taken out
-
-
-class DensityBlock(Block):
-    def __init__(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> None:
-        super().__init__(keys[:1])
-        self.rho = (kets.T * probabilities) @ kets.conj()
-        self.stepper: Any = None
-        self.interpolant: Any = None
-        self.error = 0.0  # the sum of what each step was allowed
-
-    def operators(self, factorised: bool = False) -> Operators:
-        if factorised:
-            values, vectors = np.linalg.eigh(self.rho)
-            return Operators(vectors[:, None], values[None], vectors[:, None])
-        n = len(self.rho)
-        return Operators(self.rho[:, None], np.ones((1, n)), np.eye(n, dtype=complex)[:, None])
-
-    def load(self, states: Operators) -> None:
-        self.rho = states.matrices()[0]
-
-    def rest(self) -> None:
-        self.stepper = self.interpolant = None
-
-    def check(self, t: float, h: float, slack: float) -> None:
-        """A state that turns negative within a time h shows a negative rate of about that size."""
-        if np.isinf(self.read(scalars.FIRST_TIME)[0]):
-            try:
-                np.linalg.cholesky(self.rho + slack * np.eye(len(self.rho)))
-            except np.linalg.LinAlgError:
-                self.note(t, np.linalg.eigvalsh(self.rho)[:1] / h, np.ones(1, bool))
-
-
-def _product_seconds(op: Operator) -> float:
-    return costs.CALL + op.n * (costs.product(op.n, op.size) + costs.ENTRY * op.n)
+_ROUNDED_STEP = 0.05  # radians, at which the formula of order eight errs by 0.05^9 / 9! = 5e-18
 
 
 class _Term:
-    """An operator that is converted once if it is constant."""
+    """An operator in the form that `multiply` takes, which is found only once."""
 
-    def __init__(self, op: Operator, dense: bool | None) -> None:
-        self.op, self.dense = op, dense
-        self.fixed = self._at(np.ones(1)) if op.constant else None
+    def __init__(self, op: Operator, dense: bool | None, single: bool) -> None:
+        self.op, self.dense, self.single = op, dense, single
+        full = op.keys is None or (op.filled if dense is None else dense)
+        fixed = stored(op.terms()[0], full)
+        self.fixed, self.values = in_single(fixed) if single else fixed, op.values
+        if full and op.keys is not None and not op.constant:
+            self.values = np.array([as_array(term).ravel() for term in op.terms()])
 
-    def _at(self, row: np.ndarray) -> tuple[Matrix, Matrix]:
-        matrix = self.op.matrix(row)
-        return stored(matrix, self.dense), stored(dag(matrix), self.dense)
+    def __call__(self, row: np.ndarray) -> Matrix:
+        if self.op.constant:
+            return self.fixed
+        entries = row[self.op.columns] @ self.values
+        if not sp.issparse(self.fixed):
+            return entries.reshape(self.fixed.shape)
+        self.fixed.data = entries
+        return self.fixed
 
-    def __call__(self, row: np.ndarray) -> tuple[Matrix, Matrix]:
-        """The matrix and its adjoint."""
-        return self.fixed or self._at(row)
+    @cached_property
+    def adjoint(self) -> "_Term":
+        """It is to be called with the conjugate of a row."""
+        return _Term(self.op.mapped(dag), self.dense, self.single)
+
+    @cached_property
+    def hermitian(self) -> bool:
+        """Whether it is constant, and Hermitian to its rounding."""
+        if not self.op.constant:
+            return False
+        rounding = self.op.n * np.finfo(self.fixed.dtype).eps * self.op.norms[0]
+        return bool(abs(self.fixed - dag(self.fixed)).max() <= rounding)
 
 
-class Master(Integrator):
-    batch = 1
+def _frame(generator: Generator) -> np.ndarray:
+    """The diagonal of the constant part of H, if that is over half of its norm."""
+    H = generator.H.at(np.arange(generator.curves.series.shape[2]) == 0)
+    energies = H.diagonal().real
+    return energies * (2 * norm_bound(H - diagonal(energies)) < norm_bound(H))
+
+
+def _product_seconds(op: Operator) -> float:
+    return 4 * costs.CALL + op.n * (costs.product(op.n, op.size) + costs.ENTRY * op.n)
+
+
+def _is_cheaper_joined(ops: list[sp.csr_array]) -> bool:
+    """Whether one sparse superoperator beats three products for each of these channels."""
+    n = ops[0].shape[0]
+    entries = min(n**4, sum(op.nnz**2 + 2 * n * min(op.nnz**2 / n, n * n) for op in ops))
+    separate = 3 * sum(_product_seconds(Operator.of([(op, 0)])) for op in ops)
+    return entries < min(superoperators.LARGEST, separate / costs.ENTRY)
+
+
+def radians(generator: Generator, span: float) -> float:
+    """A bound on the angle by which anything turns or decays in this time."""
+    rows = generator.curves(generator.curves.breaks[0] + span * uneven(16))
+    return span * float(
+        (2 * generator.H.bound(rows) + generator.strengths(rows).sum(axis=1)).mean()
+    )
+
+
+def seconds(generator: Generator, span: float, tolerance: float) -> float:
+    """A rough time for both solutions."""
+    n = generator.n
+    each = 16 * costs.CALL + 16 * costs.ENTRY * n * n
+    each += _product_seconds(generator.H) * (generator.H.size > n)
+    joined = sum(3 * op.size**2 for op in generator.channels) * costs.ENTRY
+    each += min(joined, 3 * sum(map(_product_seconds, generator.channels)))
+    each += sum(_product_seconds(p.X) + _product_seconds(p.Y) for p in generator.couplings)
+    varying = [op for op in [*generator.operators, generator.tensor] if op and not op.constant]
+    each += sum(costs.ENTRY * op.values.size / 2 for op in varying)
+    # Measured: the bound is a few times too high, and a slope is needed for each radian of it.
+    slopes = radians(generator, span) * (LOOSE / tolerance) ** (1 / EIGHTH.order)
+    slopes += 3 * EIGHTH.stages * (1 + (not generator.constant) * 4 * len(generator.curves.breaks))
+    return each * slopes / (1 + (generator.constant and suits_single(generator, tolerance)))
+
+
+class MasterEquation:
+    """The `Problem` for the flattened density matrix, between the two times in `ends`."""
 
     def __init__(
-        self, generator: Generator, steps: Steps, error: float, longest: float, dense: bool | None
+        self,
+        generator: Generator,
+        ends: np.ndarray,
+        tolerances: tuple[float, float],
+        longest_step: float,
+        dense: bool | None,
     ) -> None:
-        """`error` is what the whole run may lose of rho. No step exceeds `longest`."""
-        n, span = generator.n, float(steps.widths.sum())
-        limits.require(
-            16.0 * MATRICES * n * n,
-            f"Full rank in dimension {n:,}",
-            "Lower the option rank, or set it to 'auto'.",
+        self.generator, (self.atol, self.rtol), self.longest_step = (
+            generator,
+            tolerances,
+            longest_step,
         )
-        self.generator, self.steps, self.longest = generator, steps, longest
-        count = self.expected_steps(generator, span)
-        require_count(
-            count, "steps at full rank", "Use options={'method': 'dense'}, or a lower rank."
+        self.formula = FIFTH if self.atol >= LOOSE else EIGHTH  # whichever takes fewer products
+        self.stops = panels(generator, ends, SMOOTH, with_hamiltonian=True)
+        self.jumps = (
+            {*ends.tolist(), *jumps(generator).tolist()} if not generator.constant else set()
         )
-        self.tolerance, self.vectors = max(error / count, _FINEST), MATRICES * n
-        self.cost = self.estimate(generator, span) / max(len(steps), 1)
-        ends = np.r_[steps.starts[:1], (steps.starts + steps.widths)[-1:]]
-        self.stops = panels(generator, ends, SMOOTH, with_hamiltonian=True) if len(steps) else ends
+        self.speed = radians(generator, ends[1] - ends[0]) / (ends[1] - ends[0] or 1.0) + 1e-300
+        self.first_step = self.formula.stages / self.speed
 
-        self.energies = self._frame(generator)
-        H = [*zip(generator.H.terms(), generator.H.columns), (diagonal(-self.energies), 0)]
-        rest = Operator.of(H)
-        self.H = _Term(rest, dense) if rest.values.any() else None
+        self.energies = _frame(generator)
+        H = Operator.of(
+            [*zip(generator.H.terms(), generator.H.columns), (diagonal(-self.energies), 0)]
+        )
+        single = generator.constant and suits_single(generator, self.atol)
+        single &= H.filled or not H.values.any()
+        self.dtype = np.dtype(np.complex64 if single else complex)
+        self.H = _Term(H, dense, single) if H.values.any() else None
+        self.tensor = generator.tensor and _Term(generator.tensor, None, False)
         self.supers = {
             column: superoperators.join(group).conj()
             for column, group in generator.steady_groups().items()
-            if not dense and self._is_cheaper_joined(generator, column)
+            if not (dense or single) and _is_cheaper_joined(group.ops)
         }
         self.channels = {
-            j: _Term(op, dense)
+            j: _Term(op, dense, single)
             for j, op in enumerate(generator.channels)
             if not (op.constant and generator.rate_columns[j] in self.supers)
         }
-        self.pairs = [(_Term(p.X, dense), _Term(p.Y, dense)) for p in generator.couplings]
-        self.hermitian = [
-            p.X.keys is None
-            and p.X.constant
-            and np.allclose(X := p.X.terms()[0], dag(X), 0, 1e-13 * p.X.norms[0])
-            for p in generator.couplings
-        ]
+        self.pairs = [[_Term(op, dense, single) for op in (p.X, p.Y)] for p in generator.couplings]
 
-    @staticmethod
-    def _frame(generator: Generator) -> np.ndarray:
-        H = generator.H.at(np.arange(generator.curves.series.shape[2]) == 0)
-        energies = H.diagonal().real
-        return energies * (np.abs(energies).max() > _DIAGONAL * norm_bound(H))
+    def shortest_step(self, t: float) -> float:
+        breaks = self.generator.curves.breaks
+        piece = np.searchsorted(breaks[1:-1], t, "right")
+        smooth = np.inf if self.generator.constant else breaks[piece + 1] - breaks[piece]
+        return max(_ROUNDED_STEP * min(1 / self.speed, smooth), 16 * np.spacing(abs(t)))
 
-    @staticmethod
-    def _is_cheaper_joined(generator: Generator, column: int) -> bool:
-        ops = [
-            op
-            for op, c in zip(generator.channels, generator.rate_columns)
-            if op.constant and c == column
-        ]
-        n = generator.n
-        entries = min(n**4, sum(op.size**2 + 2 * n * min(op.size**2 / n, n * n) for op in ops))
-        return entries < min(
-            _LARGEST_SUPEROPERATOR, 3 * sum(map(_product_seconds, ops)) / costs.ENTRY
-        )
+    def coefficients(self, times: np.ndarray) -> np.ndarray:
+        return self.generator.curves(times)
 
-    @staticmethod
-    def expected_steps(generator: Generator, span: float) -> float:
-        rows = generator.curves(generator.curves.breaks[0] + span * uneven(16))
-        speed = 2 * generator.H.bound(rows) + generator.strengths(rows).sum(axis=1)
-        if not generator.H.constant or not Master._frame(generator).any():
-            return 4 + span * speed.mean() / _TURN + len(generator.curves.breaks)
-        # In the frame of H only the frequencies at which the dissipator turns are left.
-        return (
-            4
-            + span * (speed - generator.H.bound(rows)).mean() / _TURN
-            + len(generator.curves.breaks)
-        )
+    def phases(self, t: float) -> np.ndarray:
+        """The factors that take each element of rho out of the frame."""
+        phases = np.exp(-1j * (t - self.stops[0]) * self.energies).astype(self.dtype)
+        return phases[:, None] * phases.conj()
 
-    @staticmethod
-    def estimate(generator: Generator, span: float) -> float:
-        """Rough seconds for the whole run."""
-        n = generator.n
-        each = 5 * costs.CALL + 12 * costs.ENTRY * n * n + _product_seconds(generator.H)
-        each += (not generator.constant) * 30 * costs.CALL
-        joined = sum(3 * op.size**2 for op in generator.channels) * costs.ENTRY
-        each += min(joined, 3 * sum(map(_product_seconds, generator.channels)))
-        each += sum(_product_seconds(p.X) + _product_seconds(p.Y) for p in generator.couplings)
-        each += sum(
-            costs.ENTRY * op.values.size / 2
-            for op in [*generator.operators, generator.tensor]
-            if op and not op.constant
-        )
-        return _STAGES * Master.expected_steps(generator, span) * each
-
-    def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> DensityBlock:
-        return DensityBlock(keys, probabilities, kets)
-
-    def _phases(self, elapsed: float) -> np.ndarray | float:
-        if not self.energies.any():
-            return 1.0
-        phases = np.exp(-1j * elapsed * self.energies)
-        return np.outer(phases, phases.conj())
-
-    def _derivative(self, t: float, flat: np.ndarray, start: float, end: float) -> np.ndarray:
-        generator, n, phases = self.generator, self.generator.n, self._phases(t - self.stops[0])
-        hair = HAIR * (end - start)
-        row, rho = generator.row(min(max(t, start + hair), end - hair)), flat.reshape(n, n) * phases
-        half = -1j * multiply(self.H(row)[0], rho) if self.H else np.zeros_like(rho)
+    def slope(self, t: float, row: np.ndarray, y: np.ndarray) -> np.ndarray:
+        n = self.generator.n
+        phases = self.phases(t) if self.energies.any() else None
+        rho = y.reshape(n, n) if phases is None else y.reshape(n, n) * phases
+        # The slope is Hermitian, so this and its adjoint add up to it.
+        half = -1j * multiply(self.H(row), rho) if self.H else np.zeros_like(rho)
         for column, superoperator in self.supers.items():
             half += row[column].real / 2 * (superoperator @ rho.ravel()).reshape(n, n)
-        if generator.tensor:
-            half += (generator.tensor.matrix(row) @ rho.T.ravel()).reshape(n, n).T / 2
-        rates = generator.rates(row) if self.channels else row
-        for j, term in self.channels.items():
-            L, adjoint = term(row)
-            moved = multiply(L, rho) * (rates[j] / 2)
-            half += multiply(L, dag(moved)) - multiply(adjoint, moved)
-        for (first, second), hermitian in zip(self.pairs, self.hermitian):
-            (X, adjoint), moved = first(row), multiply(second(row)[0], rho)
-            if hermitian:
-                half += multiply(X, dag(moved) - moved)
+        if self.tensor:
+            half += (self.tensor(row) @ rho.T.ravel()).reshape(n, n).T / 2
+        rates = self.generator.rates(row) if self.channels else row
+        products = [(L, L, float(rates[j]) / 2) for j, L in self.channels.items()]
+        for X, Y, factor in products + [(X, Y, 1.0) for X, Y in self.pairs]:
+            moved = multiply(Y(row), rho)
+            if factor != 1:
+                moved *= factor
+            if X.hermitian:
+                moved -= dag(moved)
+                half -= multiply(X(row), moved)
             else:
-                half += multiply(X, dag(moved)) - multiply(adjoint, moved)
-        return ((half + dag(half)) * np.conj(phases)).ravel()
-
-    def _reach(self, block: DensityBlock, t: float) -> np.ndarray:
-        """The state at time t, in the frame."""
-        while block.stepper is None or block.stepper.t < t:
-            stepper = block.stepper
-            if stepper is None or stepper.status == "finished":
-                now, flat = (
-                    (stepper.t, stepper.y) if stepper else (self.stops[0], block.rho.ravel())
-                )
-                end = self.stops[np.searchsorted(self.stops, now, "right")]
-                stepper = block.stepper = DOP853(
-                    partial(self._derivative, start=now, end=end),
-                    now,
-                    flat,
-                    end,
-                    max_step=self.longest,
-                    rtol=self.tolerance,
-                    atol=self.tolerance / self.generator.n,
-                    first_step=min(stepper.h_abs, end - now) if stepper else None,
-                )
-            if failure := stepper.step():
-                raise ValueError(
-                    f"The integration failed at t = {stepper.t:.6g}: {failure} End tlist earlier."
-                )
-            block.interpolant, block.error = None, block.error + self.tolerance
-        if block.stepper.t == t:
-            return block.stepper.y
-        block.interpolant = block.interpolant or block.stepper.dense_output()
-        return block.interpolant(t)
-
-    def advance(self, block: DensityBlock, first: int, last: int, strict: bool) -> bool:
-        if first < last:
-            n, h = self.generator.n, self.steps.widths[first:last].sum()
-            t = min(self.steps.starts[last - 1] + self.steps.widths[last - 1], self.stops[-1])
-            block.rho = self._reach(block, t).reshape(n, n) * self._phases(t - self.stops[0])
-            if self.generator.signed:
-                block.check(t, h, _CLEARLY * block.error + self.generator.precision)
-        return not (strict and np.isfinite(block.read(scalars.FIRST_TIME)[0]))
+                half += multiply(X(row), dag(moved)) - multiply(X.adjoint(row.conj()), moved)
+        half += dag(half)
+        if phases is not None:
+            half *= np.conjugate(phases, out=phases)
+        return half.ravel()

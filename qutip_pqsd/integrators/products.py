@@ -3,8 +3,38 @@
 import numpy as np
 import scipy.sparse as sp
 
+from ..generator.generator import Generator
 from ..generator.matrices import Matrix, apply, as_array, as_csr, is_dense
 from .kernels.factors import sparse_product
+
+# From this tolerance on, single precision rounds a thousand times less than is allowed. BLAS is
+# twice as fast in it.
+LOOSE = 1e-4
+
+
+def suits_single(generator: Generator, tolerance: float) -> bool:
+    """Whether products may be in single precision: dense, and in units that fit its range."""
+    ops = generator.operators
+    if tolerance < LOOSE or generator.tensor is not None or not all(op.filled for op in ops):
+        return False
+    peaks = generator.curves.peaks[None]
+    sizes = np.concatenate(
+        [generator.strengths(peaks)[0], *(op.bound(peaks) for op in [generator.H, *ops])]
+    )
+    return bool(np.abs(np.log10(sizes[sizes > 0])).max(initial=0.0) < 12)
+
+
+def in_single(matrix: Matrix) -> Matrix:
+    """A dense matrix in single precision. Any other is left as it is."""
+    if sp.issparse(matrix) or matrix.ndim == 1:
+        return matrix
+    return matrix.astype(np.complex64 if np.iscomplexobj(matrix) else np.float32)
+
+
+def single_error(generator: Generator, span: float) -> float:
+    """What the rounding of the dissipator to single precision may add to a state."""
+    decay = span * generator.strengths(generator.curves.peaks[None]).sum()
+    return float(np.finfo(np.float32).eps * (1 + decay))
 
 
 def stored(matrix: Matrix, dense: bool | None = None) -> Matrix:
@@ -27,6 +57,8 @@ def multiply(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
         sparse_product(
             matrix.indptr, matrix.indices, matrix.data, flat.view(float), out.view(float)
         )
+    elif matrix.dtype.char in "fF":
+        out = apply(matrix, flat.astype(np.complex64, copy=False)).astype(flat.dtype, copy=False)
     else:
         out = apply(matrix, flat)
     return out.reshape(len(out), *columns.shape[1:])

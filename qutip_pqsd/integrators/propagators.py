@@ -1,5 +1,7 @@
 """The exponentials of H that carry a trajectory from one kick to the next."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import jv
@@ -19,9 +21,16 @@ _LONGEST = 200.0  # radians in one Chebyshev series
 _MOST_PROPAGATOR_BYTES = 2e8
 _FORMED = 32  # up to this dimension, a propagator is formed before it is applied
 _CURE = "Move to a rotating frame, or shorten tlist."
-_SERIES = 1e-8, 1e-6  # the terms left out of one series, and out of all those of a run
 _LARGEST_STORED = 2048**2  # entries of a propagator: beyond, diagonalising H costs more than a run
 _MOST_PRODUCTS = 1e9  # some minutes for each trajectory
+
+
+class Precision(NamedTuple):
+    """How closely the exponentials follow H. The defaults serve for pilots."""
+
+    series: float = 1e-6  # the most that the terms left out of all Chebyshev series may add up to
+    substeps: float = 1 / 16  # Magnus substeps for each radian that a time-dependent H may turn
+    error: float = 0.0  # what those substeps were measured to add to a ket over the run
 
 
 def _legs(steps: Steps, merge: bool) -> np.ndarray:
@@ -35,7 +44,11 @@ def _legs(steps: Steps, merge: bool) -> np.ndarray:
 
 
 def _chebyshev(
-    counts: np.ndarray, durations: np.ndarray, coefficients: np.ndarray, bounds: np.ndarray
+    counts: np.ndarray,
+    durations: np.ndarray,
+    coefficients: np.ndarray,
+    bounds: np.ndarray,
+    tolerance: float,
 ) -> Propagators:
     """exp(-i z x) = J_0(z) + 2 sum_k (-i)^k J_k(z) T_k(x), with z rounded up so that few differ."""
     rungs, kinds = np.unique(
@@ -44,7 +57,7 @@ def _chebyshev(
     z = 2 ** (rungs / 16)
     orders = np.arange(int(1.5 * z.max(initial=0.0)) + 25)
     series = jv(orders, z[:, None]) * np.where(orders, 2, 1)
-    matters = np.abs(series) > min(_SERIES[0], _SERIES[1] / max(len(durations), 1))
+    matters = np.abs(series) > tolerance / max(len(durations), 1)
     lengths = np.maximum((matters * orders).max(axis=1) + 1, 2)
     starts = np.r_[0, np.cumsum(counts)]
     return Propagators(starts, kinds, durations / z[kinds], coefficients, series, lengths)
@@ -64,7 +77,9 @@ def _exponentials(H: sp.csr_array, durations: np.ndarray) -> list[Operator]:
     return out
 
 
-def constant_propagators(generator: Generator, steps: Steps) -> tuple[Propagators, list[Operator]]:
+def _constant_propagators(
+    generator: Generator, steps: Steps, tolerance: float
+) -> tuple[Propagators, list[Operator]]:
     """Stored propagators if they are cheaper to apply than the series, which is used otherwise."""
     H, n = matrices.as_csr(generator.H.terms()[0]), generator.n
     bound, ones = matrices.norm_bound(H), np.ones((1, 1), complex)
@@ -79,46 +94,54 @@ def constant_propagators(generator: Generator, steps: Steps) -> tuple[Propagator
         return unitary, _exponentials(H, durations)
     require_count(bound * legs.sum(), "products with H", _CURE, _MOST_PRODUCTS)
     counts = np.ceil(bound * legs / _LONGEST).astype(int)
-    return _chebyshev(counts, subdivide(legs, legs, counts)[1], ones, np.array(bound)), []
+    return _chebyshev(
+        counts, subdivide(legs, legs, counts)[1], ones, np.array(bound), tolerance
+    ), []
 
 
-def varying_propagators(generator: Generator, steps: Steps, density: float) -> Propagators:
-    """Magnus substeps over each half step: `density` for each radian that H may turn, or more."""
+def _varying_propagators(generator: Generator, steps: Steps, precision: Precision) -> Propagators:
+    """Magnus substeps over each half step."""
     widths = _legs(steps, merge=False)
     starts = np.c_[steps.starts, steps.middles].ravel()
     turns = widths * generator.H.bound(generator.curves(starts + widths / 2))
-    counts = np.ceil(np.maximum(density * (turns + 4), turns / _LONGEST))
+    counts = np.ceil(np.maximum(precision.substeps * (turns + 4), turns / _LONGEST))
     require_count(counts.sum(), "substeps to follow the time-dependent H", _CURE)
     starts, widths = subdivide(starts, widths, counts.astype(int))
     values = np.stack([generator.curves(starts + x * widths) for x in GAUSS], axis=1)
     coefficients = (_MIX @ values).reshape(-1, values.shape[2])
     durations = np.repeat(widths / 2, 2)
     return _chebyshev(
-        2 * counts.astype(int), durations, coefficients, generator.H.bound(coefficients)
+        2 * counts.astype(int),
+        durations,
+        coefficients,
+        generator.H.bound(coefficients),
+        precision.series,
     )
 
 
 def propagators(
-    generator: Generator, steps: Steps, substeps: float
-) -> tuple[Propagators, list[Operator]]:
+    generator: Generator, steps: Steps, precision: Precision
+) -> tuple[Propagators, list[Operator], float]:
+    """Their table, any that are stored, and the error that they may add to a state over the run."""
     if generator.H.constant:
-        return constant_propagators(generator, steps)
-    return varying_propagators(generator, steps, substeps), []
+        table, found = _constant_propagators(generator, steps, precision.series)
+    else:
+        table, found = _varying_propagators(generator, steps, precision), []
+    left_out = np.abs(table.series) * (np.arange(table.series.shape[1]) >= table.lengths[:, None])
+    error = precision.error + (
+        0.0 if found or not left_out.size else left_out.sum(axis=1)[table.kinds].sum()
+    )
+    return table, found, 2 * float(error)  # a ket's error enters its projector twice
 
 
 class Unitary:
     """Applies the same exponentials as the sparse kernel, to an array of columns."""
 
     def __init__(
-        self, generator: Generator, steps: Steps, substeps: float, dense: bool | None, error: float
+        self, generator: Generator, steps: Steps, precision: Precision, dense: bool | None
     ) -> None:
-        """The series may leave out terms that add up to `error` over the run."""
         self.H, self.dense, self.offset = generator.H, dense, 1 + len(generator.channels)
-        self.table, found = propagators(generator, steps, substeps)
-        table = self.table
-        matters = np.abs(table.series) > error / max(len(table.kinds), 1)
-        enough = (matters * np.arange(matters.shape[1])).max(axis=1, initial=1) + 1
-        self.table = table._replace(lengths=np.minimum(table.lengths, enough))
+        self.table, found, self.error = propagators(generator, steps, precision)
         self.matrices = [
             U.diagonal() if matrices.is_diagonal(U) else stored(U)
             for U in (op.terms()[0] for op in found)

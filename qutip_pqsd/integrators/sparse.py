@@ -12,12 +12,10 @@ from .kernels import sparse
 from .kernels.lanes import WIDTH, allocate
 from .kernels.signed import TILE
 from .packing import pack_operators
-from .propagators import propagators
+from .propagators import Precision, propagators
 
-SMALL = 8  # up to this dimension, every negative eigenvalue above rounding is a violation
-FEWEST_SUBSTEPS = 1 / 16  # the fewest for each radian that a time-dependent H may turn
+_SMALL = 8  # up to this dimension, every negative eigenvalue above rounding is a violation
 _OFF_FAMILY = 1e-2  # of the negative channels' own rate: a few times what Brownian motion needs
-_CONVERGED = 1e-4  # the change in a ket, over a whole run, at which substeps are fine enough
 
 
 def tolerances(generator: Generator) -> tuple[float, float]:
@@ -26,7 +24,7 @@ def tolerances(generator: Generator) -> tuple[float, float]:
     A large system can keep W >= 0 on a family of states only, as Brownian motion does on
     Gaussians. The error of a step takes a trajectory slightly off that family.
     """
-    return generator.precision, 0.0 if generator.n <= SMALL else _OFF_FAMILY
+    return generator.precision, 0.0 if generator.n <= _SMALL else _OFF_FAMILY
 
 
 def alternate(widths: np.ndarray) -> np.ndarray:
@@ -40,17 +38,18 @@ def alternate(widths: np.ndarray) -> np.ndarray:
 
 
 class Sparse(Integrator):
-    order, holds_kets = 2, True
+    holds_kets = True
 
     def __init__(
         self,
         generator: Generator,
         steps: Steps,
-        heterodyne: bool = True,
-        substeps: float = FEWEST_SUBSTEPS,
+        heterodyne: bool,
+        precision: Precision,
     ) -> None:
         n, m = generator.n, len(generator.channels)
         self.generator, self.n, self.m, self.steps = generator, n, m, steps
+        self.order = 0 if generator.closed else 2
         self.signed, self.heterodyne = generator.signed, heterodyne
         self._workspace: tuple[np.ndarray, ...] = ()
         times = np.zeros(1) if generator.steady_channels else steps.middles
@@ -60,7 +59,7 @@ class Sparse(Integrator):
             f"Stepping {m:,} channels in dimension {n:,}",
             "Use fewer channels or fewer steps.",
         )
-        self.unitary, exponentials = propagators(generator, steps, substeps)
+        self.unitary, exponentials, self.error = propagators(generator, steps, precision)
         self.stack = pack_operators([generator.H, *generator.channels, *exponentials], n)
         coefficients = generator.curves(times)
         diagonal = np.array([np.diff(op.places // n).all() for op in generator.channels], bool)
@@ -126,11 +125,13 @@ class Sparse(Integrator):
         return True
 
 
-def choose_substeps(generator: Generator, steps: Steps, kets: np.ndarray) -> float:
+def choose_substeps(
+    generator: Generator, steps: Steps, kets: np.ndarray, series: float, tolerance: float
+) -> Precision:
     """Halve the substeps of a time-dependent H until these kets, and random ones, stop changing."""
-    density = FEWEST_SUBSTEPS
+    density = Precision().substeps
     if generator.H.constant:
-        return density
+        return Precision(series)
     closed = generator.without_dissipation()
     trial = np.random.default_rng(0).standard_normal((WIDTH, generator.n, 2)) @ [1, 1j]
     trial[: min(len(kets), WIDTH // 2)] = kets[: WIDTH // 2]
@@ -139,7 +140,7 @@ def choose_substeps(generator: Generator, steps: Steps, kets: np.ndarray) -> flo
     def propagate(density: float) -> np.ndarray:
         block = KetBlock(np.zeros(WIDTH, np.uint64), np.ones(1), trial[:1])
         block.set_kets(trial)
-        integrator = Sparse(closed, steps, substeps=density)
+        integrator = Sparse(closed, steps, True, Precision(series, density))
         marks, seen = np.linspace(0, len(steps), 5), []
         for first, last in zip(marks[:-1], marks[1:]):
             for part in integrator.stretches(block, int(first), int(last)):
@@ -149,7 +150,7 @@ def choose_substeps(generator: Generator, steps: Steps, kets: np.ndarray) -> flo
 
     # Counts are rounded up, so it takes a factor of eight to be sure that all of them changed.
     runs = [propagate(density * 2**k) for k in range(4)]
-    while np.linalg.norm(runs[-1] - runs[0], axis=2).max() > _CONVERGED:
+    while (error := np.linalg.norm(runs[-1] - runs[0], axis=2).max()) > tolerance:
         density *= 2
         runs = [*runs[1:], propagate(8 * density)]
-    return density
+    return Precision(series, density, float(error))

@@ -18,8 +18,6 @@ from .kernels import scalars
 from .sparse import tolerances
 from .streams import complex_normal, substream, uniform
 
-_FIRST_ORDER = 5  # times more that a step strains this method than one of second order
-
 
 class Spectral(Integrator):
     order, holds_kets = 1, True
@@ -46,7 +44,7 @@ class Spectral(Integrator):
 
     def advance(self, block: KetBlock, first: int, last: int, strict: bool) -> bool:
         psi, weights = block.kets(), block.read(scalars.WEIGHT)
-        strain = block.read(scalars.STRAIN)
+        lost, mixed = block.read(scalars.LOST), block.read(scalars.MIXED)
         for step in range(first, last):
             h = self.steps.widths[step]
             if step == first or not self.generator.constant or h != self.steps.widths[step - 1]:
@@ -63,14 +61,12 @@ class Spectral(Integrator):
                 block.set_kets(psi)
                 return False
 
-            r, lost = negative.sum(axis=1), psi @ K.T
-            # However small a part of the state decays, this is h times its rate.
-            activity = (np.abs(images) ** 2).sum(axis=2) @ np.abs(c) + scalars.IDLE / h
-            spread = (np.abs(lost) ** 2).sum(axis=1) - np.abs((psi.conj() * lost).sum(axis=1)) ** 2
-            met = _FIRST_ORDER * h * np.maximum(spread / activity, np.abs(rates).sum(axis=1))
-            strain = np.maximum(strain, met)
-            drift = np.einsum("tj,tja->ta", c * l.conj(), images) - 0.5 * lost
+            r = negative.sum(axis=1)
+            drift = np.einsum("tj,tja->ta", c * l.conj(), images) - 0.5 * psi @ K.T
             drift -= 0.5 * (np.abs(l) ** 2 @ c + r)[:, None] * psi
+            noise = h * np.maximum(rates, 0).sum(axis=1)
+            lost += 1 - noise - (np.abs(psi + h * drift) ** 2).sum(axis=1)
+            mixed += noise + h * r
             streams = substream(block.keys, block.clock + step)
             increments = np.sqrt(np.maximum(rates, 0) * h) * complex_normal(streams, psi.shape[1])
             psi = psi + h * drift + np.einsum("tak,tk->ta", directions, increments)
@@ -84,7 +80,8 @@ class Spectral(Integrator):
             psi = (psi / np.linalg.norm(psi, axis=1, keepdims=True)) @ half.T
         block.set_kets(psi)
         block.write(scalars.WEIGHT, weights)
-        block.write(scalars.STRAIN, strain)
+        block.write(scalars.LOST, lost)
+        block.write(scalars.MIXED, mixed)
         return True
 
     def _violated(

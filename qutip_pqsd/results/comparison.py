@@ -72,7 +72,7 @@ class Comparison:
         freedom = 1e9 if data.stands_for else tally.count - 1
         self.threshold = float(-stdtrit(freedom, _FALSE_ALARM / (2 * points)))
         typical_weight = np.hypot(tally.trace.mean, tally.trace.std)
-        biases = [np.abs(tally.bias[k].mean).max() for k in compared if tally.bias]
+        biases = [data.uncertainty.bar(k, np.zeros(1)).max() / 2 for k in compared]
         self.deviations, self.z_scores, vague = [], [], []
         for (name, moments, exact, reach), bias in zip(self._entries, biases or repeat(0.0)):
             weights = typical_weight[-len(exact) :].reshape(-1, *[1] * (exact.ndim - 1))
@@ -99,7 +99,7 @@ class Comparison:
         effective = tally.effective_count.min()
         self._doubt = ""
         if effective < min(_FEWEST_EFFECTIVE, tally.count / 2) or (
-            tally.is_heavy() and effective < 3 * _FEWEST_EFFECTIVE
+            tally.is_heavy and effective < 3 * _FEWEST_EFFECTIVE
         ):
             self._doubt = f"signed weights have cut the sample to {effective:.2g} trajectories"
         elif vague and self.agrees:

@@ -17,6 +17,7 @@ from ..inputs.table import sketcher
 from ..positivity.report import DivisibilityReport
 from ..seeds import Seeds
 from .tally import Tally
+from .uncertainty import Uncertainty
 
 _FINGERPRINT = 8  # times
 # How far two equal equations may differ: in H by rounding, and in the rest by their tables.
@@ -65,6 +66,7 @@ class ResultData:
     stats: dict[str, Any]
     seeds: Seeds
     tally: Tally
+    uncertainty: Uncertainty
     shares: list[tuple[int, float]] = field(default_factory=list)  # (count, total weight)
     report: DivisibilityReport | None = None
     solution: Solution | None = None
@@ -163,7 +165,12 @@ def merge(a: ResultData, b: ResultData, p: float | None) -> ResultData:
         "store_final_state": tally.stored > 0,
         "store_measurement": a.options["store_measurement"] if tally.records else "",
     }
-    biases = a.stats["bias"], b.stats["bias"]
+    uncertainty, biases = (
+        a.uncertainty.combine(b.uncertainty, weight),
+        [a.stats["bias"], b.stats["bias"]],
+    )
+    if uncertainty.bias:
+        biases = [float(np.abs(bias).max()) for bias in uncertainty.bias]
     stats = {
         **a.stats,
         **{key: a.stats[key] + b.stats[key] for key in ("preparation time", "run time")},
@@ -180,6 +187,7 @@ def merge(a: ResultData, b: ResultData, p: float | None) -> ResultData:
         stats=stats,
         seeds=Seeds.joined(a.seeds.groups + b.seeds.groups),
         tally=tally,
+        uncertainty=uncertainty,
         shares=shares,
         report=(a.report or b.report) if same else None,
         solution=None,

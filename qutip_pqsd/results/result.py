@@ -5,7 +5,6 @@ from typing import Any, NoReturn
 
 import numpy as np
 import qutip
-from scipy.special import stdtrit
 
 from .. import limits, plots
 from ..control.bias import estimate_bias
@@ -46,9 +45,10 @@ class PSDEResult(qutip.MultiTrajResult):
     ----------
     stats : dict
         ``"method"`` and ``"rank"`` are those used, ``"dt"`` is the longest step and ``"num_steps"``
-        their number. ``"bias"`` is the largest modulus in `estimate_bias`, or None if the run did
-        not measure it. ``"end_condition"`` is "ntraj reached", "target tolerance reached",
-        "timeout", "interrupted", "error" or "Merged results".
+        their number. At full rank the method is "full", and these two describe the output times.
+        ``"bias"`` is the largest modulus in `estimate_bias`, or None for a result that was saved
+        without it. ``"end_condition"`` is "ntraj reached", "target tolerance reached", "timeout",
+        "interrupted", "error" or "Merged results".
     """
 
     solver = "psdesolve"
@@ -205,27 +205,27 @@ class PSDEResult(qutip.MultiTrajResult):
     def error_bars(self, confidence: float = 0.6827) -> list[np.ndarray]:
         """For each of ``e_ops``, the half-width of an interval around the mean at each time.
 
-        It holds the true mean at the rate `confidence`, even for a handful of trajectories: it is
-        Student's interval, widened by the step's bias where the run has measured that.
+        It holds the true mean at the rate `confidence` or more, even for a handful of trajectories.
+        It is Student's interval, widened by the measured error of the step and for events that are
+        too rare to have been sampled. See :doc:`guide/errors`.
         """
         tally = self._data.tally
         if not 0 < confidence < 1:
             raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
         if tally.count < 2 and not self._data.stands_for:
             raise ValueError("One trajectory has no error bar. Raise ntraj.")
-        count = max(tally.count, 2)
-        factor = stdtrit(count - 1, (1 + confidence) / 2) * np.sqrt(count / (count - 1))
-        biases = [np.abs(bias.mean) for bias in tally.bias] or [0.0] * len(tally.expect)
-        return [factor * moments.error + bias for moments, bias in zip(tally.expect, biases)]
+        found = self._data.uncertainty
+        return [found.bar(k, found.noise(k, m, confidence)) for k, m in enumerate(tally.expect)]
 
     def estimate_bias(self) -> list[np.ndarray]:
         """For each of ``e_ops``, or else for the stored states, what the step adds to the mean.
 
-        Above rank 1 the run has measured it, and at full rank it is a bound. Otherwise as many
-        trajectories are run with three times the step, which takes a third of the time. The
-        estimate's own noise is about a fifth of the mean's standard error. A bias far above that
-        error is measured again, against half the step. The dense method has no
-        bias, and a function in ``e_ops`` that was not saved gets NaN.
+        The run has measured it for ``e_ops``, against a second solution with other steps. For
+        trajectories the estimate has a noise of its own, about 0.3 of the standard error. At full
+        rank it errs on the large side. For states, and for a result that was saved without the
+        estimate, the trajectories are run again with three times the step. Kets with a bias of
+        many standard errors are run again with half the step. A function in ``e_ops`` that was not
+        saved then gets NaN.
         """
         return estimate_bias(self._data)
 
@@ -267,7 +267,10 @@ class PSDEResult(qutip.MultiTrajResult):
     def compare_mesolve(self) -> Comparison:
         """Solve the same master equation directly, once, and return the `Comparison`.
 
-        Raises a ValueError, without trying, if that would not fit in memory.
+        It calls `qutip.mesolve`, or `qutip.brmesolve` for ``a_ops``, on the inputs of the run.
+        Where QuTiP cannot state the equation, gets it wrong or cannot afford it, our own full rank
+        stands in, and the printed comparison says why. If that would not fit in memory either, it
+        raises a ValueError without trying.
         """
         self._data.solution = self._data.solution or reference.solve(self._data)
         return Comparison(self._data, self._data.solution)
@@ -278,7 +281,7 @@ class PSDEResult(qutip.MultiTrajResult):
         return self.compare_mesolve() if self._data.solution else None
 
     def plot(self, *, show_trajectories: int = 0, axes: Any = None) -> tuple[Any, Any]:
-        """Draw each mean with a band of one standard error, and return the figure and the axes.
+        """Draw each mean with the band of `error_bars`, and return the figure and the axes.
 
         Parameters
         ----------
@@ -295,9 +298,11 @@ class PSDEResult(qutip.MultiTrajResult):
                 "show_trajectories needs a run with options={'keep_runs_results': True}."
             )
         runs = self.runs_expect if show_trajectories else []
+        lone = data.tally.count < 2 and not data.stands_for
+        bars = [m.error for m in data.tally.expect] if lone else self.error_bars()
         curves = [
             plots.Curve(
-                plots.label(o.key), m.mean, m.error, runs[k][:show_trajectories] if runs else None
+                plots.label(o.key), m.mean, bars[k], runs[k][:show_trajectories] if runs else None
             )
             for k, (o, m) in enumerate(zip(data.observables, data.tally.expect))
         ]

@@ -9,6 +9,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import qutip
 
 from ..generator.chebyshev import Curves
@@ -21,8 +22,9 @@ from ..positivity.report import DivisibilityReport, Witness
 from ..seeds import Seeds, Siblings
 from .data import ResultData, Solution
 from .tally import Moments, Positivity, Record, Runs, Tally
+from .uncertainty import Uncertainty
 
-FORMAT = 2
+FORMAT = 3
 
 
 def _with_rank(data: dict[str, Any]) -> dict[str, Any]:
@@ -40,7 +42,30 @@ def _with_rank(data: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-_MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _with_rank}  # from each format to the next
+def _with_uncertainty(data: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 held a bias above rank 1, which it added to the bars. They stay as they were."""
+    tally, never = dict(data["tally"]), np.zeros(len(data["times"]))
+    bias = [moments["mean"] for moments in tally.pop("bias", [])]
+    zeros = [np.zeros(moments["mean"].shape) for moments in tally["expect"]]
+    lists = {
+        "bias": bias,
+        "step": zeros,
+        "bound": list(map(abs, bias)) or zeros,
+        "sizes": zeros,
+    }
+    if solution := data["solution"]:
+        old = {"solver": "psdesolve", "reason": "the release that saved this did not call QuTiP"}
+        solution = solution | {"stats": solution["stats"] | old}
+    return data | {
+        "solution": solution,
+        "tally": tally,
+        "options": {"atol": None, "rtol": None, **data["options"]},
+        "uncertainty": {"$": "Uncertainty", **lists, "share": never, "mixed": never},
+    }
+
+
+# From each format to the next.
+_MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _with_rank, 2: _with_uncertainty}
 
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls
@@ -62,6 +87,7 @@ _CLASSES: dict[str, Any] = {
         Solution,
         Space,
         Tally,
+        Uncertainty,
         Witness,
     )
 }

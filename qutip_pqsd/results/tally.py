@@ -5,10 +5,13 @@ from functools import reduce
 
 import numpy as np
 
+from ..inputs.table import chunks
 from ..integrators.block import Operators
 
-HEAVY = 10  # the mean square weight at which a sample counts as eaten: a tenth of it is left
-_CHUNK = 2**20  # matrix elements that are formed at once
+
+def is_heavy(mean_square: float) -> bool:
+    """Whether weights, whose true mean is 1, leave less than a tenth of the sample's worth."""
+    return not mean_square <= 10
 
 
 @dataclass(frozen=True)
@@ -32,8 +35,7 @@ class Moments:
         count, n = len(weights), len(states.vectors)
         if not states.is_pure:
             states = states._replace(coefficients=states.coefficients * weights[:, None])
-            size = max(1, _CHUNK // n**2)
-            stacks = (states.matrices(slice(k, k + size)) for k in range(0, count, size))
+            stacks = map(states.matrices, chunks(count, n**2))
             return reduce(cls.combine, (cls.of(np.moveaxis(s, 0, -1).copy()) for s in stacks))
         kets = states.vectors[..., 0].T
         populations = np.abs(kets) ** 2 * weights[:, None]
@@ -54,6 +56,10 @@ class Moments:
     @property
     def error(self) -> np.ndarray:
         return np.sqrt(self.squares) / self.count
+
+    @property
+    def rms(self) -> np.ndarray:
+        return np.hypot(np.abs(self.mean), self.std)
 
     def repeated(self, copies: int) -> "Moments":
         return Moments(self.count * copies, self.mean, self.squares * copies)
@@ -126,19 +132,26 @@ class Runs:
 
 
 @dataclass(frozen=True)
-class Signs:
-    """Sums that show whether the run can be trusted. They are looked at once, and not saved."""
+class Gauges:
+    """What a run reads besides its results, to measure their errors. It is not saved."""
 
-    strained: float = 0.0  # over trajectories whose step was too long: a score of up to 1 ...
-    log_strain: float = 0.0  # ... and that times the logarithm of step times rate
-    flips: float = 0.0  # the expected number of changes of sign ...
-    flipped: float = 0.0  # ... and the weight at stake in them
-    samples: np.ndarray = field(default_factory=lambda: np.zeros(0))  # superpositions of states
+    lost: Moments  # these three are the rows of `scalars`, at each output time
+    mixed: Moments
+    piece: Moments
+    flips: np.ndarray  # the expected number of changes of sign by then
+    samples: np.ndarray  # superpositions of all trajectories, at a few times
+    second: list[Moments]  # from the second solution: each observable, and then the lost trace
 
-    def __add__(self, other: "Signs") -> "Signs":
-        if self.samples.shape != other.samples.shape:  # results of different runs
-            return Signs()
-        return Signs(*(a + b for a, b in zip(vars(self).values(), vars(other).values())))
+    def combine(self, other: "Gauges") -> "Gauges":
+        second = [mine.combine(theirs) for mine, theirs in zip(self.second, other.second)]
+        return Gauges(
+            self.lost.combine(other.lost),
+            self.mixed.combine(other.mixed),
+            self.piece.combine(other.piece),
+            self.flips + other.flips,
+            self.samples + other.samples,
+            second or self.second or other.second,
+        )
 
 
 @dataclass(frozen=True)
@@ -161,8 +174,7 @@ class Tally:
     states: Moments | None  # None if the runs hold them
     runs: list[Runs]
     records: list[Record]
-    bias: list[Moments] = field(default_factory=list)  # of each observable, if it was measured
-    signs: Signs = field(default_factory=Signs, metadata={"saved": False})
+    gauges: Gauges | None = field(default=None, metadata={"saved": False})
 
     @property
     def count(self) -> int:
@@ -170,13 +182,11 @@ class Tally:
 
     @property
     def effective_count(self) -> np.ndarray:
-        return self.count * self.trace.mean**2 / (self.trace.mean**2 + self.trace.std**2)
+        return self.count * (self.trace.mean / self.trace.rms) ** 2
 
-    def is_heavy(self, surely: bool = False) -> bool:
-        """Whether weights have eaten the sample. If `surely`, their mean is taken at its true 1."""
-        if surely:
-            return bool((self.trace.mean**2 + self.trace.std**2).max() > HEAVY)
-        return bool(self.effective_count.min() < self.count / HEAVY) or self.is_heavy(surely=True)
+    @property
+    def is_heavy(self) -> bool:
+        return is_heavy(self.trace.rms.max() ** 2)
 
     def state_moments(self) -> Moments:
         if self.states is not None:
@@ -191,10 +201,10 @@ class Tally:
         )
 
     def first(self, count: int) -> "Tally":
-        """With only so many of the observables."""
+        """With only so many of the observables, and without the gauges."""
         runs = [replace(r, values=r.values[:count]) for r in self.runs]
-        expect, reaches, bias = self.expect[:count], self.reaches[:count], self.bias[:count]
-        return replace(self, expect=expect, reaches=reaches, runs=runs, bias=bias)
+        expect, reaches = self.expect[:count], self.reaches[:count]
+        return replace(self, expect=expect, reaches=reaches, runs=runs, gauges=None)
 
     def repeated(self, copies: int) -> "Tally":
         """Of kept runs, without a record."""
@@ -241,6 +251,5 @@ class Tally:
             states,
             runs,
             self.records + other.records if self.records and other.records else [],
-            [mine.combine(theirs, p) for mine, theirs in zip(self.bias, other.bias)],
-            self.signs + other.signs,
+            self.gauges.combine(other.gauges) if self.gauges and other.gauges else None,
         )

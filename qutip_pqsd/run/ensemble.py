@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from importlib import import_module
@@ -10,13 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import qutip
 
+from .. import limits
 from ..qutip_private import MAPS
 from ..results.tally import Tally
+from ..results.uncertainty import FEWEST
 from ..seeds import Seeds, Siblings
 from .recorder import Recorder
 from .travel import TooHeavy
 
-_TASK_SECONDS = 0.1, 0.15  # alone and on workers: long beside the cost of adding a task up
+_TASK_SECONDS = 0.1  # long beside the cost of adding a task up and judging the sum
 _SENDING = 6e-8  # seconds of work that make it worth sending one byte of the integrator
 
 
@@ -30,10 +33,10 @@ class _Tasks:
         self, seeds: Seeds, size: int, first: int, batch: int, fill: int, growth: int
     ) -> None:
         self.seeds, self.size, self.edges = seeds, size, [0]
-        step = first
+        step, least = first, batch * math.ceil(min(first / 2, fill) / batch)
         while step != size and self.edges[-1] + step < len(seeds):
             self.edges.append(self.edges[-1] + step)
-            step = min(max(min(first, fill), self.edges[-1] // (growth * batch) * batch), size)
+            step = min(max(least, self.edges[-1] // (growth * batch) * batch), size)
 
     def __len__(self) -> int:
         return len(self.edges) - 1 - (self.edges[-1] - len(self.seeds)) // self.size
@@ -46,18 +49,22 @@ class _Tasks:
     def part(self, index: int) -> Seeds:
         return self.seeds.part(self._edge(index), self._edge(index + 1))
 
-    def __getitem__(self, index: int) -> tuple[int, np.ndarray]:
-        return index, self.part(index).keys()
+    def __getitem__(self, index: int) -> tuple[int, int, np.ndarray]:
+        return index, self._edge(index), self.part(index).keys()
 
-    def __iter__(self) -> Iterator[tuple[int, np.ndarray]]:
+    def __iter__(self) -> Iterator[tuple[int, int, np.ndarray]]:
         return map(self.__getitem__, range(len(self)))
 
 
-def _work(task: tuple[int, np.ndarray], recorder: Recorder) -> tuple[int, Tally | TooHeavy]:
+def _work(
+    task: tuple[int, int, np.ndarray], recorder: Recorder, deadline: float
+) -> tuple[int, Tally | Exception]:
+    index, place, keys = task
     try:
-        return task[0], recorder(task[1])
-    except TooHeavy as heavy:  # a map would wrap it in an error of its own
-        return task[0], heavy
+        with limits.until(deadline):
+            return index, recorder(keys, place)
+    except (TooHeavy, limits.OutOfTime) as stop:  # a map would wrap it in an error of its own
+        return index, stop
 
 
 class _Total(NamedTuple):
@@ -74,36 +81,44 @@ class Ensemble:
         recorder: Recorder,
         seeds: Seeds,
         options: dict[str, Any],
-        first: int | None,
         gently: bool,
-        timeout: float | None,
+        deadline: float,
         enough: Callable[[Tally], bool],
     ) -> None:
-        """Tasks grow from `first` trajectories, if given, and `gently` if they may overshoot.
+        """Divide the trajectories into tasks, which start small and grow.
 
-        `enough` is asked after each.
+        gently: whether they grow slowly, since any of them may be the last that is needed.
+        deadline: the reading of the clock after which no task starts.
+        enough: called with the sum after each task, to say whether to stop.
         """
-        self.recorder, self.options, self.enough = recorder, options, enough
-        self.timeout = None if timeout == math.inf else timeout
+        self.recorder, self.options, self.enough, self.deadline = (
+            recorder,
+            options,
+            enough,
+            deadline,
+        )
         self.map, batch = MAPS[options["map"]], recorder.integrator.batch
-        fill = int(min(recorder.integrator.fill, (self.timeout or math.inf) / 4 / recorder.seconds))
+        left = max(deadline - time.time(), 0.0)
+        fill = int(min(recorder.integrator.fill, left / 4 / recorder.seconds))
         fill = max(batch, fill // batch * batch)
         if len(seeds) == 1:
             self.map = qutip.serial_map
-        size = min(max(_TASK_SECONDS[0] / recorder.seconds, fill), recorder.block_size)
+        size = min(max(_TASK_SECONDS / recorder.seconds, fill), recorder.block_size)
+        first = max(FEWEST, _TASK_SECONDS / (64 if gently else 4) / recorder.seconds)
         if self.map is not qutip.serial_map:
             recorder.warm_up()
             workers = options["num_cpus"] or qutip.settings.num_cpus
-            seconds = _TASK_SECONDS[1] + _SENDING * len(pickle.dumps(recorder.integrator))
-            seconds = min(seconds, (timeout or math.inf) / 8)
+            seconds = min(
+                _TASK_SECONDS + _SENDING * len(pickle.dumps(recorder.integrator)), left / 8
+            )
             size = min(max(seconds / recorder.seconds, fill), len(seeds) / (4 * workers))
-            # Short tasks are worth sending only if the run may end after them.
-            first = batch * math.ceil(first / (workers * batch)) if first and gently else None
             size = max(size, min(fill, len(seeds) / workers))
-        size = batch * max(1, math.ceil(size / batch))
-        self.tasks = _Tasks(seeds, size, min(first or size, size), batch, fill, 8 if gently else 1)
+            # Short tasks are worth sending only if the run may end after them.
+            first = first / workers if gently else size
+        size, first = (batch * max(1, math.ceil(x / batch)) for x in (size, min(first, size)))
+        self.tasks = _Tasks(seeds, size, first, batch, fill, 8 if gently else 1)
         self._total, self._waiting, self._stopped = _Total(), dict[int, Tally](), False
-        self._heavy: TooHeavy | None = None
+        self._halt: Exception | None = None
         if self.map not in (qutip.serial_map, qutip.loky_pmap):
             try:
                 pickle.dumps(recorder.readout.callbacks)
@@ -124,10 +139,10 @@ class Ensemble:
         )
         del self._waiting[index]
 
-    def _receive(self, outcome: tuple[int, Tally | TooHeavy]) -> int:
+    def _receive(self, outcome: tuple[int, Tally | Exception]) -> int:
         """Returns 0 to stop the map."""
-        if isinstance(outcome[1], TooHeavy):
-            self._heavy, self._stopped = outcome[1], True
+        if isinstance(outcome[1], Exception):
+            self._halt, self._stopped = outcome[1], True
         else:
             self._waiting[outcome[0]] = outcome[1]
         while self._total.following in self._waiting:
@@ -144,19 +159,20 @@ class Ensemble:
             # If loky is installed, QuTiP uses this module without importing it.
             with suppress(ImportError):
                 import_module("loky.backend.resource_tracker")
+        left = None if self.deadline == math.inf else max(self.deadline - time.time(), 0.0)
         self.map(
             _work,
             self.tasks,
-            (self.recorder,),
+            (self.recorder, self.deadline),
             reduce_func=self._receive,
-            map_kw={**settings, "timeout": self.timeout, "num_cpus": self.options["num_cpus"]},
+            map_kw={**settings, "timeout": left, "num_cpus": self.options["num_cpus"]},
             progress_bar=self.options["progress_bar"],
             progress_bar_kwargs=_progress_arguments(self.options),
         )
-        if not (self._total.tally or self._waiting or self._heavy):
-            self._receive(_work(self.tasks[0], self.recorder))  # any timeout gives a result
-        if self._heavy:
-            raise self._heavy
+        if not (self._total.tally or self._waiting or self._halt):  # the map never started one
+            self._receive(_work(self.tasks[0], self.recorder, self.deadline))
+        if self._halt:
+            raise self._halt
         if self._total.following == len(self.tasks):
             return "ntraj reached"
         return "target tolerance reached" if self._stopped else "timeout"

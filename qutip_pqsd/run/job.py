@@ -31,7 +31,7 @@ class Job:
     monitored: int = 0  # how many of the first channels need a noise of their own
     stored: int = 0  # at how many of the last output times states are stored
     accuracy: float | None = None  # wanted of the mean, relative to the observables' scales
-    pure_if_light: bool = False  # whether to give up as soon as the weights grow heavy
+    light: int = 0  # unless 0, give up once the weights would eat a sample of this many kets
 
     @property
     def n(self) -> int:
@@ -42,12 +42,17 @@ class Job:
         return float(self.times[-1] - self.times[0])
 
     @property
+    def scale(self) -> float:
+        """The sum of the moduli of the initial operator's parts, which is 1 for a state."""
+        return float(sum(abs(factor) for factor, _ in self.start.parts))
+
+    @property
     def strict(self) -> bool:
         return self.options["on_negative"] == "raise"
 
     @property
     def rules(self) -> Rules:
-        return Rules(self.space, self.strict, self.pure_if_light)
+        return Rules(self.space, self.strict, self.light)
 
     @property
     def density(self) -> float:
@@ -89,7 +94,7 @@ class Job:
             observables=observables,
             options={**self.options, **quiet},
             stored=0,
-            pure_if_light=False,
+            light=0,
         )
 
     def require_room(self, rank: int, ntraj: int) -> None:

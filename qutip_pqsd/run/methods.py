@@ -1,161 +1,195 @@
 """The table of methods. Each says what it would cost, lays its steps, and builds its integrator."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from .. import limits
 from ..generator.generator import Generator
-from ..integrators import costs
+from ..integrators import costs, master
 from ..integrators.block import Integrator
 from ..integrators.dense import Dense, DenseCut
 from ..integrators.dissipation import Dissipation
 from ..integrators.factor import Factor
+from ..integrators.full import MATRICES, Integrated, Propagated
 from ..integrators.liouvillian import Superoperators, preparation_seconds
-from ..integrators.master import Master
-from ..integrators.sparse import FEWEST_SUBSTEPS, Sparse, choose_substeps
+from ..integrators.products import suits_single
+from ..integrators.propagators import Precision
+from ..integrators.sparse import Sparse, choose_substeps
 from ..integrators.spectral import Spectral
 from ..stepping.bounds import NOISE_POSITIVE, NOISE_SIGNED
 from ..stepping.features import panels
 from ..stepping.grid import MOST_STEPS, Steps, inside, lay_steps, require_count
 from .job import Job
-from .pilots import Pilots, pilot_block
-from .travel import travel
+from .pilots import Pilots
+from .plan import COARSER, Method, Plan
 
-USUAL_BIAS = 5e-4  # of an observable's scale: what the steps of `StepBound` leave, as a rule
-_SLACK = 0.03, 4.0  # the range of factors on those steps that a wanted accuracy may bring
-_FEWEST_STEPS = 9  # above rank 1, so that three times longer ones can measure the bias
-_SERIES_SHARE, _LOOSEST = 1e-2, 1e-2  # of the accuracy wanted, up to that: what exp(-iHh) may lose
-_FULL_RANK_ERROR = 1e-6, 1e-3  # by default, which is mesolve's rtol, and at most
-
-_DENSE_DECAY = 0.01  # step times fastest rate. The mean is exact for any step; this is for the law.
-_CUT_DECAY = 0.5  # the same above rank 1, where it only makes a trajectory's cuts even
+# The dense mean is right for any step, but single kets follow the paper's diffusion only if the
+# step times the fastest rate is this small. Above rank 1 it need only keep the cuts even.
+_DENSE_DECAY, _CUT_DECAY = 0.01, 0.5
 _STIFF = 2e5  # dense steps, beyond which the fastest rates are resolved only for single runs
-_HOPELESS = 1e13  # and beyond which the slow rates would be lost to rounding
-_ALWAYS_DENSE, _LARGEST_DENSE = 3, 32  # dimensions, measured: the step costs n^4
-_SCOUTING = 12  # times the step: a quarter of the time in which the noise moves a ket
-_PILOTS = 0.03  # rough seconds for them, with few channels
-_SPECTRAL_NOISE = 0.004  # step times dissipative rate, for a method of first order
-_SPECTRAL_TURN = 0.05  # step times |H| if H varies: that method takes it at midpoints only
-# How far the dissipator may bend within a step: for the dense method, whose mean does not mind,
-# for the kernels, which measure no bias, and for the step on factors.
-_DENSE_BEND, _KERNEL_BEND, _FACTOR_BEND = 0.03, 1e-3, 1e-2
+_LARGEST_DENSE = 32  # dimension, beyond which superoperators are too slow even to be considered
+_SPECTRAL_NOISE = 0.004  # step times dissipative rate, which keeps a first order within its aim
+_ALIASED = 2.5  # radians of the dissipator's fastest frequency in a step: below Nyquist's pi
 
 
 def _is_filled(generator: Generator) -> bool:
     return any(op.filled for op in generator.operators)
 
 
-class Method:
-    """One for each job. What is worked out to compare methods is kept for the chosen one."""
+def _for_products(generator: Generator) -> Generator:
+    """Where the dissipator is dense anyway, H may as well be a phase."""
+    steady = generator.H.constant and all(op.filled for op in generator.operators)
+    large = generator.operators and generator.n > _LARGEST_DENSE
+    return generator.in_eigenbasis() if steady and large else generator
 
-    name: str
-    automatic = True  # whether "auto" considers it
-    is_preferred = False  # whether it considers no other
+
+class FullMethod(Method):
+    """The density matrix itself, by propagators or by a Runge-Kutta method, whichever is faster."""
+
+    name, is_preferred = "full", True
 
     def __init__(self, job: Job) -> None:
-        self.job = job
+        super().__init__(job)
+        atol, rtol = job.options["atol"], job.options["rtol"]
+        # A first guess for the coarse solution, of which the fine one has a few per cent of the
+        # error. An observable with many levels magnifies the error of rho.
+        levels = max((o.reach() / (o.quantum() or 1) for o in job.observables), default=0)
+        first = 3 * min(job.accuracy / max(levels, 1), 1e-2) if job.accuracy else 1e-6
+        self.aim, self.tolerances = 1e-5, np.full(2, first)
+        if atol is not None or rtol is not None:  # the other has mesolve's default
+            given = np.array([1e-8 if atol is None else atol, 1e-6 if rtol is None else rtol])
+            self.aim, self.tolerances = math.inf, np.minimum(given + 1e-300, job.accuracy or 1)
 
     def refusal(self, rank: int) -> str | None:
-        """Why it cannot serve."""
-        if self.job.monitored:
-            return "has no noise for each channel, which a record and heterodyne=False need"
-        return None
+        if rank < self.job.n or self.job.options["method"] not in ("auto", "full", *_STORAGE):
+            return f"needs the full rank, {self.job.n}"
+        return super().refusal(rank)
+
+    @cached_property
+    def _seconds(self) -> tuple[float, float]:
+        """With propagators, and with the Runge-Kutta method."""
+        job, asked = self.job, self.job.options["method"]
+        fits = limits.fits(16.0 * MATRICES * job.n**2)
+        dense = 3 * preparation_seconds(job.generator, job.times, len(job.times))
+        integrated = master.seconds(job.generator, job.span, self.tolerances[0])
+        if asked in _STORAGE:
+            return (dense, math.inf) if asked == "dense" else (math.inf, integrated)
+        return dense if job.n <= _LARGEST_DENSE else math.inf, integrated if fits else math.inf
+
+    @property
+    def _is_dense(self) -> bool:
+        return self._seconds[0] < self._seconds[1]
 
     def seconds(self, rank: int) -> tuple[float, float]:
-        """Roughly, to prepare and for each trajectory, by what is known so far."""
-        raise NotImplementedError
-
-    def sharpen(self, rank: int) -> bool:
-        """Find out more about the steps that are needed. False if there is nothing more."""
-        raise NotImplementedError
+        return 0.0, min(self._seconds)
 
     def steps(self, rank: int) -> Steps:
-        raise NotImplementedError
+        """One to each output time. The integrator divides them as it needs."""
+        edges = np.unique(self.job.times)
+        return self.lay(edges, 0.0) if self._is_dense else lay_steps(self.job.times, edges, 0.0)
 
-    def build(self, rank: int, steps: Steps) -> Integrator:
-        raise NotImplementedError
+    @cached_property
+    def _generator(self) -> Generator:
+        generator = self.job.generator
+        return generator if self.job.options["method"] == "sparse" else _for_products(generator)
 
-    def scout(self) -> None:
-        """Run a few kets with long steps. That is enough to see if their weights grow heavy."""
-        raise NotImplementedError
+    def build(self, plan: Plan) -> Integrator:
+        job, (atol, rtol) = self.job, self.tolerances / plan.tightening
+        if self._is_dense:
+            return Propagated(Superoperators(job.generator), plan.steps, 16 * atol)
+        ends = job.times[0] + np.array([0, plan.steps.widths.sum()])
+        equation = master.MasterEquation(
+            self._generator,
+            ends if job.generator.constant else job.times[[0, -1]],
+            (float(atol), max(float(rtol), 100 * np.finfo(float).eps)),  # SciPy's least rtol
+            1 / job.density if job.density else math.inf,
+            job.options["method"] == "blas" or None,
+        )
+        return Integrated(equation, plan.steps)
 
-    def _lay(self, edges: np.ndarray, density: np.ndarray | float) -> Steps:
-        return lay_steps(self.job.times, edges, np.maximum(density, self.job.density))
+    def refined(self, plan: Plan, steps: float, exponentials: float) -> Plan | None:
+        """Tighter tolerances, until only rounding is left, which for a tiny element is tiny."""
+        eps, atol = np.finfo(float).eps, self.tolerances[0] / plan.tightening
+        if atol < eps**2 or (self._is_dense and (atol < eps or self.job.generator.constant)):
+            return None
+        return replace(plan, tightening=plan.tightening * max(4 * steps, exponentials, 16))
 
-    def _count(self, edges: np.ndarray, density: np.ndarray | float) -> float:
-        counts = np.diff(edges) * np.maximum(density, self.job.density)
-        return float(np.maximum(np.ceil(counts), 1).sum())
+
+_STORAGE = "dense", "sparse", "blas"  # at full rank, these names choose how it is integrated
 
 
 class DenseMethod(Method):
+    """Exact propagators of the master equation, with a draw or a cut after each."""
+
     name = "dense"
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        self.edges = panels(job.generator, job.times, _DENSE_BEND, with_hamiltonian=False)
-        self.rates = np.zeros((len(self.edges) - 1, 1))  # by panel; unknown until `sharpen`
-        self.is_preferred = job.n <= _ALWAYS_DENSE  # it is exact, and there never far behind
-        self.known = bool(job.options["dt"])
-        self.automatic = job.n <= _LARGEST_DENSE and (
-            job.n <= _ALWAYS_DENSE or not job.generator.closed
-        )
+        self.rates: np.ndarray | None = None  # by panel, once they are learnt
+        self.is_preferred = job.n <= 3  # it has no step error, and there it is never far behind
+        self.automatic = self.is_preferred or (job.n <= _LARGEST_DENSE and not job.generator.closed)
+
+    def refusal(self, rank: int) -> str | None:
+        return "leaves the full rank to 'full'" if rank == self.job.n else super().refusal(rank)
 
     @cached_property
     def source(self) -> Superoperators:
         return Superoperators(self.job.generator)
 
-    def sharpen(self, rank: int) -> bool:
-        if self.known or rank == self.job.n:
+    @cached_property
+    def edges(self) -> np.ndarray:
+        return panels(self.job.generator, self.job.times, 3 * _DENSE_DECAY, with_hamiltonian=False)
+
+    def learn(self, rank: int) -> bool:
+        if self.rates is not None or self.job.options["dt"]:
             return False
         rates = self.source.decay_rates(inside(self.edges).ravel())
-        self.rates, self.known = np.sort(rates).reshape(3, -1, rates.shape[1]).max(axis=0), True
+        self.rates = np.sort(rates).reshape(3, -1, rates.shape[1]).max(axis=0)
         return True
 
-    def skips_rates(self, rank: int) -> bool:
-        """Whether the fastest rates are too fast to be resolved."""
-        count = (
-            np.diff(self.edges) @ self.rates[:, -1] / (_DENSE_DECAY if rank == 1 else _CUT_DECAY)
-        )
-        return bool(count > _STIFF and (count > MOST_STEPS or not self.job.shows_single_runs))
-
-    def _density(self, rank: int) -> np.ndarray | float:
-        if rank == self.job.n:
-            return 0.0
+    def _density(self, rank: int) -> tuple[np.ndarray | float, bool]:
+        """The steps per unit time, and whether they leave the fastest rates unresolved."""
+        if self.rates is None:
+            return 0.0, False
         densities = self.rates / (_DENSE_DECAY if rank == 1 else _CUT_DECAY)
-        if self.skips_rates(rank):
+        count = np.diff(self.edges) @ densities[:, -1]
+        if stiff := count > _STIFF and (count > MOST_STEPS or not self.job.shows_single_runs):
             densities = np.where(densities * self.job.span > _STIFF / 10, 0, densities)
-        return densities.max(axis=1)
+        return densities.max(axis=1), stiff
+
+    def caveat(self, rank: int) -> str | None:
+        if not self._density(rank)[1]:
+            return None
+        return (
+            "The fastest rates are too fast to resolve, so each step covers them whole. Averages "
+            "are exact. Single runs are valid draws of the state, but follow the paper's "
+            "diffusion only for the slower rates."
+        )
 
     def seconds(self, rank: int) -> tuple[float, float]:
-        generator, count = self.job.generator, self._count(self.edges, self._density(rank))
-        each = Dense.estimate(generator) if rank == 1 else DenseCut.estimate(generator, rank)
+        generator, count = self.job.generator, self.count(self.edges, self._density(rank)[0])
+        each = (Dense if rank == 1 else DenseCut).estimate(generator)
         return preparation_seconds(generator, self.job.times, count), count * each
 
     def steps(self, rank: int) -> Steps:
-        self.sharpen(rank)
-        count = np.diff(self.edges) @ self.rates[:, -1] / _DENSE_DECAY
-        require_count(
-            float(count), "steps", "Shorten tlist, or check the units of the rates.", _HOPELESS
-        )
-        return self._lay(
-            np.unique(self.job.times) if rank == self.job.n else self.edges, self._density(rank)
-        )
+        self.learn(rank)
+        if self.rates is not None:  # beyond this limit the slow rates would be lost to rounding
+            count = float(np.diff(self.edges) @ self.rates[:, -1]) / _DENSE_DECAY
+            require_count(count, "steps", "Shorten tlist, or check the units of the rates.", 1e13)
+        return self.lay(self.edges, self._density(rank)[0])
 
-    def scout(self) -> None:
-        self.sharpen(1)
-        integrator = Dense(self.source, self._lay(self.edges, self._density(1) / _SCOUTING))
-        travel(
-            integrator,
-            pilot_block(self.job, integrator, integrator.batch),
-            0,
-            len(integrator.steps),
-            self.job.rules,
-        )
+    def rough(self, factor: float) -> Integrator:
+        self.learn(1)
+        return self.build(Plan(self, 1, self.lay(self.edges, self._density(1)[0] / factor)))
 
-    def build(self, rank: int, steps: Steps) -> Integrator:
-        return Dense(self.source, steps) if rank == 1 else DenseCut(self.source, steps, rank)
+    def build(self, plan: Plan) -> Integrator:
+        tolerance = self.aim / plan.tightening
+        if plan.rank == 1:
+            return Dense(self.source, plan.steps, tolerance)
+        return DenseCut(self.source, plan.steps, plan.rank, tolerance)
 
 
 class SplitMethod(Method):
@@ -166,6 +200,7 @@ class SplitMethod(Method):
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         self._pilots: dict[bool, Pilots] = {}
+        self._precisions: dict[tuple[float, float], Precision] = {}
 
     @cached_property
     def generator(self) -> Generator:
@@ -173,13 +208,11 @@ class SplitMethod(Method):
 
     @cached_property
     def dissipation(self) -> Dissipation:
-        return Dissipation(self.generator, self.job.monitored, self.dense)
+        single = suits_single(self.generator, self.job.accuracy or 0.0)
+        return Dissipation(self.generator, self.job.monitored, self.dense, single)
 
     def refusal(self, rank: int) -> str | None:
         return None
-
-    def is_whole(self, rank: int) -> bool:
-        return rank == self.job.n > 1 and not self.job.monitored
 
     def in_lanes(self, rank: int) -> bool:
         """Whether the kernels for kets take the step."""
@@ -188,27 +221,26 @@ class SplitMethod(Method):
     def pilots(self, rank: int) -> Pilots:
         lanes = self.in_lanes(rank)
         if lanes not in self._pilots:
-            self._pilots[lanes] = Pilots(
-                self.job, self.generator, _KERNEL_BEND if lanes else _FACTOR_BEND
-            )
+            # The midpoint rule errs by about the bend of the dissipator within a step. Above rank
+            # 1 the run measures that error sharply, so the first guess can be bolder.
+            bend = self.aim / 2 if lanes else 5 * self.aim
+            self._pilots[lanes] = Pilots(self.job, self.generator, bend)
         return self._pilots[lanes]
 
     def _limits(self, rank: int) -> tuple[float, float]:
-        """The arguments of `StepBound`."""
+        """The arguments of `StepBound`, whose steps leave about a quarter of `aim` as a rule."""
         if rank == 1 or self.job.monitored:
             return NOISE_SIGNED if self.generator.signed else NOISE_POSITIVE, 1.0
-        wanted = USUAL_BIAS if self.job.accuracy is None else self.job.accuracy
-        return NOISE_POSITIVE, float(np.clip(math.sqrt(wanted / USUAL_BIAS), *_SLACK))
+        slack = math.sqrt(4 * self.job.accuracy / self.aim) if self.job.accuracy else 1.0
+        return NOISE_POSITIVE, float(np.clip(slack, 1 / 32, 4))
 
     def density(self, rank: int) -> np.ndarray | float:
-        """The steps per unit time that the equation needs."""
+        """The steps per unit time that the equation needs, and that leave the companion some."""
         pilots = self.pilots(rank)
         if not pilots.bound.measurable:
             return 0.0
-        density = pilots.bound(pilots.rates, *self._limits(rank))
-        return (
-            density if self.in_lanes(rank) else np.maximum(density, _FEWEST_STEPS / self.job.span)
-        )
+        needed = pilots.bound(pilots.rates, *self._limits(rank)) if pilots.rates else 0.0
+        return np.maximum(needed, (COARSER if self.in_lanes(rank) else COARSER**2) / self.job.span)
 
     def _asked(self, rank: int) -> tuple[np.ndarray, np.ndarray | float]:
         return self.pilots(rank).bound.edges, 0.0 if self.job.options["dt"] else self.density(rank)
@@ -217,66 +249,60 @@ class SplitMethod(Method):
         return Factor.estimate(self.generator, rank)
 
     def seconds(self, rank: int) -> tuple[float, float]:
-        job, generator = self.job, self.generator
-        if self.is_whole(rank):
-            return 0.0, Master.estimate(generator, job.span)
-        count = self._count(*self._asked(rank))
-        turning = 0.0
+        job, generator, bound = self.job, self.generator, self.pilots(rank).bound
+        count, turning = self.count(*self._asked(rank)), 0.0
         if not generator.H.constant:
-            radians = (
-                self.pilots(rank).bound.energy @ np.diff(self.pilots(rank).bound.edges) / job.span
-            )
+            radians = bound.energy @ np.diff(bound.edges) * bound.unit
             turning = 8 * (radians + count) * rank * costs.product(job.n, generator.H.size)
-        pilots = _PILOTS * (rank == 1) * (1 + generator.num_channels / 10)
+        pilots = costs.PILOTS * (rank == 1) * (1 + generator.num_channels / 10)
         return pilots + 100 * turning, count * self._step_seconds(rank) + turning
 
-    def sharpen(self, rank: int) -> bool:
-        """Above rank 1 no pilots are needed, since the run measures its own bias."""
-        if self.job.options["dt"] or (rank > 1 and not self.job.monitored):
+    def learn(self, rank: int) -> bool:
+        """The mean at a rank above 1 needs no pilots: a few trajectories show its error."""
+        if self.job.options["dt"]:
             return False
-        return self.pilots(rank).refine(self._lay, self._pilot, self._limits(rank)[0])
+        pilots, piloted = self.pilots(rank), rank == 1 or self.job.shows_single_runs
+        return pilots.guess() or (
+            piloted and pilots.refine(self.lay, self._pilot, self._limits(rank)[0])
+        )
 
-    def scout(self) -> None:
-        pilots = self.pilots(1)
-        steps = self._lay(pilots.bound.edges, self.density(1) / _SCOUTING)
-        pilots.run(self._pilot(steps))
+    def rough(self, factor: float) -> Integrator:
+        self.pilots(1).guess()
+        return self._pilot(self.lay(self.pilots(1).bound.edges, self.density(1) / factor))
 
     def _pilot(self, steps: Steps) -> Integrator:
-        return self._integrator(1, steps, FEWEST_SUBSTEPS)
+        return self._integrator(1, steps, Precision())
 
     def steps(self, rank: int) -> Steps:
-        if self.is_whole(rank):
-            return lay_steps(self.job.times, np.unique(self.job.times), 0.0)
-        while self.sharpen(rank):
+        while self.learn(rank):
             pass
-        return self._lay(*self._asked(rank))
+        return self.lay(*self._asked(rank))
 
-    def excess(self, rank: int, steps: Steps) -> float:
-        """How many times too long the user's own steps are, by a pilot on them."""
-        pilots = self.pilots(rank)
-        if not pilots.bound.measurable:
-            return 0.0
-        density = pilots.bound(pilots.run(self._pilot(steps)), self._limits(rank)[0])
-        return float((steps.widths * pilots.bound.by_step(density, steps)).max())
+    def shortfall(self, plan: Plan, samples: np.ndarray, times: np.ndarray) -> float:
+        """Two steps can alias the same frequency, and then agree on a wrong answer."""
+        pilots, steps = self.pilots(plan.rank), plan.steps
+        bound, factor = pilots.bound, 0.0
+        if not bound.measurable:
+            return factor
+        if (2 * steps.widths * bound.by_step(bound.energy, steps) * bound.unit).max() > _ALIASED:
+            factor = bound.steps_against_aliasing(samples, times) / len(steps)
+        if self.job.options["dt"] and plan.rank == 1:  # a few kets cannot show even a large error
+            density = bound(pilots.run(self._pilot(steps)), 2 * self._limits(1)[0], 2.0)
+            factor = max(factor, (steps.widths * bound.by_step(density, steps)).max())
+        return factor * (factor > _ALIASED)
 
-    def _integrator(self, rank: int, steps: Steps, substeps: float) -> Integrator:
-        error = _SERIES_SHARE * min(self.job.accuracy or 0.0, _LOOSEST) * (rank > 1)
-        return Factor(self.dissipation, steps, rank, self.job.heterodyne, substeps, error)
+    def _integrator(self, rank: int, steps: Steps, precision: Precision) -> Integrator:
+        return Factor(self.dissipation, steps, rank, self.job.heterodyne, precision)
 
-    def build(self, rank: int, steps: Steps) -> Integrator:
+    def build(self, plan: Plan) -> Integrator:
+        """The exponentials of H get a twentieth of the error, as far as rounding allows."""
         job, generator = self.job, self.generator
-        if self.is_whole(rank):
-            usual, most = _FULL_RANK_ERROR
-            # The error is that of rho, which an observable with many levels magnifies.
-            levels = max((o.reach() / (o.quantum() or 1) for o in job.observables), default=0)
-            error = (
-                usual if job.accuracy is None else min(job.accuracy / (2 * max(levels, 1)), most)
-            )
-            return Master(
-                generator, steps, error, 1 / job.density if job.density else np.inf, self.dense
-            )
-        kets = generator.rows_from_lab(job.start.kets[::-1])
-        return self._integrator(rank, steps, choose_substeps(generator, steps, kets))
+        tolerance = max(min(job.accuracy or 1, self.aim) / 20 / plan.tightening, 1e-11)
+        series = tolerance if plan.rank > 1 and job.accuracy else tolerance / 100
+        if (key := (series, tolerance)) not in self._precisions:
+            kets = generator.rows_from_lab(job.start.kets[::-1])
+            self._precisions[key] = choose_substeps(generator, plan.steps, kets, *key)
+        return self._integrator(plan.rank, plan.steps, self._precisions[key])
 
 
 class SparseMethod(SplitMethod):
@@ -296,10 +322,10 @@ class SparseMethod(SplitMethod):
             return super()._step_seconds(rank)
         return Sparse.estimate(self.generator)
 
-    def _integrator(self, rank: int, steps: Steps, substeps: float) -> Integrator:
+    def _integrator(self, rank: int, steps: Steps, precision: Precision) -> Integrator:
         if not self.in_lanes(rank):
-            return super()._integrator(rank, steps, substeps)
-        return Sparse(self.generator.as_channels, steps, self.job.heterodyne, substeps)
+            return super()._integrator(rank, steps, precision)
+        return Sparse(self.generator.as_channels, steps, self.job.heterodyne, precision)
 
 
 class BlasMethod(SplitMethod):
@@ -312,10 +338,7 @@ class BlasMethod(SplitMethod):
 
     @cached_property
     def generator(self) -> Generator:
-        """Where the dissipator is dense anyway, H may as well be a phase."""
-        generator = self.job.generator
-        steady = generator.H.constant and all(op.filled for op in generator.operators)
-        return generator.in_eigenbasis() if steady and generator.n > _LARGEST_DENSE else generator
+        return _for_products(self.job.generator)
 
 
 class SpectralMethod(SplitMethod):
@@ -336,32 +359,20 @@ class SpectralMethod(SplitMethod):
         return _SPECTRAL_NOISE, 1.0
 
     def density(self, rank: int) -> np.ndarray | float:
+        """It takes a varying H at midpoints only, so twenty steps for each radian."""
         bound = self.pilots(rank).bound
-        turning = 0 if self.generator.H.constant else bound.energy * bound.unit / _SPECTRAL_TURN
+        turning = 0 if self.generator.H.constant else 20 * bound.energy * bound.unit
         return np.maximum(super().density(rank), turning)
 
     def _pilot(self, steps: Steps) -> Integrator:
-        return self.build(1, steps)
-
-    def build(self, rank: int, steps: Steps) -> Integrator:
         return Spectral(self.generator, steps)
+
+    def build(self, plan: Plan) -> Integrator:
+        return self._pilot(plan.steps)
 
 
 # In the order of preference, where costs are equal.
 METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (DenseMethod, BlasMethod, SparseMethod, SpectralMethod)
+    method.name: method
+    for method in (FullMethod, DenseMethod, BlasMethod, SparseMethod, SpectralMethod)
 }
-
-
-@dataclass(frozen=True)
-class Plan:
-    method: Method
-    rank: int
-    steps: Steps
-
-    @cached_property
-    def integrator(self) -> Integrator:
-        return self.method.build(self.rank, self.steps)
-
-    def finer(self, factor: int) -> "Plan":
-        return replace(self, steps=self.steps.finer(factor))

@@ -1,7 +1,6 @@
 """A first measure of the rates that limit the step, from a few trajectories with fixed seeds."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -15,10 +14,7 @@ from ..stepping.rates import Rates
 from .job import Job
 from .travel import travel
 
-_ROUNDS = 8
 _BELIEVED = 4  # a pilot's rates are believed if they ask for under this many times its steps
-_GROWTH = 16  # the most from one round to the next, since a coarse pilot can run wild
-_MEASURED = 2**11  # components of kets that are looked at, for each checkpoint
 
 
 def pilot_keys(count: int) -> np.ndarray:
@@ -34,19 +30,22 @@ def pilot_block(job: Job, integrator: Integrator, count: int) -> Block:
 class Pilots:
     def __init__(self, job: Job, generator: Generator, bend: float) -> None:
         self.job, self.bound = job, StepBound(generator, job.times, bend)
-        self._rounds = _ROUNDS * self.bound.measurable
+        self._settled = not self.bound.measurable
         self._density: np.ndarray | None = None
+        self.rates: Rates | None = None
 
-    @cached_property
-    def rates(self) -> Rates:
-        """At first a guess from the initial state, which is often darker than what follows."""
+    def guess(self) -> bool:
+        """Measure the rates on the initial state, if that is still to do. It is often dark."""
+        if self.rates or self._settled:
+            return False
         kets = self.bound.generator.rows_from_lab(self.job.start.kets[-WIDTH:])
         rates = self.bound.measure([kets])
-        return rates._replace(activity=max(rates.activity, rates.noise))
+        self.rates = rates._replace(activity=max(rates.activity, rates.noise))
+        return True
 
     def run(self, integrator: Integrator) -> Rates:
         job = self.job
-        used = int(np.clip(_MEASURED // job.n, 1, WIDTH))
+        used = int(np.clip(2**11 // job.n, 1, WIDTH))  # a large ket averages over itself
         block = pilot_block(job, integrator, max(used, integrator.batch))
         rules, done, kets = job.rules._replace(strict=False), 0, []
         stops = np.searchsorted(integrator.steps.starts, self.bound.checkpoints).tolist()
@@ -66,7 +65,7 @@ class Pilots:
         noise_limit: float,
     ) -> bool:
         """Run the next finer pilot, unless the last was fine enough to be believed."""
-        if not self._rounds:
+        if self._settled or not self.rates:
             return False
         bound = self.bound
         if self._density is None:
@@ -76,6 +75,7 @@ class Pilots:
         self.rates = self.run(build(steps))
         needed = bound(self.rates, max(noise_limit, NOISE_SIGNED))
         excess = needed @ np.diff(bound.edges) / len(steps)
-        self._rounds = 0 if excess < _BELIEVED else self._rounds - 1
-        self._density = np.maximum(self._density, needed * min(1, _GROWTH / (excess or 1)))
+        self._settled = not excess >= _BELIEVED
+        # A pilot that is far too coarse can run wild, so the next is only that much finer, twice.
+        self._density = np.maximum(self._density, needed * min(1, _BELIEVED**2 / (excess or 1)))
         return True

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from .. import limits
 from ..generator import matrices
-from ..generator.generator import Generator
 from ..generator.operator import Operator
 from ..integrators import costs
-from ..integrators.block import Block, KetBlock, Operators
+from ..integrators.block import Block, Integrator, KetBlock, Operators
 from ..integrators.kernels import scalars
 from ..integrators.kernels.lanes import WIDTH, allocate
 from ..integrators.kernels.operators import expectations
@@ -17,24 +17,28 @@ from ..integrators.packing import pack_operators
 from ..integrators.products import multiply, stored
 from .job import Job
 
-_ROTATED = 32  # up to this dimension, observables are turned into the generator's basis, not kets
 _LEAST_WEIGHT = 1e-12  # stands for a trace of zero, so that a value can be divided by it
-_CALL_SECONDS = 3e-5  # for a callback
 
 
 class Readout:
     """After the observables come the monitored channels, if there is a record."""
 
-    def __init__(self, job: Job, generator: Generator, in_lanes: bool) -> None:
+    def __init__(self, job: Job, integrator: Integrator) -> None:
+        generator = integrator.generator
         self.generator, self.space, self.times = generator, job.space, job.times
         self.factors = [factor for factor, _ in job.start.parts]
         self.callbacks = {k: o.callback for k, o in enumerate(job.observables) if o.callback}
-        unturned = generator.basis is None or job.n <= _ROTATED
-        self.by_kernel = in_lanes and unturned and generator.carrier is None and job.start.is_state
+        # Observables are turned into the generator's basis where that is less work than turning
+        # the states back: for a few of them at full rank, and for kets of a small system.
+        still = generator.carrier is None
+        few = generator.basis is None or len(job.observables) < 4 * len(job.times)
+        small = generator.basis is None or job.n <= 4 * WIDTH
+        self.by_kernel = integrator.holds_kets and still and small and job.start.is_state
+        self.by_entries = integrator.holds_matrices and still and few
 
         # Each value is a sum over terms of a coefficient times the term's expectation value.
         entries = [(o.operator, o.coefficients, o.real) for o in job.observables]
-        if self.by_kernel and generator.basis is not None:
+        if (self.by_kernel or self.by_entries) and generator.basis is not None:
             turn = partial(matrices.rotated, basis=generator.basis)
             entries = [(op and op.mapped(turn), *rest) for op, *rest in entries]  # type: ignore[misc]
         self.in_lab = sum(len(op.columns) for op, _, _ in entries if op)
@@ -55,9 +59,11 @@ class Readout:
             terms += [Operator(op.n, op.keys, row[None], np.zeros(1, int)) for row in op.values]
         self.count = len(terms)
         self.stack = pack_operators(terms if self.by_kernel else [], job.n)
-        self.terms = [] if self.by_kernel else [stored(term.terms()[0]) for term in terms]
+        self.entries = terms if self.by_entries else []
+        direct = self.by_kernel or self.by_entries
+        self.terms = [] if direct else [stored(term.terms()[0]) for term in terms]
         self.seconds = costs.QUBIT_STEP + costs.SPARSE_ENTRY / 2 * sum(term.size for term in terms)
-        self.seconds += _CALL_SECONDS * len(self.callbacks)
+        self.seconds += 5 * costs.CALL * len(self.callbacks)
 
     def states(self, blocks: list[Block], factorised: bool) -> tuple[Operators, np.ndarray]:
         """In the generator's basis and divided by their weights, and those weights."""
@@ -86,14 +92,21 @@ class Sheet:
             ..., : self.count
         ]
         self.weights = np.empty((len(readout.times), self.count))
+        self.gauged = np.empty((len(blocks), len(readout.times), blocks[0].packs, 4, WIDTH))
         self.called: dict[int, list[Any]] = {k: [] for k in readout.callbacks}
 
     def read(self, index: int, wanted: bool, factorised: bool) -> Operators | None:
         """Returns the states, in the user's basis, if they are `wanted`."""
         readout, block = self.readout, self.blocks[0]
+        for out, each in zip(self.gauged, self.blocks):
+            out[index] = each.scalars[:, scalars.FLIPS : scalars.PIECE + 1]
         if readout.by_kernel:
             assert isinstance(block, KetBlock)
             expectations(block.states, readout.stack, self.raw[index])
+        for k, term in enumerate(readout.entries):
+            value = np.dot(readout.factors, [each.expect(term) for each in self.blocks])
+            self.parts[index, :, k, 0] = value.real, value.imag
+        if readout.by_kernel or readout.by_entries:
             self.weights[index] = block.read(scalars.WEIGHT)
             if not (wanted or self.called):
                 return None
@@ -104,9 +117,17 @@ class Sheet:
             value = own.traces(multiply(term, own.vectors))
             self.parts[index, 0, k], self.parts[index, 1, k] = value.real, value.imag
         for k, callback in readout.callbacks.items():
-            t, each = float(readout.times[index]), range(self.count)
-            self.called[k].append([callback(t, states.as_qobj(b, readout.space)) for b in each])
+            t, values = float(readout.times[index]), []
+            for b in range(self.count):
+                limits.check_time()
+                values.append(callback(t, states.as_qobj(b, readout.space)))
+            self.called[k].append(values)
         return states
+
+    def gauges(self) -> np.ndarray:
+        """The rows FLIPS to PIECE of `scalars`, by time and trajectory, summed over the blocks."""
+        summed = np.tensordot(np.abs(self.readout.factors), self.gauged, 1)
+        return summed.transpose(2, 0, 1, 3).reshape(4, len(summed), -1)[..., : self.count]
 
     def values(self) -> list[np.ndarray]:
         """Each with time along its first axis, and the trajectories along its last."""

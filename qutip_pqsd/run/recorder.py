@@ -6,86 +6,61 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..integrators.block import Block, KetBlock, Operators
-from ..integrators.factor import Factor
-from ..integrators.kernels import scalars
+from ..generator.chebyshev import uneven
+from ..integrators.block import Block, Operators
 from ..integrators.kernels.lanes import WIDTH
-from ..integrators.master import DensityBlock
 from ..integrators.streams import substream, uniform
-from ..results.tally import Moments, Record, Runs, Signs, Tally
-from ..stepping.features import jumps
+from ..results.tally import Gauges, Moments, Record, Runs, Tally
+from ..stepping.grid import Steps
 from .job import Job
-from .methods import Plan
+from .plan import Plan
 from .readout import Readout, Sheet
 from .travel import positivity_of, travel
 
-COARSER = 3  # times the step, in the runs that measure the bias. It is then 8 / 9 of theirs.
-STRAINED = 0.35  # step times rate: five times what the plan aims at, and a bias of about 1%
+# There is one companion for so many trajectories. They add a twelfth to the time, and find the
+# step's error to 0.28 of a standard error.
+_ACCOMPANIED = 4
 _LEAST_SHOWN = 0.1  # trace, by which a single run is divided
-_SAMPLES = 4  # output times at which states are set aside, to be checked for fast frequencies
 _BLOCK_BYTES = 3e7  # about the size of a last cache
 _LARGEST_BLOCK = 2048  # trajectories, by which the cost of the calls has long vanished
-_OVERFLOW = 1e200  # for a square weight, with room left to sum and multiply it
-
-
-class Extrapolation(NamedTuple):
-    """From the mean of a coarser run to the bias of the finer one."""
-
-    rows: np.ndarray  # for each output time, the nearest at which both have a step's end
-    factors: np.ndarray
-
-    def __call__(self, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
-        return ((coarse - fine)[self.rows].T * self.factors).T
-
-
-def coarsened(plan: Plan, order: int = 2) -> tuple[Plan, Extrapolation]:
-    steps, shared = plan.steps.coarser(COARSER, jumps(plan.method.job.generator))
-    ends = np.flatnonzero(shared)
-    rows = ends[np.minimum(np.searchsorted(ends, np.arange(len(shared))), len(ends) - 1)]
-    fine, coarse = plan.steps.elapsed(order + 1), steps.elapsed(order + 1)
-    gains = (coarse - fine)[rows]
-    factors = np.divide(fine, gains, out=np.zeros(len(rows)), where=gains > 0.5 * fine[rows])
-    return replace(plan, steps=steps), Extrapolation(rows, factors)
 
 
 class _Outcome(NamedTuple):
-    blocks: list[Block]
+    sheet: Sheet
     values: list[np.ndarray]
     weights: np.ndarray
     states: list[Moments]
     kept: list[Operators]
     noises: list[np.ndarray]
     samples: list[np.ndarray]
+    coarse: Sheet | None  # of the second solution, if the blocks carry one
 
-    def weighted(self, k: int) -> np.ndarray:
-        value = self.values[k]
-        return value * self.weights.reshape(len(value), *[1] * (value.ndim - 2), -1)
+
+def _weighted(value: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return value * weights.reshape(len(value), *[1] * (value.ndim - 2), -1)
 
 
 class Recorder:
     """Everything that a worker needs."""
 
-    def __init__(self, job: Job, plan: Plan, measure_bias: bool = True) -> None:
+    def __init__(self, job: Job, plan: Plan, measuring: bool = True) -> None:
         integrator = self.integrator = plan.integrator
         self.times, self.stored, self.heterodyne = job.times, job.stored, job.heterodyne
-        self.keep, self.measuring = (
+        self.keep, self.signal = (
             job.options["keep_runs_results"],
             job.options["store_measurement"],
         )
         self.rules = job.rules
         self.reported, self.monitored = len(job.observables), job.monitored
-        self.sizes = [o.reach() for o in job.observables]
+        self.scale = job.scale
         self.starts = [
             (part.probabilities, integrator.generator.rows_from_lab(part.kets))
             for _, part in job.start.parts
         ]
-        self.readout = Readout(job, integrator.generator, integrator.holds_kets)
-        self.sampled = sample_indices(len(job.times)) if integrator.order else []
-
-        self.companion: tuple[Recorder, Extrapolation] | None = None
-        if measure_bias and plan.rank > 1 and isinstance(integrator, Factor) and len(plan.steps):
-            coarse, extrapolation = coarsened(plan)
-            self.companion = Recorder(job.for_trial(), coarse, False), extrapolation
+        self.readout = Readout(job, integrator)
+        self.sampled = sampled_steps(plan.steps) if measuring else []
+        other = plan.companion[0] if measuring and plan.companion else None
+        self.companion = other and Recorder(job.for_trial(), other, False)
         self.seconds = len(self.starts) * integrator.cost * len(plan.steps)
         self.seconds += self.readout.seconds * len(job.times)
         vectors = len(self.starts) * (integrator.vectors + self.keep * self.stored * plan.rank)
@@ -110,42 +85,54 @@ class Recorder:
         block = self._begin(np.zeros(1, np.uint64))[0]
         self.integrator.advance(block, 0, min(1, len(self.integrator.steps)), False)
         if self.companion:
-            self.companion[0].warm_up()
+            self.companion.warm_up()
         if self.readout.by_kernel and not self.readout.callbacks:
             Sheet(self.readout, [block]).read(0, False, False)
 
-    def __call__(self, keys: np.ndarray) -> Tally:
-        blocks = (keys[k : k + self.block_size] for k in range(0, len(keys), self.block_size))
+    def __call__(self, keys: np.ndarray, place: int = 0) -> Tally:
+        """Run these trajectories, the first of which has this place in the whole run."""
+        starts = range(0, len(keys), self.block_size)
+        tallies = (self._tally(keys[k : k + self.block_size], place + k) for k in starts)
         with np.errstate(over="ignore", invalid="ignore"):  # _tally reports weights that overflow
-            return reduce(Tally.combine, map(self._tally, blocks))
+            return reduce(Tally.combine, tallies)
 
     def _run(self, keys: np.ndarray) -> _Outcome:
-        blocks, done = self._begin(keys), 0
+        blocks, done, sampled = self._begin(keys), 0, self.sampled.copy()
         sheet = Sheet(self.readout, blocks)
-        out = _Outcome(blocks, [], sheet.weights, [], [], [], [])
+        coarse = blocks[0].coarse and Sheet(self.readout, [block.coarse for block in blocks])
+        out = _Outcome(sheet, [], sheet.weights, [], [], [], [], coarse)
         for index, stop in enumerate(self.integrator.steps.stops.tolist()):
-            for block in blocks:
-                travel(self.integrator, block, done, stop, self.rules)
-            done, wanted = stop, index + self.stored >= len(self.times)
+            while done < stop or (sampled and sampled[0] == done):
+                reached = min([stop, *sampled[:1]])
+                for block in blocks:
+                    travel(self.integrator, block, done, reached, self.rules)
+                if (done := reached) in sampled[:1]:
+                    out.samples.append(np.sum([_superposition(b) for b in blocks], axis=0))
+                    del sampled[0]
+            wanted = index + self.stored >= len(self.times)
             states = sheet.read(index, wanted, self.keep)
+            if coarse:
+                coarse.read(index, False, False)
             if states and wanted and self.keep:
                 out.kept.append(states)
             elif states and wanted:
                 out.states.append(Moments.of_states(states, sheet.weights[index]))
-            if self.measuring and index:
+            if self.signal and index:
                 out.noises.append(blocks[0].take_increments(self.heterodyne)[:, : self.monitored])
-            if index in self.sampled:
-                out.samples.append(np.sum([_superposition(block) for block in blocks], axis=0))
         out.values.extend(sheet.values())
         return out
 
-    def _tally(self, keys: np.ndarray) -> Tally:
+    def _tally(self, keys: np.ndarray, place: int) -> Tally:
         out = self._run(keys)
-        trace, each = Moments.of(out.weights), range(self.reported)
-        lost = ~(trace.squares + trace.mean**2 < _OVERFLOW)
+        trace, values, blocks = (
+            Moments.of(out.weights),
+            out.values[: self.reported],
+            out.sheet.blocks,
+        )
+        lost = ~np.isfinite(trace.rms**4)  # so that squares can still be summed and multiplied
         for value in out.values:
             lost |= ~np.isfinite(value.reshape(len(value), -1).sum(axis=1))
-        if lost.any() or not all(np.isfinite(b.operators().vectors).all() for b in out.blocks):
+        if lost.any() or not all(np.isfinite(b.operators().vectors).all() for b in blocks):
             raise ValueError(
                 "The weights or states overflowed by t = "
                 f"{self.times[lost.argmax() if lost.any() else -1]:.6g}: the equation is far from "
@@ -153,11 +140,12 @@ class Recorder:
                 "raise the option rank."
             )
         plain = not (trace.squares.any() or (trace.mean != 1).any())
-        expect = [Moments.of(out.values[k] if plain else out.weighted(k)) for k in each]
-        reaches = [np.abs(out.values[k] - expect[k].mean[..., None]).max() for k in each]
-        if not self.integrator.holds_kets:  # there a value can be divided by a small trace
-            reaches = [np.abs(out.weighted(k) - expect[k].mean[..., None]).max() for k in each]
-        seen = [positivity_of(block, float(self.times[0])) for block in out.blocks]
+        weighted = values if plain else [_weighted(value, out.weights) for value in values]
+        expect = list(map(Moments.of, weighted))
+        # Above rank 1 a value without its weight may have been divided by a small trace.
+        shown = values if self.integrator.holds_kets else weighted
+        reaches = [np.abs(value - m.mean[..., None]).max() for value, m in zip(shown, expect)]
+        seen = [positivity_of(block, float(self.times[0])) for block in blocks]
         return Tally(
             expect,
             np.array(reaches),
@@ -166,39 +154,34 @@ class Recorder:
             self.stored,
             Moments.stack(out.states) if out.states else None,
             [self._runs(out)] if self.keep else [],
-            [self._record(out)] if self.measuring else [],
-            self._bias(keys, out, expect),
-            self._signs(out),
+            [self._record(out)] if self.signal else [],
+            self._gauges(out, keys, place),
         )
 
-    def _bias(self, keys: np.ndarray, out: _Outcome, expect: list[Moments]) -> list[Moments]:
-        if self.companion:
-            recorder, extrapolation = self.companion
-            coarse = recorder._run(substream(keys[::2], -9))
-            return [
-                Moments.of(extrapolation(coarse.weighted(k), fine.mean[..., None]))
-                for k, fine in enumerate(expect)
-            ]
-        if isinstance(block := out.blocks[0], DensityBlock):
-            bounds = (
-                block.error * (size or np.abs(m.mean).max()) for size, m in zip(self.sizes, expect)
-            )
-            return [
-                Moments.of(np.full((*m.mean.shape, 1), bound)) for m, bound in zip(expect, bounds)
-            ]
-        return []
-
-    def _signs(self, out: _Outcome) -> Signs:
-        strains = np.max([block.read(scalars.STRAIN) for block in out.blocks], axis=0)
-        strains = strains[strains > STRAINED]
-        scores = np.minimum(strains, 1) ** 2
-        flips, flipped = np.sum([block.flips() for block in out.blocks], axis=0)
-        return Signs(
-            scores.sum(),
-            scores @ np.log(np.minimum(strains, 1e9)),
-            flips,
-            flipped,
+    def _gauges(self, out: _Outcome, keys: np.ndarray, place: int) -> Gauges:
+        flips, lost, mixed, piece = out.sheet.gauges()
+        if self.integrator.holds_kets:  # a weight grows at twice the rate at which it changes sign
+            flips = np.log(np.abs(out.weights), out=flips, where=out.weights != 1) / 2
+        if self.monitored or not self.integrator.cuts:  # chance then acts on a whole trajectory
+            piece, mixed = self.scale * np.abs(out.weights), mixed * np.abs(out.weights)
+        second, batch = out.coarse, self.integrator.batch
+        # Companions are tied to places in the run, so that they do not depend on its blocks.
+        leaders = keys[-place % (_ACCOMPANIED * batch) :: _ACCOMPANIED * batch]
+        if self.companion and len(leaders):
+            second = self.companion._run(
+                substream(leaders[:, None], -9 - np.arange(batch)).ravel()
+            ).sheet
+        compared = []
+        if second:
+            compared = [_weighted(x, second.weights) for x in second.values()[: self.reported]]
+            compared.append(second.gauges()[1])
+        return Gauges(
+            Moments.of(lost),
+            Moments.of(mixed),
+            Moments.of(piece),
+            np.abs(flips.sum(axis=1)),
             np.array(out.samples),
+            list(map(Moments.of, compared)),
         )
 
     def _runs(self, out: _Outcome) -> Runs:
@@ -228,20 +211,19 @@ class Recorder:
         means, count = out.values[self.reported :], out.weights.shape[1]
         l = np.reshape(means, (len(means), len(self.times), count)).transpose(2, 0, 1)
         signal = 2 * (np.stack([l.real, l.imag], axis=2) if self.heterodyne else l.real)
-        early = {"start": 1.0, "middle": 0.5}.get(self.measuring, 0.0)
+        early = {"start": 1.0, "middle": 0.5}.get(self.signal, 0.0)
         signal = early * signal[..., :-1] + (1 - early) * signal[..., 1:]
         dW = np.stack(out.noises, axis=-1) if out.noises else signal
         return Record(dW, signal + np.sqrt(1 + self.heterodyne) * dW / np.diff(self.times))
 
 
-def sample_indices(times: int) -> list[int]:
-    return sorted({round(x) for x in np.linspace(0, times - 1, _SAMPLES)})
+def sampled_steps(steps: Steps) -> list[int]:
+    """After how many steps the states are sampled: at both ends, and at a few irregular times."""
+    return sorted({0, len(steps), *(uneven(3) * len(steps)).astype(int).tolist()})
 
 
 def _superposition(block: Block) -> np.ndarray:
     """Of all its vectors, with random phases. Any part of the mean state is in it, at its share."""
-    vectors = (
-        block.kets().T[..., None] if isinstance(block, KetBlock) else block.operators().vectors
-    )
+    vectors = block.operators().vectors
     phases = np.exp(2j * np.pi * uniform(block.keys[:, None], -9 - np.arange(vectors.shape[2])))
     return vectors.reshape(len(vectors), -1) @ phases.ravel()

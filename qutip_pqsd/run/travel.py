@@ -9,8 +9,7 @@ from ..errors import PositivityError
 from ..generator.space import Space
 from ..integrators.block import Block, Integrator
 from ..integrators.kernels import scalars
-from ..integrators.kernels.lanes import WIDTH
-from ..results.tally import HEAVY, Positivity
+from ..results.tally import Positivity, is_heavy
 
 
 class TooHeavy(Exception):
@@ -24,7 +23,7 @@ class TooHeavy(Exception):
 class Rules(NamedTuple):
     space: Space
     strict: bool  # whether a violation raises PositivityError
-    light: bool = False  # whether heavy weights raise TooHeavy
+    light: int = 0  # unless 0, weights that would eat a sample of this size raise TooHeavy
 
 
 def positivity_of(block: Block, start: float) -> Positivity:
@@ -46,10 +45,6 @@ def travel(integrator: Integrator, block: Block, first: int, last: int, rules: R
             state = state.turned(partial(integrator.generator.to_lab, elapsed=elapsed))
             raise PositivityError(t, state.as_qobj(0, rules.space), eigenvalue)
         if rules.light:
-            squares = block.read(scalars.WEIGHT) ** 2
-            # One outlier in a small block is given the benefit of the doubt.
-            total = squares.sum()
-            if not total < HEAVY * block.count and not (
-                total < HEAVY * (block.count + WIDTH) and np.median(squares) < HEAVY
-            ):
+            squares = (block.read(scalars.WEIGHT) ** 2).sum()
+            if is_heavy(squares / max(block.count, rules.light)):
                 raise TooHeavy(positivity_of(block, integrator.steps.starts[0]))

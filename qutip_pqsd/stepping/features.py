@@ -38,6 +38,13 @@ def jumps(generator: Generator) -> np.ndarray:
     return generator.curves.jumps(_sizes(generator, with_hamiltonian=True))
 
 
+def table_error(generator: Generator) -> float:
+    """What the polynomials that stand for the user's functions may add to the state."""
+    if generator.constant:
+        return 0.0
+    return float(generator.curves.integral_errors() @ _sizes(generator, with_hamiltonian=True))
+
+
 def panels(
     generator: Generator, times: np.ndarray, tolerance: float, with_hamiltonian: bool
 ) -> np.ndarray:

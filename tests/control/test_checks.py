@@ -58,7 +58,7 @@ def test_any_result_can_estimate_its_bias(tmp_path):
     result = solve(*call, e_ops=sy, ntraj=300_000, options={"method": "sparse", "dt": 1 / 6})
     qutip.qsave(result, tmp_path / "run")
     bias, noise = (result.expect[0] - master(*call, [sy])[0])[1:], SIGMAS * errors(result).max()
-    assert result.stats["bias"] is None and abs(bias).max() > 2 * noise
+    assert abs(bias).max() > 2 * noise
     for each in result, qutip.qload(tmp_path / "run"):
         np.testing.assert_allclose(each.estimate_bias()[0][1:], bias, atol=noise)
     assert not solve(*call, e_ops=sy).estimate_bias()[0].any()  # the dense mean is exact

@@ -79,7 +79,9 @@ def test_a_file_names_one_class_of_ours_and_none_of_qutips():
     assert {s for s in strings if s.startswith(("qutip", "scipy"))} == {"qutip_pqsd.results.result"}
 
 
-@pytest.mark.parametrize("name", ["format1_signed", "format1_measured", "format2_ranked"])
+@pytest.mark.parametrize(
+    "name", ["format1_signed", "format1_measured", "format2_ranked", "format3_ranked"]
+)
 def test_files_of_released_formats_open(name):
     """Never regenerate these. Each .npz holds the `contents` of its result when it was saved."""
     found, expected = contents(qutip.qload(SAVED / name)), np.load(SAVED / f"{name}.npz")
@@ -94,6 +96,15 @@ def test_a_result_of_format_1_has_all_that_a_new_one_has():
     assert np.abs(old.estimate_bias()[0]).max() < old.error_bars()[0].max()
     with pytest.warns(UserWarning, match="share 6 seeds"):
         assert (old + measured_run()).compare_mesolve().agrees
+
+
+def test_error_bars_are_those_that_the_saving_release_gave():
+    for name in "format2_ranked", "format3_ranked":
+        result, bars = qutip.qload(SAVED / name), np.load(SAVED / f"{name}_bars.npy")
+        np.testing.assert_allclose(result.error_bars(0.9), bars, rtol=1e-12)
+    old = qutip.qload(SAVED / "format2_ranked")
+    with pytest.warns(UserWarning, match="share 6 seeds"):
+        assert (old + result).stats["bias"] > 0
 
 
 def test_a_later_format_is_refused(monkeypatch):

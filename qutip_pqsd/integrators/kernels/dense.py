@@ -30,6 +30,7 @@ from .compiling import inline, kernel, routine
 from .lanes import (
     Packs,
     Real,
+    abs2,
     any_lane,
     as_complex,
     complexes,
@@ -43,7 +44,7 @@ from .lanes import (
     times_i,
     where,
 )
-from .scalars import KEY, WEIGHT, note
+from .scalars import KEY, MIXED, WEIGHT, note
 
 ROOT2 = math.sqrt(2.0)
 
@@ -168,6 +169,10 @@ def advance(
                         return False
             _apply(tables.propagators[tables.propagator_rows[step]], x, matrix)
             diagonalise(matrix, vectors, n)
+            purity = real(0.0)
+            for k in range(n):
+                purity += abs2(matrix[k, k])
+            scalars[MIXED] += 0.5 * fabs(1.0 - purity)
             if tables.signed:
                 _, q, lowest = signed_parts(matrix, n)
                 sign = weigh(tables, step, least, q, lowest, stream, scalars)

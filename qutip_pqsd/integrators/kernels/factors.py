@@ -39,7 +39,7 @@ def _cut(
         return
 
     length, i = rest / (rank - kept), high
-    left = abs(values[i])
+    left, odds[2] = abs(values[i]), length
     for piece in range(kept, rank):
         first, plus, minus = i, 0.0, 0.0
         while True:
@@ -60,7 +60,7 @@ def _cut(
             for j in range(i, first + 1):
                 mixing[j, piece] *= factor if values[j] * signs[piece] > 0 else 0.0
             odds[0] = signs[piece] * both - (plus - minus)
-            odds[1], odds[2] = min(plus, minus) / both, min(plus, minus)
+            odds[1] = min(plus, minus) / both
 
 
 @kernel
@@ -73,7 +73,7 @@ def cut(
     each is at least the rest's sum over the columns left. The others are laid end to end and cut
     into equal pieces, and each piece becomes one column, with random phases. The piece that holds
     both signs picks one. `odds` gets the change in trace that this makes, the probability of the
-    less likely sign, and that sign's share.
+    less likely sign, and the length of a piece.
     """
     for b in range(len(values)):
         _cut(values[b], streams[b], mixing[b], signs[b], odds[b])

@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from .algebra import copy, phase, uniform
+from .algebra import phase, uniform
 from .compiling import inline, routine
 from .lanes import (
     Complex,
@@ -25,6 +25,7 @@ from .lanes import (
     any_lane,
     as_complex,
     conj,
+    fabs,
     log,
     real,
     sqrt,
@@ -32,7 +33,7 @@ from .lanes import (
     where,
 )
 from .operators import KET_ERROR, NOISE_ERROR, SQUARE_ERROR, OperatorStack, drift, multiply, row
-from .scalars import IDLE, strain
+from .scalars import LOST, MIXED
 
 _THIRD_TURN = complex(-0.5, math.sqrt(0.75))
 _SMALL = 1e-4  # the last term of the exponential that is summed
@@ -171,19 +172,11 @@ def measure(
     """Kick psi, and return xi. Unless D is `diagonal`, `damping` holds ones."""
     tau = rate[0] * h
     b, c = work[2], work[3]
-    mean, square = real(0.0), real(0.0)  # of 1 - D
     if diagonal:
         for i in range(len(psi)):
-            lost = abs2(psi[i]) * (1.0 - damping[i])
-            mean, square = mean + lost, square + lost * (1.0 - damping[i])
             psi[i] *= damping[i]
     else:
-        copy(psi, b)
         drift(stack, op, rate, zero, 0.5 * h, bound, KET_ERROR, psi, work)
-        for i in range(len(psi)):
-            mean, square = mean + real(conj(b[i]) * (b[i] - psi[i])), square + abs2(b[i] - psi[i])
-    # However small a part of the state decays, this is h times its rate.
-    strain(scalars, 4.0 * (square - mean * mean) / (mean + IDLE))
     l = _displace(stack, op, tau, h * bound, psi, work)
     _centred(stack, op, l, psi, b)
     _centred(stack, op, l, b, c)
@@ -194,11 +187,15 @@ def measure(
 
     # The Gram matrix of the coefficients of 1, xi and xi^2.
     aa, bb, cc, ab, ac, bc = _gram(psi, b, c, damping)
-    strain(scalars, tau * bb / aa)
+    scalars[MIXED] += tau * bb / aa
     root, half = math.sqrt(tau), 0.5 * tau
     ito = 0.0 if heterodyne else half
     aa, ab, ac = aa + ito * (ito * cc - 2.0 * real(ac)), ab - ito * conj(bc), ac - ito * cc
     g = aa, tau * bb, half * half * cc, root * ab, half * ac, root * half * bc
+    # Without the step's error, the outcomes would add up to exp(-tau |l|^2).
+    total = g[0] + g[1] + (2.0 * g[2] if heterodyne else 2.0 * real(g[4]) + 3.0 * g[2])
+    lost = -(log(total) + tau * abs2(l))
+    scalars[LOST] += lost / (1.0 + fabs(lost))
     xi = _complex_outcome(g, stream) if heterodyne else _real_outcome(g, stream)
 
     of_a = 1.0 / sqrt(_density(g, xi))

@@ -27,7 +27,7 @@ from .lanes import (
     times_i,
     where,
 )
-from .scalars import KEY, WEIGHT, note
+from .scalars import KEY, MIXED, WEIGHT, note
 
 
 @inline
@@ -73,6 +73,7 @@ def advance(
             c, z = _apply(tables.propagators[tables.propagator_rows[step]], c, z)
             square = abs2(c) + z * z
             r, mixed = sqrt(square), 1.0 - square > 4.0 * ROUNDING
+            scalars[MIXED] += 0.5 * fabs(1.0 - r)
             sign = real(1.0)
             if tables.signed:
                 q = where(r > 1.0, 0.5 * (r - 1.0), 0.0)

@@ -44,13 +44,13 @@ from .lanes import (
     where,
 )
 from .operators import KET_ERROR, SQUARE_ERROR, OperatorStack, drift, multiply
-from .scalars import ALLOWANCE, FORGIVEN, IDLE, WEIGHT, note, strain
+from .scalars import ALLOWANCE, FORGIVEN, LOST, MIXED, WEIGHT, note
 
 # NumPy integers: Numba would compile a routine anew for each plain one.
 _POSITIVE, _NEGATIVE, _LARGEST, _REST = np.arange(4)
 TILE = 32
-# The size of W, sum |c_j| |v_j|^2 over negative and over all rates, sum |c_j| |L_j psi|^2, tr W.
-Spectrum = tuple[int, Real, Real, Real, Real]
+# The size of W, sum |c_j| |v_j|^2 over negative and over all rates, and sum |c_j| |L_j psi|^2.
+Spectrum = tuple[int, Real, Real, Real]
 
 
 class Span(NamedTuple):
@@ -150,7 +150,7 @@ def _spectrum(
     stack: OperatorStack, rates: np.ndarray, psi: Packs, means: Packs, span: Span
 ) -> Spectrum:
     """Diagonalise W at psi."""
-    opposing, spread, total, trace = real(0.0), real(0.0), real(0.0), real(0.0)
+    opposing, spread, total = real(0.0), real(0.0), real(0.0)
     for j in range(len(rates)):
         v = span.vectors[j]
         multiply(stack, 1 + j, psi, v)
@@ -160,9 +160,8 @@ def _spectrum(
         variance = norm2(v)
         spread += abs(rates[j]) * variance
         opposing -= min(rates[j], 0.0) * variance
-        trace += rates[j] * variance
         total += abs(rates[j]) * (variance + abs2(means[j]))
-    return _diagonalise(span, len(rates)), opposing, spread, total, trace
+    return _diagonalise(span, len(rates)), opposing, spread, total
 
 
 @inline
@@ -176,7 +175,7 @@ def _judge(
     scalars: Packs,
 ) -> tuple[Mask, Real]:
     """Enter W in the scalars. Returns where it is a violation, and tr W-."""
-    size, opposing, _, total, _ = spectrum
+    size, opposing, _, total = spectrum
     _, negative, least = signed_parts(span.matrix, size)
     real_one = asked & (least < -tolerances[0] * total)
     owed = scalars[FORGIVEN] + h * negative
@@ -210,12 +209,8 @@ def kick(
     if strict and any_lane(violated):
         return False
 
-    copy(psi, phi)
+    scalars[MIXED] += h * spectrum[2]
     drift(stack, 1, rates, means[0], 0.5 * h, bound, KET_ERROR, psi, work)
-    # The second order of what the drift took, over its first, is h times the rate at work.
-    beyond = fabs(1.0 - 0.25 * h * spectrum[4] - real(inner(phi, psi)) / norm2(phi))
-    strain(scalars, 32.0 * beyond / (h * spectrum[3] + IDLE))
-    strain(scalars, h * spectrum[2])
     _draw(span, spectrum[0], _POSITIVE, substream(stream, 0), noise)
     copy(psi, phi)
     add_scaled(as_complex(math.sqrt(0.5 * h)), noise, phi)
@@ -260,5 +255,6 @@ def kick(
     for i in range(n):
         psi[i] = where(flipped, opposite[i], psi[i] + where(ahead, noise[i], -noise[i]))
     normalise(psi)
+    scalars[LOST] += 1.0 - (plus - minus)
     scalars[WEIGHT] *= where(flipped, -1.0, 1.0) * (plus + minus) / (plus - minus)
     return True

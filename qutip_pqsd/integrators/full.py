@@ -1,0 +1,129 @@
+"""Full rank: nothing is cut, and the one trajectory is the density matrix itself.
+
+Each integrator here also carries a coarser solution, whose steps are twice as long.
+"""
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from .. import limits
+from ..generator.matrices import apply, dag
+from ..generator.operator import Operator
+from ..stepping.grid import Steps, require_count
+from . import costs
+from .block import Block, Integrator, Operators
+from .kernels import scalars
+from .liouvillian import Superoperators, from_coordinates, paired_propagators, to_coordinates
+from .master import MasterEquation, radians
+from .products import single_error
+from .runge_kutta import Controller
+
+MATRICES = 48  # of the size of rho: sixteen slopes and eight others, for each of two solutions
+
+
+class DensityBlock(Block):
+    def __init__(self, keys: np.ndarray, rho: np.ndarray) -> None:
+        super().__init__(keys[:1])
+        self.rho = rho
+        self.controller: Controller | None = None
+
+    def operators(self, factorised: bool = False) -> Operators:
+        if factorised:
+            values, vectors = np.linalg.eigh(self.rho)
+            return Operators(vectors[:, None], values[None], vectors[:, None])
+        n = len(self.rho)
+        return Operators(self.rho[:, None], np.ones((1, n)), np.eye(n, dtype=complex)[:, None])
+
+    def expect(self, term: Operator) -> complex:
+        entries = self.rho.ravel() if term.keys is None else self.rho.ravel()[term.keys]
+        return apply(term.values, entries.conj().astype(complex, copy=False)[:, None])[0, 0]
+
+    def load(self, states: Operators) -> None:
+        self.rho = self.coarse.rho = states.matrices()[0]
+
+    def rest(self) -> None:
+        self.controller = None
+
+
+class FullRank(Integrator):
+    batch, holds_matrices = 1, True
+
+    def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> DensityBlock:
+        rho = (kets.T * probabilities) @ kets.conj()
+        block = DensityBlock(keys, rho)
+        block.coarse = DensityBlock(keys, rho)
+        return block
+
+    def solutions(self, block: DensityBlock, step: int) -> tuple[np.ndarray, np.ndarray]:
+        """The fine and the coarse density matrix after this step."""
+        raise NotImplementedError
+
+    def advance(self, block: DensityBlock, first: int, last: int, strict: bool) -> bool:
+        for step in range(first, last):
+            block.rho, block.coarse.rho = self.solutions(block, step)
+            watching = self.generator.signed and np.isinf(block.read(scalars.FIRST_TIME)[0])
+            if watching and self._is_negative(block):
+                # A state that turns negative within a time h shows a rate of about that size.
+                h = self.steps.widths[step]
+                least = np.linalg.eigvalsh(block.rho)[:1] / h
+                block.note(self.steps.starts[step] + h, least, np.ones(1, bool))
+                if strict:
+                    return False
+        return True
+
+    def _is_negative(self, block: DensityBlock) -> bool:
+        """Whether rho has an eigenvalue that is negative by more than its measured error."""
+        error = np.linalg.norm(block.rho - block.coarse.rho) + self.error + self.generator.precision
+        shifted = block.rho.astype(block.coarse.rho.dtype)
+        shifted.flat[:: len(shifted) + 1] += error
+        (cholesky,) = get_lapack_funcs(["potrf"], [shifted])  # far cheaper, so it is asked first
+        failed = cholesky(shifted.T, clean=False, overwrite_a=True)[1]
+        return bool(failed and np.linalg.eigvalsh(block.rho)[0] < -error)
+
+
+class Integrated(FullRank):
+    """A Runge-Kutta method on the operator form, for any dimension."""
+
+    def __init__(self, equation: MasterEquation, steps: Steps) -> None:
+        generator, span = equation.generator, float(steps.widths.sum())
+        limits.require(
+            16.0 * MATRICES * generator.n**2,
+            f"Full rank in dimension {generator.n:,}",
+            "Lower the option rank, or set it to 'auto'.",
+        )
+        require_count(
+            radians(generator, span) / equation.formula.stages,
+            "steps at full rank",
+            "Use options={'method': 'dense'}, or a lower rank.",
+        )
+        self.equation, self.generator, self.steps = equation, generator, steps
+        self.cost, self.order = costs.CUT_CALLS, equation.formula.order
+        if equation.dtype == np.complex64:  # both solutions share the rounding of the operators
+            self.error = single_error(generator, span)
+
+    def solutions(self, block: DensityBlock, step: int) -> tuple[np.ndarray, np.ndarray]:
+        equation, n = self.equation, self.generator.n
+        if block.controller is None:
+            rho = (block.rho + dag(block.rho)) / 2
+            block.controller = Controller(
+                equation, equation.stops[0], rho.ravel().astype(equation.dtype)
+            )
+        t = min(self.steps.starts[step] + self.steps.widths[step], equation.stops[-1])
+        phases = equation.phases(t)
+        fine, coarse = (y.reshape(n, n) * phases for y in block.controller.reach(t))
+        return fine.astype(complex, copy=False), coarse
+
+
+class Propagated(FullRank):
+    """The propagators of the dense method, for a small system. No rate is too fast for them."""
+
+    order = 4
+
+    def __init__(self, source: Superoperators, steps: Steps, tolerance: float) -> None:
+        self.generator, self.steps, self.cost = source.generator, steps, costs.CUT_CALLS
+        self.pairs, self.rows = paired_propagators(source, steps, tolerance)
+
+    def solutions(self, block: DensityBlock, step: int) -> tuple[np.ndarray, np.ndarray]:
+        x = to_coordinates(np.array([block.rho, block.coarse.rho]))
+        fine, coarse = from_coordinates(self.pairs[self.rows[step]] @ x[..., None], len(block.rho))
+        return fine, coarse

@@ -1,0 +1,82 @@
+"""What a mean may be off by besides its standard error, and the error bars that follow."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from .tally import Moments
+
+FEWEST = 8  # trajectories before a standard error is believed: it is then known to a quarter
+ONE_SIGMA = 0.6827
+_SURE = 0.99  # the confidence at which few trajectories must be as good as many
+
+
+def student(count: int, confidence: float = _SURE) -> float:
+    """The half-width of Student's interval, in units of `Moments.error`."""
+    count = max(count, 2)
+    return float(stdtrit(count - 1, (1 + confidence) / 2) * math.sqrt(count / (count - 1)))
+
+
+def widening(count: int) -> float:
+    """By how much the error of so few trajectories must be widened to count as a normal one."""
+    return student(count) / float(ndtri((1 + _SURE) / 2))
+
+
+def by_time(values: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """One value for each time, shaped to broadcast against an array whose first axis is time."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Each list has an array for each observable, with time along its first axis."""
+
+    bias: list[np.ndarray]  # the estimate of the step's error; empty if that was not measured
+    step: list[np.ndarray]  # that error with its margin, as far as it stands out of the noise
+    bound: list[np.ndarray]  # the error of exponentials, tables and rounding
+    sizes: list[np.ndarray]  # how far an event of weight 1 could move the observable
+    share: np.ndarray  # the weight that one random event has in the mean
+    mixed: np.ndarray  # the weight that chance has acted on at all
+
+    def unseen(self, size: np.ndarray, moments: Moments, confidence: float) -> np.ndarray:
+        """What events that no trajectory sampled may add to a mean.
+
+        By Poisson's law, -log(1 - confidence) of them can be expected although none is seen. They
+        count as far as they exceed the values that Student's interval already allows for.
+        """
+        share, mixed = (by_time(x[-len(size) :], size) for x in (self.share, self.mixed))
+        allowed = student(moments.count) * moments.std / moments.count
+        return np.minimum(
+            -math.log1p(-confidence) * np.maximum(share * size - allowed, 0), mixed * size
+        )
+
+    def noise(self, k: int, moments: Moments, confidence: float) -> np.ndarray:
+        """The part of an error bar that more trajectories would reduce."""
+        seen = student(moments.count, confidence) * moments.error
+        return np.hypot(seen, self.unseen(self.sizes[k], moments, confidence))
+
+    def bar(self, k: int, noise: np.ndarray) -> np.ndarray:
+        """The step's error has a margin, with which this sum covers as the plain one would."""
+        return np.hypot(noise, self.step[k]) + self.bound[k]
+
+    def first(self, count: int) -> "Uncertainty":
+        """With only so many of the observables."""
+        lists = self.step[:count], self.bound[:count], self.sizes[:count]
+        return Uncertainty(self.bias[:count], *lists, self.share, self.mixed)
+
+    def combine(self, other: "Uncertainty", p: float) -> "Uncertainty":
+        """For the mixture p : 1 - p of two means."""
+
+        def mix(a: list[np.ndarray], b: list[np.ndarray]) -> list[np.ndarray]:
+            return [p * mine + (1 - p) * theirs for mine, theirs in zip(a, b)]
+
+        return Uncertainty(
+            mix(self.bias, other.bias),
+            mix(self.step, other.step),
+            mix(self.bound, other.bound),
+            list(map(np.maximum, self.sizes, other.sizes)),
+            np.maximum(p * self.share, (1 - p) * other.share),
+            p * self.mixed + (1 - p) * other.mixed,
+        )

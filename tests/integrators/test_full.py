@@ -1,0 +1,111 @@
+"""The full rank: its tolerances, and the error that it reports."""
+
+import numpy as np
+import pytest
+import qutip
+from support import run_redfield, sm, solve, sx, sz, up, weighted
+
+from qutip_pqsd import PSDESolver, models
+
+EXACT = {"atol": 1e-20, "rtol": 1e-13, "nsteps": 10**8, "method": "dop853"}
+DRIVEN = [2 * sz, [sx, lambda t: np.cos(4 * t)]], up, np.linspace(0, 30, 7), [0.1 * sm]
+
+
+def miss(result, exact):
+    return np.abs(np.array(result.expect) - exact)
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-5, 1e-8])
+@pytest.mark.parametrize("method", ["dense", "sparse"])
+def test_the_reported_error_lies_between_the_true_one_and_the_tolerance(method, tolerance):
+    exact = qutip.mesolve(*DRIVEN, e_ops=sz, options=EXACT).expect
+    result = solve(*DRIVEN, e_ops=sz, target_tol=tolerance, options={"rank": 2, "method": method})
+    bars = np.array(result.error_bars())
+    assert result.stats["method"] == "full" and miss(result, exact).max() > 1e-13
+    assert (miss(result, exact) <= bars + 1e-12).all() and bars.max() <= tolerance
+    assert miss(result, exact).max() <= result.stats["bias"] + 1e-10
+
+
+def test_empty_levels_do_not_loosen_the_tolerance():
+    def run(n):
+        flip = qutip.projection(n, 0, 1, dtype="csr")
+        call = 4 * (flip + flip.dag()), qutip.basis(n, 0), np.linspace(0, 3, 31), [0.02 * flip]
+        options = {"rank": n, "method": "sparse"}
+        return solve(*call, e_ops=flip * flip.dag(), target_tol=1e-4, options=options), call, flip
+
+    _, call, flip = run(2)
+    exact = qutip.mesolve(*call, e_ops=flip * flip.dag(), options=EXACT).expect
+    assert miss(run(120)[0], exact).max() < 1e-4
+
+
+def test_each_observable_has_its_own_relative_tolerance():
+    a = qutip.destroy(14)
+    H = 6 * a.dag() * a + 4 * a.dag() ** 2 * a**2 + 0.003 * (a + a.dag())
+    call, e_ops = (
+        (H, qutip.basis(14, 0), np.linspace(0, 6, 4), [a]),
+        [a.dag() * a, a.dag() ** 2 * a**2],
+    )
+    exact = np.array(qutip.mesolve(*call, e_ops=e_ops, options=EXACT).expect)
+    options = {"rank": "auto", "method": "sparse"}
+    result = solve(*call, e_ops=e_ops, target_tol=[(0.1, 0), (0, 1e-3)], options=options)
+    assert exact[1].max() < 1e-12
+    np.testing.assert_allclose(result.expect[1], exact[1], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("method", ["dense", "sparse"])
+def test_the_options_atol_and_rtol(method):
+    exact = qutip.mesolve(*DRIVEN, e_ops=sz, options=EXACT).expect
+    loose, tight = (
+        miss(
+            solve(*DRIVEN, e_ops=sz, options={"rank": 2, "method": method, "atol": x, "rtol": x}),
+            exact,
+        ).max()
+        for x in (1e-3, 1e-11)
+    )
+    assert 30 * tight < loose < 1e-2 and tight < 1e-9
+
+
+def test_atol_says_when_it_has_no_effect():
+    with pytest.warns(UserWarning, match="no effect here: atol"):
+        solve(qutip.num(4), qutip.basis(4, 1), [0, 1], options={"rank": 2, "atol": 1e-9})
+
+
+@pytest.mark.parametrize("method", ["dense", "sparse"])
+def test_a_tolerance_below_rounding_says_so(method):
+    with pytest.warns(UserWarning, match="target_tol was not met.*Rounding"):
+        options = {"rank": 2, "method": method}
+        result = solve(0 * sz, up, [0, 1], [sm], e_ops=sz, target_tol=1e-18, options=options)
+    assert result.expect[0][-1] == pytest.approx(2 / np.e - 1, abs=1e-13)
+
+
+def test_an_operator_that_is_no_state_scales_the_error():
+    H, _, tlist, c_ops = DRIVEN
+    exact = qutip.mesolve(
+        H, 1e4 * sm, tlist, c_ops, e_ops=sm.dag(), options=EXACT | {"atol": 1e-12}
+    ).expect
+    options = {"rank": 2, "method": "sparse"}
+    result = solve(H, 1e4 * sm, tlist, c_ops, e_ops=sm.dag(), target_tol=1.0, options=options)
+    assert (miss(result, exact) <= np.array(result.error_bars()) + 1e-9).all()
+    assert result.error_bars()[0].max() <= 1
+
+
+@weighted
+@pytest.mark.parametrize("unit", [1, 1e25])
+@pytest.mark.parametrize(("spins", "rank"), [(5, 32), (8, 8)])
+def test_single_precision_is_within_the_bars_in_any_units(spins, rank, unit):
+    m = models.hot_chain(spins)
+    exact, (X, bath) = m.exact(1e-5), m.a_ops[0]
+    scaled = qutip.OhmicEnvironment(bath.T * unit, bath.alpha, bath.wc * unit, bath.s)
+    m = models.RedfieldModel(m.H * unit, m.psi0, m.tlist / unit, [(X, scaled)], m.e_ops)
+    result = run_redfield(m, target_tol=0.01, rank=rank)
+    assert (miss(result, exact) <= np.array(result.error_bars(0.9999)) + 3e-5).all()
+
+
+def test_the_method_in_stats_can_be_asked_for():
+    solver = PSDESolver(0 * sz, [sm], options={"method": "full", "progress_bar": ""})
+    assert solver.run(up, [0, 1], e_ops=sz).expect[0][-1] == pytest.approx(2 / np.e - 1)
+    solver.start(up, 0)
+    assert qutip.expect(sz, solver.step(1)) == pytest.approx(2 / np.e - 1)
+    with pytest.raises(ValueError, match="needs the full rank, 2"):
+        solve(sz, up, [0, 1], [sm], options={"method": "full", "rank": 1})

@@ -1,0 +1,75 @@
+"""A new method, written by the recipe of the architecture page, which shows these two classes."""
+
+import numpy as np
+import pytest
+import qutip
+from support import master, sm, solve, sx, sz, up
+
+from qutip_pqsd import PSDESolver
+from qutip_pqsd.integrators.block import Integrator
+from qutip_pqsd.integrators.kernels import scalars
+from qutip_pqsd.integrators.streams import uniform
+from qutip_pqsd.run.methods import METHODS
+from qutip_pqsd.run.plan import Method
+
+
+class Jumps(Integrator):
+    """Quantum jumps by Euler's rule, for a constant equation with no negative rate."""
+
+    order, holds_kets, cost = 1, True, 1e-7
+
+    def __init__(self, generator, steps):
+        self.generator, self.steps = generator, steps
+        H, ops, rates = generator.snapshot(0.0)
+        self.ops = np.array([rate**0.5 * op.toarray() for op, rate in zip(ops, rates)])
+        self.drift = -1j * H.toarray() - sum(op.conj().T @ op for op in self.ops) / 2
+
+    def advance(self, block, first, last, strict):
+        psi, each = block.kets(), np.arange(block.count)
+        for step in range(first, last):
+            h = self.steps.widths[step]
+            branches = np.array(
+                [psi + h * psi @ self.drift.T, *(h**0.5 * psi @ self.ops.swapaxes(1, 2))]
+            )
+            odds = (np.abs(branches) ** 2).sum(axis=2)
+            drawn = uniform(block.keys, block.clock + step) * odds.sum(axis=0)
+            chosen = (odds.cumsum(axis=0) < drawn).sum(axis=0)
+            psi = branches[chosen, each] / np.sqrt(odds[chosen, each, None])
+            block.add(scalars.LOST, 1 - odds.sum(axis=0))
+            block.add(scalars.MIXED, odds[1:].sum(axis=0))
+        block.set_kets(psi)
+        return True
+
+
+class JumpMethod(Method):
+    name, automatic = "jumps", False
+
+    def seconds(self, rank):
+        return 0.0, Jumps.cost * len(self.steps(rank))
+
+    def steps(self, rank):
+        return self.lay(np.unique(self.job.times), 6.0)
+
+    def build(self, plan):
+        return Jumps(self.job.generator, plan.steps)
+
+
+@pytest.fixture(autouse=True)
+def _in_the_table(monkeypatch):
+    monkeypatch.setitem(METHODS, "jumps", JumpMethod)
+
+
+def test_the_loop_measures_and_refines_a_method_that_it_does_not_know():
+    call = sx, up, np.linspace(0, 2, 3), [(sm, 1)]
+    more = {"e_ops": sz, "ntraj": 10**6, "target_tol": 0.01, "options": {"method": "jumps"}}
+    result, exact = solve(*call, **more), master(*call, [sz])[0]
+    assert result.stats["method"] == "jumps" and result.stats["num_steps"] > 12
+    assert result.stats["end_condition"] == "target tolerance reached"
+    assert (abs(result.expect[0] - exact) <= result.error_bars(0.9999)[0]).all()
+
+
+def test_step_goes_through_the_same_loop():
+    solver = PSDESolver(sx, [0 * sm], options={"method": "jumps"})
+    solver.start(up, 0, seed=1)
+    # With the six steps of its first guess, the method would be off by 0.017.
+    assert qutip.expect(sz, solver.step(1)) == pytest.approx(np.cos(2), abs=2e-3)
