@@ -25,6 +25,7 @@ from .inputs.table import Table, sketcher
 from .inputs.terms import Function, Scalar, Varying
 from .redfield.levels import Levels
 from .redfield.memory import History
+from .redfield.pitfalls import warn_of_pitfalls
 from .redfield.terms import MEMORY_PRECISION, Redfield, Terms
 
 # How many times a coefficient is probed for narrow features. A function that returns a Qobj costs
@@ -132,6 +133,8 @@ def sample(
         rates += [(column, rate) for rate in part.rates]
 
     baths = redfield.enter(table) if redfield else Terms([], {})
+    if redfield and not equation.approximation.bath_memory:
+        warn_of_pitfalls(redfield)
 
     curves = Curves.through(breaks, table.values)
     columns = np.array([column for column, _ in rates], int)

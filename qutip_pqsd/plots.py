@@ -38,8 +38,10 @@ def _real_curves(curves: Sequence[Curve]) -> Iterator[Curve]:
             yield Curve(prefix + curve.label, part(curve.mean), curve.error, runs, reference)
 
 
-def means(times: Sequence[float], curves: Sequence[Curve], axes: Any) -> tuple[Any, Any]:
-    """Each mean with a band of one standard error, and any runs and reference."""
+def means(
+    times: Sequence[float], curves: Sequence[Curve], axes: Any, solver: str = ""
+) -> tuple[Any, Any]:
+    """Each mean with its band of error, any runs, and any reference from that solver."""
     real_curves = list(_real_curves(curves))
     figure, axes = _canvas(axes)
     for k, (name, mean, error, runs, reference) in enumerate(real_curves):
@@ -49,7 +51,7 @@ def means(times: Sequence[float], curves: Sequence[Curve], axes: Any) -> tuple[A
             axes.plot(times, runs.T, color=colour, alpha=0.35, linewidth=0.6, zorder=1)
         if reference is not None:
             last = k == len(real_curves) - 1
-            axes.plot(times, reference, "k--", linewidth=0.9, label="mesolve" if last else None)
+            axes.plot(times, reference, "k--", linewidth=0.9, label=solver if last else None)
     axes.set(xlabel="Time", ylabel="Expectation value")
     axes.legend()
     return figure, axes

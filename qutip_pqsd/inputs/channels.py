@@ -108,9 +108,10 @@ def read_channels(
 def _scaled(op: Varying, rate: float | Scalar, name: str) -> Varying:
     if rate == 1.0:
         return op
+    given = op.given * (rate.function if isinstance(rate, Scalar) else rate)
     if not op.varies:
         if isinstance(rate, Scalar):
-            return Varying(0 * op.constant, [(op.constant, rate)])
-        return Varying(rate * op.constant)
+            return Varying(0 * op.constant, [(op.constant, rate)], given=given)
+        return Varying(rate * op.constant, given=given)
     factor = rate.function if isinstance(rate, Scalar) else lambda t: rate
-    return Varying(0 * op.constant, functions=[Function(name, lambda t: op(t) * factor(t))])
+    return Varying(0 * op.constant, [], [Function(name, lambda t: op(t) * factor(t))], given)

@@ -34,6 +34,7 @@ class Equation:
     space: Space
     H: Varying
     approximation: Approximation
+    args: dict[str, Any]
     channels: list[Channel] = field(default_factory=list)
     superoperators: list[Varying] = field(default_factory=list)
     baths: list[Bath] = field(default_factory=list)
@@ -108,7 +109,7 @@ def read_equation(
     """Check and convert the inputs. `channels` maps argument names to their values."""
     began, context = time.time(), Context(read_args(args), tlist)
     hamiltonian, space, is_super = read_operator(H, "H", context)
-    equation = Equation(space, hamiltonian, approximation)
+    equation = Equation(space, hamiltonian, approximation, context.args)
     if is_super:
         equation.H = Varying(zero(round(hamiltonian.constant.shape[0] ** 0.5)))
         equation.superoperators.append(hamiltonian)

@@ -3,7 +3,7 @@
 import cmath
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -75,6 +75,7 @@ class Varying:
     constant: sp.csr_array
     terms: list[tuple[sp.csr_array, Scalar]] = field(default_factory=list)
     functions: list[Function] = field(default_factory=list)
+    given: Any = None  # the Qobj or QobjEvo that it was read from, for QuTiP's own solvers
 
     @property
     def varies(self) -> bool:
@@ -199,4 +200,4 @@ def read_operator(
             total.terms.append((matrix(part[0]), Scalar(f"The coefficient in {name}", part[1])))
         else:
             total.functions.append(function(*part))
-    return total, Space.of(evo), evo.issuper
+    return replace(total, given=evo), Space.of(evo), evo.issuper

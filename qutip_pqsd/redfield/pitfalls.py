@@ -1,22 +1,20 @@
-"""Warn where brmesolve's answer rests on rounding or on the phases of eigenvectors."""
+"""Where brmesolve differs from the equation as given, or rests on rounding."""
 
 from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 import qutip
 
 from ..errors import warn
-from ..generator.chebyshev import nodes
-from ..generator.operator import Operator
+from ..generator.chebyshev import ORDER, nodes
+from ..inputs.baths import parameters
+from ..inputs.equation import Equation
 from ..inputs.table import CHUNK
 from . import secular
-
-if TYPE_CHECKING:
-    from .terms import Redfield
+from .terms import Redfield
 
 
-def warn_of_pitfalls(redfield: "Redfield", Xs: list[Operator]) -> None:
+def warn_of_pitfalls(redfield: Redfield) -> None:
     least = secular.least_splitting(redfield.energies).min()
     if (
         redfield.approximation.secular
@@ -28,10 +26,7 @@ def warn_of_pitfalls(redfield: "Redfield", Xs: list[Operator]) -> None:
             "relative to the least splitting, as in brmesolve, so rounding decides which terms "
             "are kept. sec_cutoff=-1 keeps them all."
         )
-    real = redfield.constant and not any(
-        X.values.imag.any() for X in Xs if X.values.dtype.kind == "c"
-    )
-    if not (real or redfield.fits) and _is_phased(redfield) and qutip_conjugates_couplings():
+    if not redfield.fits and _is_phased(redfield) and qutip_conjugates_couplings():
         warn(
             "A coupling in a_ops is complex in the eigenbasis of H. There, brmesolve of QuTiP "
             f"{qutip.__version__} uses its complex conjugate, so its answer depends on the "
@@ -40,8 +35,27 @@ def warn_of_pitfalls(redfield: "Redfield", Xs: list[Operator]) -> None:
         )
 
 
-def _is_phased(redfield: "Redfield") -> bool:
+def why_not_brmesolve(equation: Equation, tlist: np.ndarray, breaks: np.ndarray) -> str:
+    """Why brmesolve would solve another equation than this one, or else an empty string."""
+    sources = [bath.spectrum.source for bath in equation.baths]
+    if equation.approximation.bath_memory or equation.approximation.lamb_shift:
+        return "brmesolve has neither the Lamb shift nor the bath's memory"
+    if equation.may_vary and any(isinstance(s, qutip.FermionicEnvironment) for s in sources):
+        return "brmesolve can lose the decay by a fermionic bath under a drive"
+    if any(parameters(s)[:1] == ["w"] and parameters(s)[1:] for s in sources):
+        return "brmesolve reads the first of a spectrum's several parameters as the time"
+    if qutip_conjugates_couplings() and _is_phased(Redfield(equation, tlist, breaks, ORDER)):
+        return "brmesolve conjugates a coupling that is complex in the eigenbasis of H"
+    return ""
+
+
+def _is_phased(redfield: Redfield) -> bool:
     """Whether conjugating the couplings in the eigenbasis would matter, at any time."""
+    matrices = [redfield.basis, *(bath.coupling.constant.data for bath in redfield.baths)]
+    if redfield.constant and not any(
+        m is not None and np.iscomplexobj(m) and m.imag.any() for m in matrices
+    ):
+        return False
     times = redfield.tlist[:1] if redfield.constant else nodes(redfield.breaks)[5::12]
     times = times[:: 1 + len(times) * redfield.n**2 // CHUNK]
     energies, _, pairs = redfield.instant(times)

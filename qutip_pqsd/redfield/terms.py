@@ -33,7 +33,6 @@ from . import secular
 from .correlation import Exponents, exponents
 from .levels import Levels
 from .memory import TOLERANCE, History, closed_form, convolve, memory_breaks
-from .pitfalls import warn_of_pitfalls
 
 _ROUNDING = 1e-14  # of the largest, for an element of X that is zero but for rounding
 _PROBING = 2**19  # calls of a time-dependent spectrum that may be spent on probes
@@ -282,7 +281,6 @@ class Redfield:
         Xs, times = [self._read_coupling(bath, table) for bath in self.baths], table.times
         if self.approximation.bath_memory:
             return Terms(list(map(Coupling, Xs, self._remembered(table))), {})
-        warn_of_pitfalls(self, Xs)
         if self.approximation.secular:
             return self._secular(Xs, table)
         if not self.varies:

@@ -1,6 +1,5 @@
 """Judge a run against the master equation's solution."""
 
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -8,15 +7,14 @@ import qutip
 from scipy.special import stdtrit
 
 from .. import plots
+from ..run.plan import Method
 from .data import ResultData, Solution
 from .trajectory import fill
+from .uncertainty import by_time
 
 _FALSE_ALARM = 1e-3
-_BIAS = 2e-3  # of an observable's scale: what the automatic step allows
-_UNSEEN = 8  # so many rare events are all missed with probability exp(-8)
 _FEWEST_EFFECTIVE = 30  # below this, the error bars of a weighted sample are themselves noise
-_VAGUE = 2.5  # times an observable's size: if that much would pass, the size is about 2 errors
-_REFERENCE_ERROR = 1e-6, 1e-10  # of a value, and of the observable's range
+_REFERENCE_ERROR = 1e-6, 1e-10  # of a value and of its range: far above the reference's tolerances
 
 
 class Comparison:
@@ -28,12 +26,13 @@ class Comparison:
     Attributes
     ----------
     reference : qutip.Result
-        The solution of the master equation.
+        The solution of the master equation. Its ``solver`` is "mesolve" or "brmesolve". Where
+        those cannot serve it is "psdesolve", at full rank, and ``stats["reason"]`` says why.
     deviations : list of numpy.ndarray
         The trajectories' mean minus the reference.
     z_scores : list of numpy.ndarray
-        The deviations, or for complex values their moduli, over the standard error. That error has
-        a floor for the bias of the step and for events too rare to have been sampled.
+        The deviations, or for complex values their moduli, over the standard error. That error is
+        widened as in `PSDEResult.error_bars`, and for the error of the reference.
     threshold : float
         What a right run's largest z-score exceeds about once in a thousand times or less.
     skipped : list
@@ -51,53 +50,45 @@ class Comparison:
         compared = {k: data.observables[k] for k in solution.values}
         self.skipped = [o.key for k, o in enumerate(data.observables) if k not in compared]
         e_ops = {o.key: o.for_qutip(data.space, data.times) for o in compared.values()}
-        self.reference = qutip.Result(e_ops, data.options, solver="mesolve", stats=solution.stats)
+        solver = solution.stats.get("solver", "mesolve")
+        self.reference = qutip.Result(e_ops, data.options, solver=solver, stats=solution.stats)
+        self._name = "the full rank of psdesolve" if solver == "psdesolve" else solver
         states = [data.space.operator(rho) for rho in solution.states]
         fill(self.reference, data.times, list(solution.values.values()), states)
 
-        # How far an event that was never sampled could go: by one quantum, or as far as any was
-        # seen to. A change of sign can land anywhere in an observable's range.
-        weighted = tally.positivity.affected_fraction > 0
+        found, self._has_e_ops = data.uncertainty, bool(compared)
         self._entries = [
-            (
-                plots.label(o.key),
-                tally.expect[k],
-                solution.values[k],
-                max(o.quantum(), tally.reaches[k], weighted * o.reach()),
-            )
-            for k, o in compared.items()
-        ] or [("states", tally.state_moments(), solution.states, 1.0)]
-        self._has_e_ops = bool(compared)
-        points = sum(exact.size for _, _, exact, _ in self._entries)
+            (plots.label(o.key), tally.expect[k], solution.values[k]) for k, o in compared.items()
+        ] or [("states", tally.state_moments(), solution.states)]
+        confidence = 1 - _FALSE_ALARM / sum(exact.size for _, _, exact in self._entries)
         freedom = 1e9 if data.stands_for else tally.count - 1
-        self.threshold = float(-stdtrit(freedom, _FALSE_ALARM / (2 * points)))
-        typical_weight = np.hypot(tally.trace.mean, tally.trace.std)
-        biases = [data.uncertainty.bar(k, np.zeros(1)).max() / 2 for k in compared]
+        self.threshold = float(stdtrit(freedom, (1 + confidence) / 2))
         self.deviations, self.z_scores, vague = [], [], []
-        for (name, moments, exact, reach), bias in zip(self._entries, biases or repeat(0.0)):
-            weights = typical_weight[-len(exact) :].reshape(-1, *[1] * (exact.ndim - 1))
-            size, start = np.abs(exact).max(), exact[0] if len(exact) == len(data.times) else 0
-            change, rounding = np.abs(exact - start).max(), _REFERENCE_ERROR[1] * reach
+        for (name, moments, exact), k in zip(self._entries, list(compared) or [-1]):
+            largest, start = np.abs(exact).max(), exact[0] if len(exact) == len(data.times) else 0
+            change = max(np.abs(exact - start).max(), moments.std.max())
+            if compared:
+                size, floor = found.sizes[k], found.bar(k, np.zeros(1))
+                reach = max(size.max(), compared[k].reach())
+            else:
+                size, reach = np.ones(exact.shape), 1.0
+                floor = by_time(np.array(2 * (data.stats["bias"] or 0.0)), exact)
+            if not data.stands_for:  # a step's error within its aim is no sign of a wrong equation
+                floor = floor + Method.aim * change
             # What was never sampled cannot have done more than all that happens to the observable.
-            unseen = np.minimum(
-                _UNSEEN * reach * weights / tally.count, max(change, moments.std.max())
-            )
-            # Above rank 1 a rare event is no larger than what the cuts have been seen to do.
-            if data.stats["rank"] > 1 or data.stands_for:
-                unseen = np.minimum(unseen, _UNSEEN * moments.std.max() / tally.count)
-            floor = _BIAS * max(change, moments.std.max()) + 2 * bias + unseen
-            floor = floor + _REFERENCE_ERROR[0] * size + rounding + 1e-300
+            unseen = np.minimum(found.unseen(size, moments, confidence), change)
+            rounding = _REFERENCE_ERROR[1] * reach
+            floor = floor + unseen + _REFERENCE_ERROR[0] * largest + rounding + 1e-300
             error, deviation = np.hypot(moments.error, floor / self.threshold), moments.mean - exact
             self.deviations.append(deviation)
             self.z_scores.append(
                 (np.abs(deviation) if np.iscomplexobj(deviation) else deviation) / error
             )
             # An observable that vanishes by symmetry is held against its range.
-            scale = max(size, change) if size > 100 * rounding else reach or np.inf
-            if floor.max() > scale or self.threshold * moments.error.max() > _VAGUE * scale:
+            scale = max(largest, change) if largest > 100 * rounding else reach or np.inf
+            if self.threshold * error.max() > scale:  # then even zero would pass
                 vague.append(name)
-        effective = tally.effective_count.min()
-        self._doubt = ""
+        effective, self._doubt = tally.effective_count.min(), ""
         if effective < min(_FEWEST_EFFECTIVE, tally.count / 2) or (
             tally.is_heavy and effective < 3 * _FEWEST_EFFECTIVE
         ):
@@ -105,7 +96,6 @@ class Comparison:
         elif vague and self.agrees:
             self._doubt = f"the error bars of {', '.join(vague)} are as large as the values"
         self.conclusive = not self._doubt
-        self._tables = solution.stats.get("tables", "")
 
     @property
     def max_z(self) -> float:
@@ -124,11 +114,10 @@ class Comparison:
         """
         if self._has_e_ops:
             curves = [
-                plots.Curve(name, m.mean, m.error, None, exact)
-                for name, m, exact, _ in self._entries
+                plots.Curve(name, m.mean, m.error, None, exact) for name, m, exact in self._entries
             ]
         else:
-            _, moments, exact, _ = self._entries[0]
+            _, moments, exact = self._entries[0]
             curves = [
                 plots.Curve(
                     f"level {i}",
@@ -139,23 +128,32 @@ class Comparison:
                 )
                 for i in range(min(exact.shape[1], 10))
             ]
-        return plots.means(list(self._times[-len(curves[0].mean) :]), curves, axes)
+        return plots.means(
+            list(self._times[-len(curves[0].mean) :]), curves, axes, self.reference.solver
+        )
 
     def __repr__(self) -> str:
-        verdict = f"The trajectories {'agree' if self.agrees else 'do NOT agree'} with mesolve: the"
-        lines = []
+        verdict = (
+            f"The trajectories {'agree' if self.agrees else 'do NOT agree'} with {self._name}:"
+        )
+        lines, stats = [], self.reference.stats
         if self._doubt:
             lines.append(f"Inconclusive: {self._doubt}. Raise ntraj or the option rank.")
-            verdict = "The"
+            verdict = f"Against {self._name},"
         lines += [
-            f"{verdict} largest z-score is {self.max_z:.2f}, and the threshold "
+            f"{verdict} the largest z-score is {self.max_z:.2f}, and the threshold "
             f"{self.threshold:.2f}.",
             f"The largest deviation is {max(np.abs(d).max() for d in self.deviations):.3g}.",
         ]
-        if self._tables:
+        if stats.get("reason"):
             lines.append(
-                f"The reference was solved from the run's own tables, since {self._tables}. It "
-                "cannot show a feature that those missed."
+                f"Our own solver stands in for QuTiP's, since {stats['reason']}. So this checks "
+                "the trajectories, but not how the equation was built."
+            )
+        if stats.get("tables"):
+            lines.append(
+                f"The reference was solved from the run's own tables, since {stats['tables']}. It "
+                "cannot show a mistake in those, or a feature that they missed."
             )
         if self.skipped:
             lines.append(f"Not compared: {', '.join(map(plots.label, self.skipped))}.")

@@ -4,10 +4,11 @@ from functools import partial
 import numpy as np
 import pytest
 import qutip
-from support import errors, run, run_redfield, sm, solve, sx, sz, up, weighted
+from support import errors, run, run_redfield, sm, solve, sx, sy, sz, up, weighted
 
 from qutip_pqsd import models
 from qutip_pqsd.assembly import sample
+from qutip_pqsd.redfield.terms import Redfield
 from qutip_pqsd.results.comparison import Comparison
 from qutip_pqsd.results.data import Solution
 
@@ -149,3 +150,66 @@ def test_the_reference_needs_no_superoperator():
     model = models.hot_chain(7)  # its Liouvillian would take 4 GB
     reference = run_redfield(model, 8, rank=4).compare_mesolve().reference
     np.testing.assert_allclose(reference.expect, model.exact(), atol=1e-6)
+    assert "GB" in reference.stats["reason"] or "seconds" in reference.stats["reason"]
+
+
+BATH = qutip.OhmicEnvironment(T=1, alpha=0.1, wc=10, s=1)
+DRIVE = [sz, [sx, lambda t: np.cos(t)]]
+ASKS_QUTIP = {
+    "mesolve": [
+        {"H": sz, "c_ops": [sm]},
+        {"H": DRIVE, "ops_and_rates": [(sm, lambda t: 1 - t), (sz, -0.1)]},
+        {
+            "H": qutip.liouvillian(sx, [sm]),
+            "c_ops": [[qutip.lindblad_dissipator(sz), np.array([0, 1.0, 0])]],
+        },
+        {"H": 1e-15 * sx.to("dense"), "c_ops": [(sm, 1e-15)], "tlist": [0, 1e15]},
+        {"H": lambda t, g: g * t * sx, "c_ops": [sm], "args": {"g": 2}, "psi0": sm + 3 * sz},
+        {"H": sz + sx, "a_ops": [(sx, lambda w: 0.2 * (w > 0))], "c_ops": [(sz, -0.05)]},
+    ],
+    "brmesolve": [
+        {"H": sz + sx, "a_ops": [(sx, BATH)], "sec_cutoff": -1, "c_ops": [0.2 * sz]},
+        {"H": DRIVE, "a_ops": [(sx, "g * (w > 0)")], "args": {"g": 0.3}},
+    ],
+}
+
+
+def _exactly(call):
+    return solve(**{"psi0": up, "tlist": [0, 0.5, 1], **call}, e_ops=[sz, sx], options={"rank": 2})
+
+
+@pytest.mark.filterwarnings("ignore:.*[Cc]ython")
+@pytest.mark.parametrize(
+    ("name", "call"), [(k, call) for k in ASKS_QUTIP for call in ASKS_QUTIP[k]]
+)
+def test_the_reference_is_qutips_own(name, call, monkeypatch):
+    result, asked, solver = _exactly(call), [], getattr(qutip, name)
+    monkeypatch.setattr(qutip, name, lambda *args, **more: asked.append(solver(*args, **more)))
+    comparison = result.compare_mesolve()
+    assert asked and comparison.reference.solver == name and f"agree with {name}" in str(comparison)
+    assert np.abs(comparison.deviations).max() < 1e-5
+
+
+def test_a_factor_of_two_in_the_redfield_terms_is_found(monkeypatch):
+    gamma = Redfield._gamma
+    monkeypatch.setattr(Redfield, "_gamma", lambda *args: 2 * gamma(*args))
+    assert "do NOT agree with brmesolve" in str(
+        _exactly(ASKS_QUTIP["brmesolve"][0]).compare_mesolve()
+    )
+
+
+@pytest.mark.filterwarnings("ignore:A coupling in a_ops")
+@pytest.mark.parametrize(
+    ("call", "why"),
+    [
+        ({"H": sz, "a_ops": [(sx, BATH)], "lamb_shift": True}, "Lamb shift"),
+        ({"H": sz + sx, "a_ops": [(sx + sy, BATH)], "sec_cutoff": -1}, "conjugates"),
+        ({"H": sz, "a_ops": [(sx, lambda w, k=0.3: k * (w > 0))]}, "several parameters"),
+        ({"H": DRIVE, "a_ops": [(sm, qutip.LorentzianEnvironment(1, 0, 0.2, 3))]}, "fermionic"),
+        ({"H": 1e8 * sz, "c_ops": [sm]}, "seconds"),
+    ],
+)
+def test_our_own_solver_stands_in_only_with_a_reason(call, why):
+    comparison = _exactly(call).compare_mesolve()
+    assert comparison.agrees and comparison.reference.solver == "psdesolve"
+    assert why in str(comparison) and "mesolve:" not in str(comparison)
