@@ -121,7 +121,8 @@ def nodes(breaks: np.ndarray) -> np.ndarray:
 def uneven(count: int) -> np.ndarray:
     """One point in each of `count` equal parts of (0, 1), placed so that no period hides."""
     k = np.arange(count)
-    return (k + 0.25 + 0.5 * (k * k * 0.6180339887498949 % 1)) / count
+    turns = k * k * 0.6180339887498949
+    return (k + 0.25 + 0.5 * (turns - np.floor(turns))) / count
 
 
 class Signal(NamedTuple):

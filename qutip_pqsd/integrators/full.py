@@ -36,7 +36,7 @@ class DensityBlock(Block):
 
     def expect(self, term: Operator) -> complex:
         entries = self.rho.ravel() if term.keys is None else self.rho.ravel()[term.keys]
-        return apply(term.values, entries.conj().astype(complex, copy=False)[:, None])[0, 0]
+        return apply(term.values.conj(), entries[:, None])[0, 0].conjugate()
 
     def load(self, states: Operators) -> None:
         self.rho = self.coarse.rho = states.matrices()[0]
@@ -47,6 +47,7 @@ class DensityBlock(Block):
 
 class FullRank(Integrator):
     batch, holds_matrices = 1, True
+    dtype = np.dtype(complex)  # of its arithmetic
 
     def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> DensityBlock:
         rho = (kets.T * probabilities) @ kets.conj()
@@ -73,11 +74,12 @@ class FullRank(Integrator):
 
     def _is_negative(self, block: DensityBlock) -> bool:
         """Whether rho has an eigenvalue that is negative by more than its measured error."""
-        error = np.linalg.norm(block.rho - block.coarse.rho) + self.error + self.generator.precision
-        shifted = block.rho.astype(block.coarse.rho.dtype)
+        difference = block.rho - block.coarse.rho
+        error = np.vdot(difference, difference).real ** 0.5 + self.error + self.generator.precision
+        shifted = block.rho.astype(self.dtype)
         shifted.flat[:: len(shifted) + 1] += error
         (cholesky,) = get_lapack_funcs(["potrf"], [shifted])  # far cheaper, so it is asked first
-        failed = cholesky(shifted.T, clean=False, overwrite_a=True)[1]
+        failed = cholesky(shifted.T, lower=True, clean=False, overwrite_a=True)[1]
         return bool(failed and np.linalg.eigvalsh(block.rho)[0] < -error)
 
 
@@ -97,7 +99,7 @@ class Integrated(FullRank):
             "Use options={'method': 'dense'}, or a lower rank.",
         )
         self.equation, self.generator, self.steps = equation, generator, steps
-        self.cost, self.order = costs.CUT_CALLS, equation.formula.order
+        self.cost, self.order, self.dtype = costs.CUT_CALLS, equation.formula.order, equation.dtype
         if equation.dtype == np.complex64:  # both solutions share the rounding of the operators
             self.error = single_error(generator, span)
 
@@ -111,7 +113,7 @@ class Integrated(FullRank):
         t = min(self.steps.starts[step] + self.steps.widths[step], equation.stops[-1])
         phases = equation.phases(t)
         fine, coarse = (y.reshape(n, n) * phases for y in block.controller.reach(t))
-        return fine.astype(complex, copy=False), coarse
+        return fine.astype(complex, copy=False), coarse.astype(complex, copy=False)
 
 
 class Propagated(FullRank):

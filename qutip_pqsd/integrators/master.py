@@ -15,6 +15,7 @@ from ..generator.matrices import Matrix, as_array, dag, diagonal, norm_bound
 from ..generator.operator import Operator
 from ..stepping.features import SMOOTH, jumps, panels
 from . import costs
+from .kernels.factors import add_adjoint
 from .products import LOOSE, in_single, multiply, stored, suits_single
 from .runge_kutta import EIGHTH, FIFTH
 
@@ -174,11 +175,11 @@ class MasterEquation:
             if factor != 1:
                 moved *= factor
             if X.hermitian:
-                moved -= dag(moved)
+                add_adjoint(moved, -1)
                 half -= multiply(X(row), moved)
             else:
                 half += multiply(X(row), dag(moved)) - multiply(X.adjoint(row.conj()), moved)
-        half += dag(half)
+        add_adjoint(half, 1)
         if phases is not None:
             half *= np.conjugate(phases, out=phases)
         return half.ravel()

@@ -92,14 +92,16 @@ class Sheet:
             ..., : self.count
         ]
         self.weights = np.empty((len(readout.times), self.count))
-        self.gauged = np.empty((len(blocks), len(readout.times), blocks[0].packs, 4, WIDTH))
+        self._gauges = np.empty((4, len(readout.times), blocks[0].packs, WIDTH))
         self.called: dict[int, list[Any]] = {k: [] for k in readout.callbacks}
 
     def read(self, index: int, wanted: bool, factorised: bool) -> Operators | None:
         """Returns the states, in the user's basis, if they are `wanted`."""
         readout, block = self.readout, self.blocks[0]
-        for out, each in zip(self.gauged, self.blocks):
-            out[index] = each.scalars[:, scalars.FLIPS : scalars.PIECE + 1]
+        rows = [each.scalars[:, scalars.FLIPS : scalars.PIECE + 1] for each in self.blocks]
+        if readout.factors != [1]:
+            rows = [sum(abs(factor) * each for factor, each in zip(readout.factors, rows))]
+        self._gauges[:, index] = rows[0].swapaxes(0, 1)
         if readout.by_kernel:
             assert isinstance(block, KetBlock)
             expectations(block.states, readout.stack, self.raw[index])
@@ -126,8 +128,7 @@ class Sheet:
 
     def gauges(self) -> np.ndarray:
         """The rows FLIPS to PIECE of `scalars`, by time and trajectory, summed over the blocks."""
-        summed = np.tensordot(np.abs(self.readout.factors), self.gauged, 1)
-        return summed.transpose(2, 0, 1, 3).reshape(4, len(summed), -1)[..., : self.count]
+        return self._gauges.reshape(*self._gauges.shape[:2], -1)[..., : self.count]
 
     def values(self) -> list[np.ndarray]:
         """Each with time along its first axis, and the trajectories along its last."""

@@ -178,3 +178,15 @@ def blend(
         for c in range(columns):
             y[2 * c] += re[c] * x[2 * c] - im[c] * x[2 * c + 1]
             y[2 * c + 1] += re[c] * x[2 * c + 1] + im[c] * x[2 * c]
+
+
+@kernel
+def add_adjoint(matrix: np.ndarray, sign: int) -> None:
+    """In place, and in strips whose mirror images are whole lines of the cache."""
+    n, factor = len(matrix), np.float32(sign)
+    for first in range(0, n, 8):
+        for j in range(first, n):
+            for i in range(first, min(first + 8, j + 1)):
+                upper, lower = matrix[i, j], matrix[j, i]
+                re, im = upper.real + factor * lower.real, upper.imag - factor * lower.imag
+                matrix[i, j], matrix[j, i] = complex(re, im), complex(factor * re, -factor * im)
