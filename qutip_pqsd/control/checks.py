@@ -41,21 +41,24 @@ class _Difference(NamedTuple):
 
     bias: np.ndarray
     noise: np.ndarray
+    familiar: np.ndarray  # that noise, if the values compared were as noisy as this mean's own
     trajectories: int
-    hidden: np.ndarray  # what more the noise may hide, where the second solution is the noisier
 
-    def with_margin(self, confidence: float) -> np.ndarray:
-        """As far as it stands out of its noise, and the largest over some neighbouring times.
-
-        The estimate and the true error pass through zero at slightly different times. So the last
-        fifth of the output times count, and the next one.
-        """
-        squares = (
-            np.abs(self.bias) ** 2 - (student(self.trajectories, confidence) * self.noise) ** 2
-        )
+    def _beyond(self, noise: np.ndarray, confidence: float) -> np.ndarray:
+        """The estimate and the true error pass through zero at slightly different times."""
+        squares = np.abs(self.bias) ** 2 - (student(self.trajectories, confidence) * noise) ** 2
         sure = np.sqrt(np.maximum(np.nan_to_num(squares, nan=1e100), 0))
-        half = 1 + len(sure) // 10
-        return _MARGIN * maximum_filter1d(sure, 2 * half + 1, 0, mode="constant", origin=half - 1)
+        return _MARGIN * maximum_filter1d(sure, 3, 0, mode="constant")
+
+    def certain(self, mean: np.ndarray) -> np.ndarray:
+        """What is beyond doubt. An error stays once it is made, and dies only as the mean does."""
+        envelope = np.maximum.accumulate(np.abs(mean)[::-1])[::-1] + 1e-150
+        return envelope * np.maximum.accumulate(self._beyond(self.noise, _CERTAIN) / envelope)
+
+    def likely(self) -> np.ndarray:
+        """What the mean's own standard error does not allow for, and what more noise may hide."""
+        hidden = np.sqrt(np.nan_to_num(np.maximum(self.noise**2 - self.familiar**2, 0)))
+        return np.hypot(self._beyond(self.familiar, _LIKELY), 2 * hidden)
 
 
 class Checks:
@@ -89,13 +92,15 @@ class Checks:
     def _compare(self, first: Moments, gauges: Gauges, k: int) -> _Difference:
         """A mean with that of the second solution."""
         if not (gauges.second and self.plan.companion):
-            return _Difference(0 * first.mean, 0 * first.std, first.count, 0 * first.std)
+            return _Difference(0 * first.mean, 0 * first.std, 0 * first.std, first.count)
         rule, second = self.plan.companion[1], gauges.second[k]
-        noise = np.maximum(first.std, second.std) * np.sqrt(1 / first.count + 1 / second.count)
-        extra = np.sqrt(np.maximum(second.std**2 - first.std**2, 0) / second.count)
-        noise, hidden = np.abs(rule(noise)), np.nan_to_num(2 * np.abs(rule(extra)))
-        count = first.count + second.count - 1
-        return _Difference(rule(second.mean - first.mean), noise, count, hidden)
+        share = np.sqrt(1 / first.count + 1 / second.count)
+        return _Difference(
+            rule(second.mean - first.mean),
+            np.abs(rule(share * np.maximum(first.std, second.std))),
+            np.abs(rule(share + 0 * first.std)) * first.std,
+            first.count + second.count - 1,
+        )
 
     def _unexplained(self, gauges: Gauges) -> np.ndarray:
         """The lost trace that the comparison of two steps fails to account for, with the margin.
@@ -124,8 +129,8 @@ class Checks:
             started = by_time(self.started, mean)
             floor = self.floor * np.abs(mean).max() * started
             found.bias.append(difference.bias + known * np.where(difference.bias.real < 0, -1, 1))
-            step = np.hypot(difference.with_margin(_LIKELY), difference.hidden)
-            found.step.append(started * step + misplaced)
+            error = started * difference.certain(mean) + misplaced
+            found.step.append(np.maximum(error, started * difference.likely() + misplaced))
             found.bound.append(known + floor)
             found.sizes.append(size)
 
@@ -139,7 +144,6 @@ class Checks:
                 rounding = (1e-12 + self.floor) * (job.scale * size + np.abs(mean)).max()
                 allowed = aim * change + rounding + 1e-300
                 allowed = allowed + np.minimum(misplaced, aim**2 * job.scale * size)
-            error = started * difference.with_margin(_CERTAIN) + misplaced
             # Within two bars an error is not worth a new start, nor is the lost trace beyond doubt.
             if (error > np.maximum(allowed, 2 * found.noise(k, moments, ONE_SIGMA).max())).any():
                 steps = max(steps, float((error / allowed).max()))

@@ -30,6 +30,26 @@ def test_the_bright_branch_of_a_bistable_cavity(rank):
     assert result.error_bars()[0].max() <= 0.05
 
 
+def test_an_error_stays_when_the_longer_step_no_longer_shows_it():
+    a = qutip.destroy(35)
+    H = 0.21 * a.dag() ** 2 * a**2 - 3.42 * a.dag() * a + 1.77 * (a + a.dag())
+    call = H, qutip.basis(35, 0), np.linspace(0, 3.125, 31), [(a, 1)]
+    result = solve(*call, e_ops=a.dag() * a, target_tol=0.025, options={"rank": 8})
+    miss = np.abs(result.expect[0] - master(*call, [a.dag() * a])[0])
+    assert miss[-1] > 10 * abs(result.estimate_bias()[0][-1])
+    assert (miss <= 2 * result.error_bars()[0] + 1e-12).all()
+
+
+def test_the_first_step_has_an_error_before_it_has_any_noise():
+    """It is judged at a later time, by which there is noise."""
+    a, s = qutip.destroy(14) & qutip.qeye(2), qutip.qeye(14) & qutip.destroy(2)
+    channels, psi0 = [(a, 0.8), (s.dag(), 0.3), (s, 0.05)], qutip.basis([14, 2], [0, 0])
+    call = a.dag() * s + s.dag() * a, psi0, np.linspace(0, 2.4, 31), channels
+    result = solve(*call, e_ops=s.dag() * s, ntraj=20, options={"rank": 2})
+    miss = abs(result.expect[0][1] - master(*call, [s.dag() * s])[0][1])
+    assert errors(result)[0, 1] < 1e-12 < miss < 5 * result.error_bars()[0][1]
+
+
 class Oscillator:
     """It stays in a coherent state, so that its trajectories have no spread."""
 
