@@ -12,7 +12,7 @@ from .data import ResultData, Solution
 from .trajectory import fill
 from .uncertainty import by_time
 
-_FALSE_ALARM = 1e-3
+_FALSE_ALARM = 1e-3  # the rate that `threshold` promises
 _FEWEST_EFFECTIVE = 30  # below this, the error bars of a weighted sample are themselves noise
 _REFERENCE_ERROR = 1e-6, 1e-10  # of a value and of its range: far above the reference's tolerances
 
@@ -89,9 +89,7 @@ class Comparison:
             if self.threshold * error.max() > scale:  # then even zero would pass
                 vague.append(name)
         effective, self._doubt = tally.effective_count.min(), ""
-        if effective < min(_FEWEST_EFFECTIVE, tally.count / 2) or (
-            tally.is_heavy and effective < 3 * _FEWEST_EFFECTIVE
-        ):
+        if effective < min(_FEWEST_EFFECTIVE, tally.count / 2):
             self._doubt = f"signed weights have cut the sample to {effective:.2g} trajectories"
         elif vague and self.agrees:
             self._doubt = f"the error bars of {', '.join(vague)} are as large as the values"

@@ -8,14 +8,11 @@ from .features import panels
 from .grid import Steps, inside
 from .rates import Rates, measure_rates
 
-# The greatest product of the step with ...
-NOISE_POSITIVE, NOISE_SIGNED = 0.07, 0.02  # ... the dissipative rate
-_TURNING = 0.07  # ... the geometric mean of that rate and the dissipator's turning frequency
-_FLICKER = 1.0  # ... its highest frequency, so that none is aliased
-CHECKPOINTS = 8
+# The first guess at the step times the dissipative rate, which as a rule leaves a quarter of
+# `Method.aim`. Even one trajectory, which cannot measure its error, then has a good step.
+NOISE_POSITIVE, NOISE_SIGNED = 0.07, 0.02
+CHECKPOINTS = 8  # times at which the rates are measured, each for the price of a few steps
 _DARK = 1e-9  # of the noise: an activity below this is rounding, and has no frequency
-_EARLY = 0.003, 0.015  # shares of the dissipation at which an initial transient is looked for
-_H_BEND = 0.03  # the most by which H may bend in a panel: its substeps follow the rest
 
 
 class StepBound:
@@ -28,7 +25,7 @@ class StepBound:
         """In a panel the dissipator is within `bend` of a straight line, and H ten times that."""
         self.generator = generator
         self.edges = panels(generator, tlist, bend, with_hamiltonian=False)
-        self.edges = panels(generator, self.edges, min(10 * bend, _H_BEND), with_hamiltonian=True)
+        self.edges = panels(generator, self.edges, 10 * bend, with_hamiltonian=True)
         self.unit = 1 / (tlist[-1] - tlist[0] or 1.0)
         times = inside(self.edges)
         self.decay, self.energy = (x.reshape(3, -1).max(axis=0) for x in self._norms(times.ravel()))
@@ -44,7 +41,7 @@ class StepBound:
     def _checkpoints(self, middles: np.ndarray) -> np.ndarray:
         """The start, some times spread by dissipation and some by panels, and each curve's peak."""
         clock = np.r_[0, np.cumsum(self.decay * np.diff(self.edges))]
-        shares = np.r_[0, _EARLY, uneven(CHECKPOINTS)]
+        shares = np.r_[0, uneven(CHECKPOINTS)]
         found = [np.interp(shares * clock[-1], clock, self.edges), self.edges[:1]]
         if not self.generator.constant:
             peaks = np.abs(self.generator.curves(middles)).argmax(axis=0)[1 : 1 + 2 * CHECKPOINTS]
@@ -91,7 +88,7 @@ class StepBound:
         highest = (share * fastest.flicker / activity) ** 0.25 * self.energy
         needed = (
             rate / (noise_limit * slack),
-            np.sqrt(rate * turning) / (_TURNING * slack),
-            highest / _FLICKER,
+            np.sqrt(rate * turning) / (NOISE_POSITIVE * slack),
+            highest,  # one radian in a step, so that none is aliased
         )
         return self.unit * np.max(needed, axis=0)

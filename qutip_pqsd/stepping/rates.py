@@ -11,8 +11,8 @@ import numpy as np
 
 from ..generator.matrices import Matrix, Snapshot, apply
 
-_ORDER = 4
-_SKETCH = 3
+_ORDER = 4  # the highest derivative, whose fourth root shows even a weak part with a high frequency
+_SKETCH = 3  # random bras and kets, whose nine elements give a norm to about a third
 _QUIET = 1e-4  # of the signal, for noise that has no direction of its own
 
 
