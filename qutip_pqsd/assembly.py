@@ -27,15 +27,16 @@ from .redfield.levels import Levels
 from .redfield.memory import History
 from .redfield.pitfalls import warn_of_pitfalls
 from .redfield.terms import MEMORY_PRECISION, Redfield, Terms
+from .rounding import GIVEN
+from .stepping.grid import MOST_STEPS
 
 # How many times a coefficient is probed for narrow features. A function that returns a Qobj costs
 # far more to call, and gets an eighth of them.
 PROBES = 2**14
 _TIME_SCALES = 1e-18, 1e9  # from attoseconds to decades, in seconds
-_MOST_PROBES = 2e7  # about a minute of calls
-# What is unknown of a rate, relative to the largest: a margin above rounding, and above the
-# tolerance of the tables. A superoperator's own rounding adds to that, up to a limit.
-_CONSTANT_PRECISION, _TABLE_PRECISION, _COARSEST_ROUNDING = 1e-12, 1e-8, 1e-6
+# What is unknown of a rate, relative to the largest: a margin above the tolerance of the tables.
+# A superoperator's own rounding adds to that, up to a limit.
+_TABLE_PRECISION, _COARSEST_ROUNDING = 1e-8, 1e-6
 
 
 def _sketch(functions: Sequence[Function], probes: np.ndarray) -> Signal:
@@ -96,10 +97,10 @@ def sample(
 ) -> Generator:
     """Tabulate and check the equation from tlist[0] to tlist[-1]."""
     least = math.ceil(2 * (tlist[-1] - tlist[0]) / max_step) if equation.may_vary else 0
-    if least > _MOST_PROBES:
+    if least > MOST_STEPS:
         raise ValueError(
             f"max_step = {max_step:g} asks for {least / 2:.2g} steps, and the limit for a "
-            f"time-dependent equation is {_MOST_PROBES / 2:.2g}. Raise it, and put the times of "
+            f"time-dependent equation is {MOST_STEPS / 2:.2g}. Raise it, and put the times of "
             "short pulses into tlist instead."
         )
     breaks = choose_breaks(signals(equation, tlist, probes, least), tlist)
@@ -140,7 +141,7 @@ def sample(
     columns = np.array([column for column, _ in rates], int)
     factors = np.array([factor.real for _, factor in rates], float)
     fastest = np.abs(factors * curves.ranges[:, columns]).max(initial=0.0)
-    precision = _CONSTANT_PRECISION if curves.constant else _TABLE_PRECISION
+    precision = GIVEN if curves.constant else _TABLE_PRECISION
     precision += min(rounding / fastest, _COARSEST_ROUNDING) if fastest else 0
     precision += MEMORY_PRECISION * equation.approximation.bath_memory
     H = Operator.of([(traceless(matrix), column) for matrix, column in hamiltonian])

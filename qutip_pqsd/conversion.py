@@ -18,8 +18,6 @@ from .inputs.table import in_chunks, sketcher
 from .inputs.terms import Context, read_operator
 from .positivity.intervals import Kossakowski
 
-_PLOTTED = 400  # times
-
 
 class _Course:
     """The canonical form at any time from the first. It tabulates further when it is asked to."""
@@ -121,7 +119,7 @@ class LindbladForm:
         if tlist is None:
             if not (self._course and np.ptp(self._course.tlist)):
                 raise ValueError("This form was made without times. Pass those to plot as tlist.")
-            tlist = np.linspace(self._course.tlist[0], self._course.tlist[-1], _PLOTTED)
+            tlist = np.linspace(self._course.tlist[0], self._course.tlist[-1], 400)
         return plots.rates(read_times(tlist), self.rates(tlist).T, axes)
 
     def liouvillian(self) -> qutip.Qobj | qutip.QobjEvo:

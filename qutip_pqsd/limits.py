@@ -10,7 +10,8 @@ from pathlib import Path
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _UNKNOWN = 16e9  # bytes, where the system does not tell
-_HARMLESS = 1e8  # bytes, which are not worth looking up the limit for
+SPARE = 2e8  # bytes that any machine can spare, for something that is kept only for speed
+MOMENT = 0.1  # seconds between two chances to stop: long beside the cost of stopping to look
 _GRACE = 1.0  # seconds past a timeout, so that a small run gives a result even with timeout=0
 _cutoff = ContextVar("cutoff", default=math.inf)
 
@@ -44,7 +45,7 @@ def limit() -> float:
 
 
 def fits(size: float) -> bool:
-    return size <= _HARMLESS or size <= limit()
+    return size <= SPARE or size <= limit()
 
 
 def require(size: float, what: str, cure: str) -> None:

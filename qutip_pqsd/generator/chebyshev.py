@@ -11,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebroots, chebval, chebvander
 
-ORDER = 12  # nodes in a piece
+from ..rounding import DERIVED
+
+ORDER = 12  # nodes in a piece, which follow about three radians to the tolerance below
 # Just inside both ends: no jump hides beyond the outer nodes, and one at a break costs nothing.
 POINTS = -np.cos(np.linspace(0, np.pi, ORDER)) * (1 - 2e-11)
 FIT = np.linalg.inv(chebvander(POINTS, ORDER - 1))
-_MOST_PIECES = 200_000  # some seconds of calls, after which a function is taken to be noise
+MOST_PIECES = 200_000  # some seconds of calls, after which a function is taken to be noise
 _TOLERANCE = 1e-11  # on a piece's error times its width, relative to the function's integral
 HAIR = 1e-9  # of an interval: enough to be on its side of a jump, and too little to matter
-_NARROWEST = 1e-13  # of the span, for a piece: a few hundred roundings
 # A piece holds a jump if it is this narrow, of the span, and still this far from a polynomial.
 _SLIVER = 1e-5, 1e-6
 _JUMP = 1e-4  # of a function's range: a smaller step costs less than the bias allowed to a run
@@ -155,7 +156,7 @@ def choose_breaks(
     span = tlist[-1] - tlist[0]
     probed = [signal.evaluate(signal.probes) for signal in signals]
     integrals = [(np.abs(seen).mean(axis=0) + s.floor) * span for s, seen in zip(signals, probed)]
-    narrowest = max(_NARROWEST * span, 16 * np.spacing(np.abs(tlist).max()))
+    narrowest = max(DERIVED * span, 16 * np.spacing(np.abs(tlist).max()))
     starts, ends, breaks = known[:-1], known[1:], [known]
     while len(starts):
         widths = ends - starts
@@ -171,7 +172,7 @@ def choose_breaks(
             integrals[k] = np.maximum(integrals[k], widths @ np.abs(values).mean(axis=1))
             unresolved = (errors * widths[:, None] > tolerance * integrals[k]).any(axis=1)
             bad |= unresolved & (widths > narrowest)
-            if bad.sum() > _MOST_PIECES // (10 if signal.floor else 1):
+            if bad.sum() > MOST_PIECES // (10 if signal.floor else 1):
                 raise ValueError(
                     f"{signal.name} is too rough or too fast to follow, from "
                     f"{starts[bad][0]:.6g} on. It must give the same value whenever it is called "

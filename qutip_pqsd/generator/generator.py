@@ -15,13 +15,12 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from ..rounding import DERIVED
 from . import matrices, superoperators
 from .canonical import canonical
 from .chebyshev import Curves
 from .matrices import Matrix, Snapshot, as_csr, dag
 from .operator import Operator
-
-_ROUNDING = 1e-13  # relative, for a Y to count as a multiple of X
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class Coupling:
             return not self.Y.values.any()
         x, y = self.X.values[0], self.Y.values[0]
         ratio = max(np.vdot(x, y).real, 0) / (np.vdot(x, x).real or 1)
-        return bool(np.linalg.norm(y - ratio * x) <= _ROUNDING * np.linalg.norm(y))
+        return bool(np.linalg.norm(y - ratio * x) <= DERIVED * np.linalg.norm(y))
 
 
 def _size(matrix: Matrix) -> float:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .. import limits
+from ..rounding import GIVEN
 from .matrices import (
     Snapshot,
     dag,
@@ -29,7 +30,6 @@ NO_SUPEROPERATOR = (
     "neither builds a superoperator."
 )
 LARGEST = 2e7  # entries of a superoperator that is formed only for speed: they take about 400 MB
-_DEFECT = 1e-12  # in the trace or Hermiticity, for each level: what sums of QuTiP's terms leave
 
 
 def _choi(superoperator: sp.csr_array) -> sp.csr_array:
@@ -63,7 +63,7 @@ def require_generator(superoperator: sp.csr_array, name: str, scale: float = 0.0
     }
     scale = max(scale, largest(superoperator))
     for what, defect in defects.items():
-        if defect > _DEFECT * n * scale:
+        if defect > GIVEN * n * scale:
             raise ValueError(
                 f"{name} does not preserve {what}: the defect is {defect:.3g}, beside entries of "
                 f"up to {scale:.3g}. It must generate a master equation, as sums of "

@@ -12,10 +12,10 @@ import scipy.sparse as sp
 from ..errors import warn
 from ..generator.matrices import hermitian_part, is_hermitian, largest
 from ..generator.space import Space, to_csr
+from ..rounding import ROUNDING
 
 # A state may be this far from normalised and from positive, as those of QuTiP's solvers are.
 _NORMALISED, _NEGATIVE = 1e-6, 1e-7
-_ROUNDING = 1e-14  # of the largest, for an eigenvalue that is taken as zero
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ def _diagonalised(matrix: sp.csr_array, scale: float) -> tuple[np.ndarray, np.nd
     matrix.eliminate_zeros()
     support = np.flatnonzero(np.diff(matrix.indptr))
     values, vectors = np.linalg.eigh(matrix[support][:, support].toarray())
-    kept = np.abs(values) > _ROUNDING * max(scale, np.abs(values).max(initial=0.0))
+    kept = np.abs(values) > ROUNDING * max(scale, np.abs(values).max(initial=0.0))
     kets = np.zeros((kept.sum(), matrix.shape[0]), complex)
     kets[:, support] = vectors[:, kept].T
     return values[kept], kets

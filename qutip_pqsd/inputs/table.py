@@ -9,12 +9,12 @@ import scipy.sparse as sp
 from .. import limits
 from ..generator.matrices import from_keys, keys_of, zero
 from ..generator.operator import Operator
+from ..rounding import GIVEN
 from .terms import Function, Scalar, Varying
 
 CHUNK = 2**17  # matrix elements handled at once, which stay in the cache
 _BLOCK = 64  # times taken into a basis at once
-_GIVEN = 1e-12  # of a function's size, for what its terms may leave out
-_DERIVED = 1e-10  # the same for a function that comes out of an eigensolver
+_COMPUTED = 1e-10  # what the terms may leave out of a function that comes from an eigensolver
 
 
 def chunks(count: int, size: int) -> Iterator[slice]:
@@ -47,7 +47,7 @@ class _Basis:
     If `real`, so are its coefficients, and the terms of a Hermitian function are Hermitian.
     """
 
-    def __init__(self, name: str, tolerance: float = _GIVEN, real: bool = True) -> None:
+    def __init__(self, name: str, tolerance: float = GIVEN, real: bool = True) -> None:
         self.name, self.tolerance, self.kind = name, tolerance, float if real else complex
         self.n, self.scale = 0, 0.0
         self.keys = np.zeros(0, np.int64)
@@ -150,7 +150,7 @@ class Table:
         self,
         name: str,
         stacks: Iterable[np.ndarray],
-        tolerance: float = _DERIVED,
+        tolerance: float = _COMPUTED,
         real: bool = False,
     ) -> Operator:
         """A dense matrix function, from its values at a few of the times after another."""
@@ -160,7 +160,7 @@ class Table:
         self,
         name: str,
         stacks: Iterable[np.ndarray],
-        tolerance: float = _DERIVED,
+        tolerance: float = _COMPUTED,
         real: bool = False,
     ) -> list[Operator]:
         """The same for several, along the second axis."""

@@ -15,8 +15,6 @@ from .kernels import scalars
 from .kernels.lanes import WIDTH, allocate
 from .streams import uniform
 
-_STRETCH = 0.05  # seconds of steps between two chances for Ctrl-C and for the timeout
-
 Turn = Callable[[np.ndarray], np.ndarray]  # a change of basis, acting on columns
 
 
@@ -198,7 +196,7 @@ class Integrator:
     def stretches(self, block: Block, first: int, last: int) -> Iterator[tuple[int, int]]:
         """Steps first..last in short parts, since a kernel cannot be interrupted."""
         seconds = self.cost * max(block.count, self.batch)
-        size = max(1, int(_STRETCH / seconds))
+        size = max(1, int(limits.MOMENT / seconds))
         for start in range(first, last, size):
             limits.check_time(seconds / 4 * self.holds_kets)  # `cost` is good to a factor of 4
             yield start, min(start + size, last)

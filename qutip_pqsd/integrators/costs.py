@@ -3,12 +3,13 @@
 They rank the methods and size the tasks. A wrong one costs time, and never accuracy.
 """
 
+SMALL = 32  # the dimension up to which a product of two matrices costs no more than its call
 FLOP = 2.2e-11  # in a large dense product
 CALL = 6e-6  # to start any one product from Python
 ENTRY = 2e-9  # for one pass of NumPy over an entry, or for one of a sparse superoperator
 SPARSE_ENTRY = 4e-10  # for each stored entry and column, in a kernel
 CHANNEL = 8e-8  # for the random numbers and logarithms of one kick of a ket
-QUBIT_STEP = 1.5e-8
+QUBIT_STEP = 1.5e-8  # for one trajectory, in the kernel for two levels
 JACOBI = 7e-9  # times n^3, to diagonalise in the dense kernel
 SUPEROPERATOR_ENTRY = 1.5e-10  # to apply one there
 CUT_CALLS = 6e-4  # the calls that a cut makes, however small its block

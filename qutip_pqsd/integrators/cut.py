@@ -5,13 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..generator.matrices import dag
+from ..rounding import DERIVED, ROUNDING
 from .block import Block, KetBlock, Operators, draw_kets
 from .kernels import scalars
 from .kernels.factors import cut as cut_kernel
 from .streams import substream
-
-_SHIFT = 1e-13  # of a Gram matrix's diagonal, added so that Cholesky's method survives its rounding
-_ROUNDING = 1e-14  # of the trace norm, for an eigenvalue that is taken as zero
 
 
 class Cut(NamedTuple):
@@ -33,7 +31,7 @@ class Spectrum:
 
     def __init__(self, values: np.ndarray, span: np.ndarray, transform: np.ndarray | None) -> None:
         """Eigenvector i is column i of span @ transform."""
-        self.values = values * (np.abs(values) > _ROUNDING * np.abs(values).sum(axis=1)[:, None])
+        self.values = values * (np.abs(values) > ROUNDING * np.abs(values).sum(axis=1)[:, None])
         self.span, self.transform = span, transform
 
     @classmethod
@@ -60,11 +58,12 @@ class Spectrum:
             return cls(values, Z, mixing / np.sqrt(values + 1e-300)[:, None])
         diagonal = np.einsum("bii->bi", gram)
         norms = diagonal.real.sum(axis=1, keepdims=True)
-        diagonal += _SHIFT * diagonal + 1e-30 * norms + 1e-300
+        # So that Cholesky's method survives the rounding of the Gram matrix.
+        diagonal += DERIVED * diagonal + 1e-30 * norms + 1e-300
         lower = np.linalg.cholesky(gram)
         signed = signs[:, :, None] * lower
         values, mixing = np.linalg.eigh(dag(lower) @ signed)
-        values *= np.abs(values) > 10 * _SHIFT * norms / size
+        values *= np.abs(values) > 10 * DERIVED * norms / size
         return cls(values, Z, signed @ mixing / np.where(values, values, np.inf)[:, None])
 
     def combine(self, mixing: np.ndarray) -> np.ndarray:

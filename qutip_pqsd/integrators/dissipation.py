@@ -17,9 +17,8 @@ from .products import in_single, multiply, stored
 
 _SERIES = 1e-8  # the first term of an exponential that is left out
 _STACKED = 128  # up to this dimension, a call costs more than a product, so matrices are stacked
-_KEPT_BYTES = 1e8  # of groups that vary in time, for the blocks that follow
 _NARROW = 32  # columns, below which a large product waits for memory, and gets no cheaper
-_REMEMBERED = 3  # widths for which a group keeps its exponential
+_REMEMBERED = 3  # widths whose exponentials are kept: of a run, its companion and a last step
 
 
 class Group:
@@ -166,7 +165,7 @@ class Dissipation:
         if (found := self._by_time.get((t, size))) is None:
             found = self._groups(t, size)
             each = 1e4 + 16 * self.generator.n**2 * (2 * self.generator.num_channels + 3)
-            if not self.generator.steady_channels and each * len(self._by_time) < _KEPT_BYTES:
+            if not self.generator.steady_channels and each * len(self._by_time) < limits.SPARE:
                 self._by_time[t, size] = found
         return found
 

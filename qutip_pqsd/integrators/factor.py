@@ -30,7 +30,6 @@ from .propagators import Precision, Unitary
 from .sparse import Sparse, alternate
 from .streams import substream
 
-_WHOLE = 32  # up to this dimension, all channels form one group, and only the outcome is cut
 _ENTRIES = 2**14  # in one product of a small system, for its calls not to dominate
 _CACHED = 2**10  # entries of a factor, up to which a block of such columns stays in the cache
 _FEW_CHANNELS = 4  # beyond, one cut for each costs more than the noise of blending them
@@ -39,21 +38,22 @@ _COLUMNS = 64  # in one dense product, for BLAS to run near its full rate
 
 def _is_blended(generator: Generator, rank: int) -> bool:
     """Whether the jumps of many positive channels are first merged into `rank` columns."""
-    many = generator.num_channels > _FEW_CHANNELS and generator.n > max(_WHOLE, 4 * rank)
+    many = generator.num_channels > _FEW_CHANNELS and generator.n > max(costs.SMALL, 4 * rank)
     return many and not generator.signed and generator.only_channels
 
 
 def _group_size(generator: Generator, rank: int) -> int:
     """A cut costs as the square of its columns, so a few positive channels go singly."""
     m, n = generator.num_channels, generator.n
-    together = generator.signed or not generator.only_channels or n <= min(_WHOLE, 3 * rank * m)
+    small = n <= min(costs.SMALL, 3 * rank * m)
+    together = generator.signed or not generator.only_channels or small
     return max(m, 1) if together or m > _FEW_CHANNELS else 1
 
 
 def _inner_rank(n: int, channels: int, rank: int) -> int:
     """To which the term of second order is cut. Small systems can afford to leave it whole."""
     whole = min(n, (channels + 1) * rank)
-    return whole if n <= _WHOLE and whole * channels <= 2 * _COLUMNS else rank
+    return whole if n <= costs.SMALL and whole * channels <= 2 * _COLUMNS else rank
 
 
 def _joined(parts: list[np.ndarray], factors: np.ndarray) -> np.ndarray:
@@ -82,7 +82,8 @@ class Factor(Integrator):
         self.dissipation, self.steps, self.rank = dissipation, steps, rank
         self.size, n = _group_size(generator, rank), generator.n
         self.blended = _is_blended(generator, rank)
-        self.vectors = 4 * ((1 if self.blended else self.size) + 2) * (n if n <= _WHOLE else rank)
+        width = n if n <= costs.SMALL else rank
+        self.vectors = 4 * ((1 if self.blended else self.size) + 2) * width
         limits.require(
             32.0 * n * self.vectors,
             f"Stepping {self.size:,} channels at rank {rank} in dimension {n:,}",

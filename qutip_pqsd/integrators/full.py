@@ -47,7 +47,7 @@ class DensityBlock(Block):
 
 class FullRank(Integrator):
     batch, holds_matrices = 1, True
-    dtype = np.dtype(complex)  # of its arithmetic
+    dtype: np.dtype = np.dtype(complex)  # of its arithmetic
 
     def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> DensityBlock:
         rho = (kets.T * probabilities) @ kets.conj()

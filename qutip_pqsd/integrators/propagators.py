@@ -11,17 +11,15 @@ from ..generator import matrices
 from ..generator.generator import Generator
 from ..generator.operator import Operator
 from ..stepping.grid import GAUSS, Steps, distinct, require_count, subdivide
+from . import costs
 from .kernels.factors import chebyshev_term
 from .kernels.sparse import Propagators
 from .products import multiply, stored
 
 # The fourth-order commutator-free Magnus rule: two exponentials, each mixing H at two times.
 _MIX = 0.5 + np.array([[1, -1], [-1, 1]]) * np.sqrt(3) / 3
-_LONGEST = 200.0  # radians in one Chebyshev series
-_MOST_PROPAGATOR_BYTES = 2e8
-_FORMED = 32  # up to this dimension, a propagator is formed before it is applied
+_LONGEST = 200.0  # radians in one Chebyshev series, by which its tail is a small share of its terms
 _CURE = "Move to a rotating frame, or shorten tlist."
-_LARGEST_STORED = 2048**2  # entries of a propagator: beyond, diagonalising H costs more than a run
 _MOST_PRODUCTS = 1e9  # some minutes for each trajectory
 
 
@@ -87,7 +85,7 @@ def _constant_propagators(
     durations, kinds = distinct(legs[legs > 0])
     entries = n * n if sp.triu(H, 1).count_nonzero() else n
     series_work = (H.nnz + 4 * n) * (bound * legs.sum() + 6 * len(kinds))
-    fits = 40 * entries * len(durations) < _MOST_PROPAGATOR_BYTES and entries < _LARGEST_STORED
+    fits = 40 * entries * len(durations) < limits.SPARE
     if fits and entries * len(kinds) < series_work:
         starts, kinds = np.r_[0, np.cumsum(legs > 0)], 1 + len(generator.channels) + kinds
         unitary = Propagators(starts, kinds, np.zeros(0), ones, np.zeros((0, 0)), np.zeros(0, int))
@@ -155,11 +153,11 @@ class Unitary:
             for kind in self.table.kinds[first:last]:
                 columns = multiply(self.matrices[kind - self.offset], columns)
             return columns
-        if len(columns) > _FORMED:
+        if len(columns) > costs.SMALL:
             return self._evolve(first, last, columns)
         if (U := self._formed.get(leg)) is None:
             U = self._evolve(first, last, np.eye(len(columns), dtype=complex))
-            if len(self._formed) * U.nbytes < _MOST_PROPAGATOR_BYTES:
+            if len(self._formed) * U.nbytes < limits.SPARE:
                 self._formed[leg] = U
         return multiply(U, columns)
 

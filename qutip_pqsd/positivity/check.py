@@ -12,16 +12,15 @@ from ..generator.space import Space
 from ..inputs.equation import read_approximation, read_equation
 from ..inputs.states import read_times
 from ..options import read_duration
-from ..stepping.features import panels
+from ..stepping.features import SMOOTH, panels
 from . import proof
 from .intervals import Outcome
 from .report import DivisibilityReport, Witness
 from .search import least_qubit_rates
 from .survey import STARTS, Survey
 
-_EVEN_SAMPLES = 129
-_BEND = 0.05  # how far the dissipator may be from a straight line between the times searched
-_DIPS = 8  # of the least rate over time, that are followed in search of a witness
+_EVEN_SAMPLES = 129  # times, which draw the least rate as a smooth curve
+_DIPS = 8  # that are followed in search of a witness. One that is missed cannot pass a proof.
 # Cells of time that may be examined: some seconds' worth, times the cost of one.
 _CHEAP_CELLS, _PROVED_CELLS = 3e6, 400
 
@@ -44,7 +43,7 @@ def _sample_times(generator: Generator, tlist: np.ndarray) -> np.ndarray:
     if generator.steady_channels:
         return tlist[:1]
     even = np.linspace(tlist[0], tlist[-1], _EVEN_SAMPLES)
-    edges = panels(generator, np.r_[tlist, even], _BEND, with_hamiltonian=False)
+    edges = panels(generator, np.r_[tlist, even], SMOOTH, with_hamiltonian=False)
     return np.union1d(edges, (edges[1:] + edges[:-1]) / 2)
 
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..generator.matrices import Snapshot
 
-LARGEST = 8  # dimension
-SLACK = 1e-8  # relative to the largest rate
-_ITERATIONS = 3000
-_MEMORY = 15
+LARGEST = 8  # dimension. An iteration costs as its sixth power, and a proof here takes seconds.
+SLACK = 1e-8  # of the largest rate: the root of rounding, which is all that a boundary case allows
+_ITERATIONS = 3000  # after which the answer is "unknown", which is never wrong
+_MEMORY = 15  # iterates that Anderson's acceleration mixes
 _PATIENCE = 200  # iterations, in which a problem that has a solution gains over 1%
 
 

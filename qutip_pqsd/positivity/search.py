@@ -11,7 +11,6 @@ from ..generator.matrices import Snapshot, dag, norm_bound
 
 _PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _WORK = 3e6  # entries times starts: about a second of descents
-_LARGE = 1e6  # entries, from which on each descent is cut short
 
 
 class Minimum(NamedTuple):
@@ -115,7 +114,7 @@ def search(
     landscape = _Landscape(snapshot)
     n = landscape.n
     starts = int(np.clip(_WORK / landscape.work, min(starts, 2), starts))
-    options = {"maxiter": 500 if landscape.work < _LARGE else 60, "ftol": 1e-15, "gtol": 1e-9}
+    options = {"maxiter": 500 if landscape.work < _WORK else 60, "ftol": 1e-15, "gtol": 1e-9}
     found = []
     if starts > 2:  # maps with a symmetry are often least on even superpositions
         L, even = snapshot.ops[int(snapshot.rates.argmin())], np.ones(n, complex)

@@ -10,9 +10,9 @@ from ..inputs.baths import Spectrum
 from ..inputs.equation import not_hermitian
 from ..inputs.table import in_chunks
 from ..inputs.terms import Varying
+from ..rounding import DERIVED
 
 _LOOKS = 256  # times at which the levels are surveyed, besides the pieces of H
-_DEGENERATE = 1e-13  # of the largest energy, for a gap that is zero but for rounding
 _TRANSITIONS = 2**21  # looks times transitions that are held; beyond, the transitions are thinned
 _SHARP = 10  # times the median bend of a spectrum, for a feature
 _MOST_FEATURES = 128  # beyond so many, the rest are left to the bisection of the table
@@ -31,7 +31,7 @@ class Levels:
         else:
             self.energies = self._diagonalise(secular)[None]
         self.band = float(np.ptp(self.energies, axis=1).max()) or 1 / (self.span or 1.0)
-        self.resolution = _DEGENERATE * float(np.abs(self.energies).max())
+        self.resolution = DERIVED * float(np.abs(self.energies).max())
         count = min(self.n**2, _TRANSITIONS // max(len(self.looks), _LOOKS))
         # One of each `count`-th part of all pairs of levels, which as a rule is every pair.
         self._transitions = np.array(np.divmod((uneven(count) * self.n**2).astype(int), self.n))

@@ -15,7 +15,7 @@ from numpy.polynomial.chebyshev import chebder, chebint, chebpts1, chebvander
 from numpy.polynomial.legendre import leggauss
 
 from .. import limits
-from ..generator.chebyshev import FIT, ORDER, POINTS, nodes
+from ..generator.chebyshev import FIT, MOST_PIECES, ORDER, POINTS, nodes
 from ..generator.matrices import apply, as_array, dag
 from ..generator.operator import Operator
 from ..inputs.table import Table, chunks
@@ -30,7 +30,6 @@ _DECAYED = 1e-8  # of Gamma, for what is left of an exponential's transient
 _NARROWEST = 1e-6  # of the span: a transient that is over by then has no effect worth resolving
 _STIFF = 30  # nu times half a width, from which on a series replaces Gauss's rule
 _ENDS = np.append(POINTS, 1.0)  # the nodes of a piece, and its end
-_MOST_PIECES = 2e5  # about a minute of work
 _SLOWEST = 1e-3  # of the band, for the frequency at which an exponential's effect is sized
 
 
@@ -104,7 +103,7 @@ def memory_breaks(
         / _TURN,
         "pieces of time to follow the memory of the baths",
         "Shorten tlist, or use lamb_shift=True in place of bath_memory.",
-        _MOST_PIECES,
+        MOST_PIECES,
     )
     found, origins = [breaks], np.r_[breaks[0], jumps, breaks[-1]]
     for origin, end in zip(origins[:-1], origins[1:]):

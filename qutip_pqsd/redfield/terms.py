@@ -29,12 +29,12 @@ from ..generator.operator import Operator
 from ..inputs.baths import Bath, Spectrum
 from ..inputs.equation import Equation
 from ..inputs.table import Table, chunks, in_chunks, sketch
+from ..rounding import ROUNDING
 from . import secular
 from .correlation import Exponents, exponents
 from .levels import Levels
 from .memory import TOLERANCE, History, closed_form, convolve, memory_breaks
 
-_ROUNDING = 1e-14  # of the largest, for an element of X that is zero but for rounding
 _PROBING = 2**19  # calls of a time-dependent spectrum that may be spent on probes
 _FOR_EVER = 1e6  # in periods of the system, for a fit that has no last time
 _UNDAMPED = 1e-8  # of the band, for an exponent whose decay is no larger
@@ -53,7 +53,7 @@ class Terms(NamedTuple):
 
 def _cleaned(X: np.ndarray) -> np.ndarray:
     sizes = np.abs(X)
-    return np.where(sizes > _ROUNDING * sizes.max(axis=(-1, -2), keepdims=True), X, 0)
+    return np.where(sizes > ROUNDING * sizes.max(axis=(-1, -2), keepdims=True), X, 0)
 
 
 class Redfield:

@@ -15,13 +15,13 @@ from ..inputs.observables import Observable
 from ..inputs.states import Mixture
 from ..inputs.table import sketcher
 from ..positivity.report import DivisibilityReport
+from ..rounding import GIVEN
 from ..seeds import Seeds
 from .tally import Tally
 from .uncertainty import Uncertainty
 
-_FINGERPRINT = 8  # times
-# How far two equal equations may differ: in H by rounding, and in the rest by their tables.
-_SAME_H, _SAME_DECAY = 1e-12, 1e-7
+_FINGERPRINT = 8  # irregular times, at which two different functions will not all agree
+_SAME_DECAY = 1e-7  # by which two tables of one dissipator may differ
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ def _differ(a: Snapshot, b: Snapshot) -> bool:
         return sides(-1j * (snapshot.H @ psi)), jumps - sides(losses)
 
     (turn, decay), (other_turn, other_decay) = parts(a), parts(b)
-    allowed = _SAME_H * np.abs(turn).max() + _SAME_DECAY * np.abs(decay).max()
+    allowed = GIVEN * np.abs(turn).max() + _SAME_DECAY * np.abs(decay).max()
     return bool(np.abs(turn - other_turn + decay - other_decay).max() > allowed)
 
 

@@ -19,7 +19,6 @@ from ..seeds import Seeds, Siblings
 from .recorder import Recorder
 from .travel import TooHeavy
 
-_TASK_SECONDS = 0.1  # long beside the cost of adding a task up and judging the sum
 _SENDING = 6e-8  # seconds of work that make it worth sending one byte of the integrator
 
 
@@ -103,13 +102,13 @@ class Ensemble:
         fill = max(batch, fill // batch * batch)
         if len(seeds) == 1:
             self.map = qutip.serial_map
-        size = min(max(_TASK_SECONDS / recorder.seconds, fill), recorder.block_size)
-        first = max(FEWEST, _TASK_SECONDS / (64 if gently else 4) / recorder.seconds)
+        size = min(max(limits.MOMENT / recorder.seconds, fill), recorder.block_size)
+        first = max(FEWEST, limits.MOMENT / (64 if gently else 4) / recorder.seconds)
         if self.map is not qutip.serial_map:
             recorder.warm_up()
             workers = options["num_cpus"] or qutip.settings.num_cpus
             seconds = min(
-                _TASK_SECONDS + _SENDING * len(pickle.dumps(recorder.integrator)), left / 8
+                limits.MOMENT + _SENDING * len(pickle.dumps(recorder.integrator)), left / 8
             )
             size = min(max(seconds / recorder.seconds, fill), len(seeds) / (4 * workers))
             size = max(size, min(fill, len(seeds) / workers))

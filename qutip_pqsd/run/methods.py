@@ -30,7 +30,6 @@ from .plan import COARSER, Method, Plan
 # step times the fastest rate is this small. Above rank 1 it need only keep the cuts even.
 _DENSE_DECAY, _CUT_DECAY = 0.01, 0.5
 _STIFF = 2e5  # dense steps, beyond which the fastest rates are resolved only for single runs
-_LARGEST_DENSE = 32  # dimension, beyond which superoperators are too slow even to be considered
 _SPECTRAL_NOISE = 0.004  # step times dissipative rate, which keeps a first order within its aim
 _ALIASED = 2.5  # radians of the dissipator's fastest frequency in a step: below Nyquist's pi
 
@@ -42,7 +41,7 @@ def _is_filled(generator: Generator) -> bool:
 def _for_products(generator: Generator) -> Generator:
     """Where the dissipator is dense anyway, H may as well be a phase."""
     steady = generator.H.constant and all(op.filled for op in generator.operators)
-    large = generator.operators and generator.n > _LARGEST_DENSE
+    large = generator.operators and generator.n > costs.SMALL
     return generator.in_eigenbasis() if steady and large else generator
 
 
@@ -77,7 +76,7 @@ class FullMethod(Method):
         integrated = master.seconds(job.generator, job.span, self.tolerances[0])
         if asked in _STORAGE:
             return (dense, math.inf) if asked == "dense" else (math.inf, integrated)
-        return dense if job.n <= _LARGEST_DENSE else math.inf, integrated if fits else math.inf
+        return dense if job.n <= costs.SMALL else math.inf, integrated if fits else math.inf
 
     @property
     def _is_dense(self) -> bool:
@@ -130,7 +129,7 @@ class DenseMethod(Method):
         super().__init__(job)
         self.rates: np.ndarray | None = None  # by panel, once they are learnt
         self.is_preferred = job.n <= 3  # it has no step error, and there it is never far behind
-        self.automatic = self.is_preferred or (job.n <= _LARGEST_DENSE and not job.generator.closed)
+        self.automatic = self.is_preferred or (job.n <= costs.SMALL and not job.generator.closed)
 
     def refusal(self, rank: int) -> str | None:
         return "leaves the full rank to 'full'" if rank == self.job.n else super().refusal(rank)

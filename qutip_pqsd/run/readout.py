@@ -15,9 +15,8 @@ from ..integrators.kernels.lanes import WIDTH, allocate
 from ..integrators.kernels.operators import expectations
 from ..integrators.packing import pack_operators
 from ..integrators.products import multiply, stored
+from ..rounding import GIVEN
 from .job import Job
-
-_LEAST_WEIGHT = 1e-12  # stands for a trace of zero, so that a value can be divided by it
 
 
 class Readout:
@@ -32,7 +31,7 @@ class Readout:
         # the states back: for a few of them at full rank, and for kets of a small system.
         still = generator.carrier is None
         few = generator.basis is None or len(job.observables) < 4 * len(job.times)
-        small = generator.basis is None or job.n <= 4 * WIDTH
+        small = generator.basis is None or job.n <= costs.SMALL
         self.by_kernel = integrator.holds_kets and still and small and job.start.is_state
         self.by_entries = integrator.holds_matrices and still and few
 
@@ -70,7 +69,7 @@ class Readout:
         found = [block.operators(factorised) for block in blocks]
         sizes = np.abs(self.factors)
         weights = sizes / sizes.sum() @ [block.read(scalars.WEIGHT) for block in blocks]
-        weights = np.where(np.abs(weights) > _LEAST_WEIGHT, weights, _LEAST_WEIGHT)
+        weights = np.where(np.abs(weights) > GIVEN, weights, GIVEN)  # it must divide a value
         coefficients = np.hstack([f * x.coefficients for f, x in zip(self.factors, found)])
         vectors, _, duals = found[0]
         if found[1:]:
@@ -100,7 +99,7 @@ class Sheet:
         readout, block = self.readout, self.blocks[0]
         rows = [each.scalars[:, scalars.FLIPS : scalars.PIECE + 1] for each in self.blocks]
         if readout.factors != [1]:
-            rows = [sum(abs(factor) * each for factor, each in zip(readout.factors, rows))]
+            rows = [np.tensordot(np.abs(readout.factors), rows, 1)]
         self._gauges[:, index] = rows[0].swapaxes(0, 1)
         if readout.by_kernel:
             assert isinstance(block, KetBlock)

@@ -20,7 +20,7 @@ from .travel import positivity_of, travel
 # There is one companion for so many trajectories. They add a twelfth to the time, and find the
 # step's error to 0.28 of a standard error.
 _ACCOMPANIED = 4
-_LEAST_SHOWN = 0.1  # trace, by which a single run is divided
+_LEAST_SHOWN = 0.1  # trace that a single run is divided by, so that it is magnified tenfold at most
 _BLOCK_BYTES = 3e7  # about the size of a last cache
 _LARGEST_BLOCK = 2048  # trajectories, by which the cost of the calls has long vanished
 

@@ -2,6 +2,7 @@
 
 import math
 
+from ...rounding import ROUNDING
 from .compiling import inline, routine
 from .lanes import (
     Complex,
@@ -21,8 +22,6 @@ from .lanes import (
     where,
 )
 
-# Eigenvalues and couplings this far below a matrix's size are rounding.
-ROUNDING = 1e-14
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1))
 

@@ -11,7 +11,7 @@ import numba
 from numba.core import event
 from numba.misc.appdirs import user_cache_dir
 
-from ... import limits
+from ... import limits, rounding
 
 # Kernels never allocate, so Numba's reference counting is left out of them.
 _FLAGS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -29,7 +29,7 @@ def inline(function: Callable[..., Any]) -> Any:
 
 @cache
 def _fingerprint() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(rounding.__file__)]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
 

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...rounding import ROUNDING
 from .algebra import (
-    ROUNDING,
     add_scaled,
     clear,
     diagonalise,

@@ -26,7 +26,7 @@ from numba.extending import (
 )
 from numba.np.arrayobj import populate_array
 
-WIDTH = 8
+WIDTH = 8  # trajectories in a pack: the doubles in the widest vector registers
 GOLDEN = 0x9E3779B97F4A7C15
 MIXING = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))  # SplitMix64's finaliser
 

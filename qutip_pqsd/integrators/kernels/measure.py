@@ -36,7 +36,7 @@ from .operators import KET_ERROR, NOISE_ERROR, SQUARE_ERROR, OperatorStack, drif
 from .scalars import LOST, MIXED
 
 _THIRD_TURN = complex(-0.5, math.sqrt(0.75))
-_SMALL = 1e-4  # the last term of the exponential that is summed
+_SMALL = 1e-4  # the last term of an exponential that is summed, far below the step's own error
 
 Gram = tuple[Real, Real, Real, Complex, Complex, Complex]  # entries 00, 11, 22, 01, 02, 12
 

@@ -8,7 +8,8 @@ opposite.
 
 import numpy as np
 
-from .algebra import ROUNDING, normalise, phase
+from ...rounding import ROUNDING
+from .algebra import normalise, phase
 from .compiling import inline, kernel
 from .dense import ROOT2, Tables, weigh
 from .lanes import (

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...rounding import ROUNDING
 from .algebra import (
-    ROUNDING,
     add_scaled,
     clear,
     copy,
@@ -48,7 +48,7 @@ from .scalars import ALLOWANCE, FORGIVEN, LOST, MIXED, WEIGHT, note
 
 # NumPy integers: Numba would compile a routine anew for each plain one.
 _POSITIVE, _NEGATIVE, _LARGEST, _REST = np.arange(4)
-TILE = 32
+TILE = 32  # levels of a pack that are handled at once, and stay in the first cache
 # The size of W, sum |c_j| |v_j|^2 over negative and over all rates, and sum |c_j| |L_j psi|^2.
 Spectrum = tuple[int, Real, Real, Real]
 
