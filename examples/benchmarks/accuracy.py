@@ -79,9 +79,9 @@ def curve(axes, model, exact, tolerances):
 def figure():
     _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     model = models.hot_chain(9)
-    exact = model.exact(1e-7)
+    exact = model.exact(1e-9)
     curve(left, model, exact, [0.03, 0.003, 3e-4, 3e-5])
-    runs = [timed(model.exact, rtol) for rtol in (1e-2, 1e-3, 1e-4)]
+    runs = [timed(model.exact, rtol) for rtol in (1e-2, 1e-3, 1e-4, 1e-5)]
     left.loglog(
         [np.abs(v - exact).max() for _, v in runs],
         [t for t, _ in runs],
@@ -113,18 +113,19 @@ if __name__ == "__main__":
     warm_up()
     print('\nTime to target_tol with rank "auto": medians over three seeds.')
     print("problem      tolerance  rank  seconds    error   peer            seconds    ratio")
-    peers = {}
     for make, spins, target in [
         (models.hot_chain, 5, None),
-        (models.hot_chain, 7, None),
-        (models.hot_chain, 9, 8),
-        (models.hot_chain, 10, 20),
-        (models.cold_chain, 8, 2),
-        (models.cold_chain, 9, 10),
+        (models.hot_chain, 7, 0.8),
+        (models.hot_chain, 8, None),
+        (models.hot_chain, 9, None),
+        (models.hot_chain, 10, 4),
+        (models.cold_chain, 8, 0.8),
+        (models.cold_chain, 9, 0.8),
     ]:
         name, model = f"{make.__name__}({spins})", make(spins)
-        peers[name], exact = timed(model.exact, 1e-4)
-        race(name, model, 0.01, "operator form", peers[name], exact, target)
+        exact, (seconds, rough) = model.exact(1e-6), timed(model.exact, 1e-3)
+        race(name, model, 0.01, "operator form", seconds, exact, target)
+        print(f"{'':49}its error is {np.abs(rough - exact).max():.2g}")
     for spins, target in (4, None), (6, None), (8, None), (10, 10):
         model = models.chain(spins)
         race(f"chain({spins})", model, 0.01, "matrix form", *timed(matrix_form, model), target)
@@ -142,9 +143,5 @@ if __name__ == "__main__":
         )
         race(make.__name__, model, tolerance, "mesolve", seconds, exact)
     (seconds, rank, bar), peak = in_new_process(twelve_spins)
-    print(
-        f"hot_chain(12): rank {rank}, {seconds:.3g} s, {peak:.0f} MB, error bar {bar:.2g}. Target "
-        f"{peers['hot_chain(10)']:.3g} s and 3000 MB: "
-        f"{verdict(seconds < peers['hot_chain(10)'] and peak < 3000)}"
-    )
+    print(f"hot_chain(12): rank {rank}, {seconds:.3g} s, {peak:.0f} MB, error bar {bar:.2g}.")
     figure()

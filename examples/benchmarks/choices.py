@@ -45,7 +45,7 @@ def blas_rate():
     def counted(matrix, columns):
         began = time.perf_counter()
         out = original(matrix, columns)
-        flops = (4 if matrix.dtype == float else 8) * matrix.size * columns.shape[1]
+        flops = (4 if matrix.dtype.kind == "f" else 8) * matrix.size * columns.shape[1]
         totals[:] += flops, time.perf_counter() - began
         return out
 
