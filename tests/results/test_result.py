@@ -33,6 +33,7 @@ def test_averages_are_those_of_the_weighted_runs():
     assert one.final_state == kept.runs_final_states[7] and (one.trace == weights[7]).all()
 
 
+@pytest.mark.filterwarnings("ignore:Matrix is singular")  # from nm_mcsolve of QuTiP 5.2
 @pytest.mark.parametrize("keep", [False, True])
 @pytest.mark.parametrize("e_ops", [None, {"z": sz}])
 @pytest.mark.parametrize("store", [{}, {"store_states": True}, {"store_final_state": True}])
