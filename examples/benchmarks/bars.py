@@ -55,7 +55,7 @@ def measure(family, seeds):
         covered = np.mean([np.mean(ratio <= 1) for ratio in ratios])
         worst = max((r.max() for r, w in zip(ratios, warned) if not w), default=0)
         width = np.median(np.concatenate(widths)) if any(map(len, widths)) else np.nan
-        print(f"{family.__name__:17}{rank:>5}{covered:9.1%}{worst:8.2f}{width:8.2f}{sum(warned):8}")
+        print(f"{family.__name__:17}{rank:>5}{covered:9.1%}{worst:8.2f}{width:8.3g}{sum(warned):8}")
 
 
 if __name__ == "__main__":
