@@ -69,10 +69,11 @@ def psdesolve(
     seeds : int, numpy.random.SeedSequence, or a list of them
         One seed to spawn all others from, or one for each trajectory, such as ``result.seeds``.
     target_tol : float, (atol, rtol), or one such pair for each of `e_ops`
-        Stop once every standard error is within ``atol + rtol * abs(mean)``. Above rank 1 that
-        bounds the error and the step's bias together.
+        Stop once every one of `PSDEResult.error_bars` is within ``atol + rtol * abs(mean)``. A
+        bar is one standard error, widened for the error of the step and for rare events. A
+        tolerance that was not met draws a warning.
     timeout : float
-        Start no new block of trajectories after this many seconds.
+        Stop after this many seconds, planning included, and return the finished trajectories.
     c_ops, ops_and_rates : list
         More channels, under the names of ``mesolve`` and ``nm_mcsolve``. In `ops_and_rates` a list
         ``[op, rate]`` has a signed rate too. Beside `sc_ops`, these are not monitored.
@@ -95,6 +96,11 @@ def psdesolve(
     PSDEResult
         After Ctrl-C it holds the finished trajectories. If an error ends the run, they are in the
         error's ``partial_result``.
+
+    Raises
+    ------
+    TimeoutError
+        If no trajectory had finished within `timeout`.
 
     Warns
     -----
