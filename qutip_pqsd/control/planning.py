@@ -82,10 +82,10 @@ class Planner:
             return None
 
     def try_kets_first(self) -> None:
-        """Run a few kets with long steps. If their weights grow heavy, that spares the real run."""
+        """Judge the weights on a sample with long steps. If heavy, that spares the real run."""
         method = self._cheapest(1, FEWEST, limit=0.0)
         if not self.job.options["dt"] and (integrator := method.rough(COARSER**2)):
-            block = pilot_block(self.job, integrator, FEWEST)
+            block = pilot_block(self.job, integrator, self.job.light)
             travel(integrator, block, 0, len(integrator.steps), self.job.rules)
 
     def _trial(self, rank: int, weighted: bool = True) -> list[np.ndarray]:
