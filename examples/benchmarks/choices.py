@@ -12,6 +12,8 @@ from threadpoolctl import threadpool_limits
 from qutip_pqsd import models
 from qutip_pqsd.integrators import products
 
+SEEDS = range(1, 9)
+
 
 def driven(n):
     a = qutip.destroy(n)
@@ -25,9 +27,18 @@ def random(n):
     return replace(driven(n), H=H, ops_and_rates=channels)
 
 
+def over_seeds(model, ntraj, tolerance, **options):
+    """The mean seconds of a call, and a result. With a tolerance, the seed decides when it ends."""
+    if tolerance is None:
+        return timed(ours, model, ntraj, **options)
+    began = time.perf_counter()
+    results = [ours(model, ntraj, tolerance, seed, **options) for seed in SEEDS]
+    return (time.perf_counter() - began) / len(SEEDS), results[0]
+
+
 def compare(name, model, key, choices, ntraj, tolerance=None):
-    seconds, result = timed(ours, model, ntraj, tolerance, **{key: "auto"})
-    fixed = {c: timed(ours, model, ntraj, tolerance, **{key: c})[0] for c in choices}
+    seconds, result = over_seeds(model, ntraj, tolerance, **{key: "auto"})
+    fixed = {c: over_seeds(model, ntraj, tolerance, **{key: c})[0] for c in choices}
     best = min(fixed, key=fixed.get)
     ratio = seconds / fixed[best]
     print(
