@@ -102,8 +102,8 @@ def warn_of_weights(data: ResultData, abandoned: Positivity | None, flips: float
     elif flips < FEWEST and (shift := _unsampled(data, flips)):
         warn(
             f"Negative rates act through changes of sign, and only {flips:.2g} are "
-            f"expected in {tally.count} trajectories. They could shift a mean by up to "
-            f"{shift:.2g}, which std_expect does not show and error_bars does. "
+            f"expected in {tally.count} trajectories. Together they could shift a mean by up to "
+            f"{shift:.2g}. std_expect misses those that were not sampled, so use error_bars. "
             f"{higher}, or raise ntraj.",
             SampleSizeWarning,
         )
