@@ -31,6 +31,7 @@ def over_seeds(model, ntraj, tolerance, **options):
     """The mean seconds of a call, and a result. With a tolerance, the seed decides when it ends."""
     if tolerance is None:
         return timed(ours, model, ntraj, **options)
+    ours(model, ntraj, tolerance, **options)  # it may load a kernel
     began = time.perf_counter()
     results = [ours(model, ntraj, tolerance, seed, **options) for seed in SEEDS]
     return (time.perf_counter() - began) / len(SEEDS), results[0]
