@@ -137,7 +137,7 @@ class Gauges:
 
     lost: Moments  # these three are the rows of `scalars`, at each output time
     mixed: Moments
-    piece: Moments
+    piece: Moments  # only its root mean square counts, so it may have a sign
     flips: np.ndarray  # the expected number of changes of sign by then
     samples: np.ndarray  # superpositions of all trajectories, at a few times
     second: list[Moments]  # from the second solution: each observable, and then the lost trace

@@ -91,13 +91,17 @@ class Sheet:
             ..., : self.count
         ]
         self.weights = np.empty((len(readout.times), self.count))
-        self._gauges = np.empty((4, len(readout.times), blocks[0].packs, WIDTH))
+        last = scalars.MIXED if isinstance(blocks[0], KetBlock) else scalars.PIECE
+        self._rows = slice(scalars.LOST, last + 1)
+        self._gauges = np.empty(
+            (last + 1 - scalars.LOST, len(readout.times), blocks[0].packs, WIDTH)
+        )
         self.called: dict[int, list[Any]] = {k: [] for k in readout.callbacks}
 
     def read(self, index: int, wanted: bool, factorised: bool) -> Operators | None:
         """Returns the states, in the user's basis, if they are `wanted`."""
         readout, block = self.readout, self.blocks[0]
-        rows = [each.scalars[:, scalars.FLIPS : scalars.PIECE + 1] for each in self.blocks]
+        rows = [each.scalars[:, self._rows] for each in self.blocks]
         if readout.factors != [1]:
             rows = [np.tensordot(np.abs(readout.factors), rows, 1)]
         self._gauges[:, index] = rows[0].swapaxes(0, 1)
@@ -126,7 +130,7 @@ class Sheet:
         return states
 
     def gauges(self) -> np.ndarray:
-        """The rows FLIPS to PIECE of `scalars`, by time and trajectory, summed over the blocks."""
+        """The rows of `scalars` from LOST on, by time and trajectory. Kets have two of them."""
         return self._gauges.reshape(*self._gauges.shape[:2], -1)[..., : self.count]
 
     def values(self) -> list[np.ndarray]:

@@ -40,6 +40,11 @@ def _weighted(value: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return value * weights.reshape(len(value), *[1] * (value.ndim - 2), -1)
 
 
+def _is_plain(trace: Moments) -> bool:
+    """Whether every weight is 1."""
+    return not (trace.squares.any() or (trace.mean != 1).any())
+
+
 class Recorder:
     """Everything that a worker needs."""
 
@@ -139,7 +144,7 @@ class Recorder:
                 "positive, or the option dt is far too large. End tlist earlier, or at rank 1 "
                 "raise the option rank."
             )
-        plain = not (trace.squares.any() or (trace.mean != 1).any())
+        plain = _is_plain(trace)
         weighted = values if plain else [_weighted(value, out.weights) for value in values]
         expect = list(map(Moments.of, weighted))
         # Above rank 1 a value without its weight may have been divided by a small trace.
@@ -155,15 +160,19 @@ class Recorder:
             Moments.stack(out.states) if out.states else None,
             [self._runs(out)] if self.keep else [],
             [self._record(out)] if self.signal else [],
-            self._gauges(out, keys, place),
+            self._gauges(out, trace, keys, place),
         )
 
-    def _gauges(self, out: _Outcome, keys: np.ndarray, place: int) -> Gauges:
-        flips, lost, mixed, piece = out.sheet.gauges()
-        if self.integrator.holds_kets:  # a weight grows at twice the rate at which it changes sign
-            flips = np.log(np.abs(out.weights), out=flips, where=out.weights != 1) / 2
+    def _gauges(self, out: _Outcome, trace: Moments, keys: np.ndarray, place: int) -> Gauges:
+        lost, mixed, *of_cuts = out.sheet.gauges()
+        sizes = np.ones((len(lost), 1)) if _is_plain(trace) else np.abs(out.weights)
+        # The weight of a ket grows at twice the rate at which it changes sign.
+        flips = np.log(sizes) / 2 if self.integrator.holds_kets else of_cuts[0]
         if self.monitored or not self.integrator.cuts:  # chance then acts on a whole trajectory
-            piece, mixed = self.scale * np.abs(out.weights), mixed * np.abs(out.weights)
+            piece = Moments(trace.count, self.scale * trace.mean, self.scale**2 * trace.squares)
+            mixed *= sizes
+        else:
+            piece = Moments.of(of_cuts[1])
         second, batch = out.coarse, self.integrator.batch
         # Companions are tied to places in the run, so that they do not depend on its blocks.
         leaders = keys[-place % (_ACCOMPANIED * batch) :: _ACCOMPANIED * batch]
@@ -174,11 +183,11 @@ class Recorder:
         compared = []
         if second:
             compared = [_weighted(x, second.weights) for x in second.values()[: self.reported]]
-            compared.append(second.gauges()[1])
+            compared.append(second.gauges()[0])
         return Gauges(
             Moments.of(lost),
             Moments.of(mixed),
-            Moments.of(piece),
+            piece,
             np.abs(flips.sum(axis=1)),
             np.array(out.samples),
             list(map(Moments.of, compared)),

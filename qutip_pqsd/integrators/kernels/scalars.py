@@ -5,16 +5,16 @@ WEIGHT      Its signed weight, which above rank 1 is its trace.
 LEAST       The least eigenvalue of W that it has met, and LEAST_TIME when.
 FIRST_TIME  When it first met a violation. It is infinite until then.
 FORGIVEN    The integral of the negative rate that was put down to the time step.
-FLIPS       Above rank 1, how many cuts were expected to pick the less likely sign.
 LOST        The trace that its steps have lost, and that was put back. The equation loses none.
 MIXED       The probability that its steps moved out of its range, and that a draw then placed.
+FLIPS       Above rank 1, how many cuts were expected to pick the less likely sign.
 PIECE       Above rank 1, the largest weight that a cut has given to one random column.
 """
 
 from .compiling import inline
 from .lanes import Mask, Packs, Real, where
 
-KEY, WEIGHT, LEAST, LEAST_TIME, FIRST_TIME, FORGIVEN, FLIPS, LOST, MIXED, PIECE, ROWS = range(11)
+KEY, WEIGHT, LEAST, LEAST_TIME, FIRST_TIME, FORGIVEN, LOST, MIXED, FLIPS, PIECE, ROWS = range(11)
 
 # The most that FORGIVEN may reach. The bias in rho is at most twice this.
 ALLOWANCE = 1e-4
