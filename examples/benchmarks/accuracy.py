@@ -19,6 +19,8 @@ from measuring import (
 from qutip_pqsd import models
 
 SEEDS = 1, 2, 3
+# With these, mesolve is two or three times as fast as by default, and within our tolerances.
+TUNED = {"method": "tsit5", "atol": 1e-5, "rtol": 1e-3, "nsteps": 10**8}
 
 
 def automatic(model, tolerance, exact):
@@ -28,11 +30,19 @@ def automatic(model, tolerance, exact):
     return np.median([t for t, _ in runs]), np.median(misses), runs[0][1].stats["rank"]
 
 
-def matrix_form(model):
-    call = {"e_ops": model.e_ops, "options": {"matrix_form": True}}
-    return np.array(
-        qutip.mesolve(model.H, model.psi0, model.tlist, amplitudes(model), **call).expect
-    )
+def mesolve(model, **options):
+    """In matrix form, unless a rate is negative or varies: those go in as superoperators."""
+    if all(not callable(rate) and rate >= 0 for _, rate in model.ops_and_rates):
+        c_ops, options = amplitudes(model), options | {"matrix_form": True}
+    else:
+        c_ops = [
+            qutip.QobjEvo([qutip.lindblad_dissipator(op), rate])
+            if callable(rate)
+            else rate * qutip.lindblad_dissipator(op)
+            for op, rate in model.ops_and_rates
+        ]
+    call = {"e_ops": model.e_ops, "options": options}
+    return np.array(qutip.mesolve(model.H, model.psi0, model.tlist, c_ops, **call).expect)
 
 
 def pure_seconds(model, tolerance):
@@ -60,6 +70,12 @@ def race(name, model, tolerance, peer, seconds, exact, target=None):
         f"{seconds / own:9.3g}x{judged}"
     )
     return own, miss
+
+
+def race_tuned(name, model, tolerance, exact):
+    seconds, rough = timed(mesolve, model, **TUNED)
+    race(name, model, tolerance, "tuned mesolve", seconds, exact)
+    print(f"{'':49}its error is {np.abs(rough - exact).max():.2g}")
 
 
 def twelve_spins():
@@ -90,9 +106,9 @@ def figure():
     )
 
     model = models.chain(9)
-    seconds, exact = timed(matrix_form, model)
+    exact = mesolve(model)
     curve(right, model, exact, [0.1, 0.03, 0.01, 0.003])
-    right.axhline(seconds, color="C2", label="mesolve, matrix form")
+    right.axhline(timed(mesolve, model, **TUNED)[0], color="C2", label="tuned mesolve")
     if find_spec("dynamiqs"):
         points = []
         for rank in 8, 32:
@@ -126,12 +142,15 @@ if __name__ == "__main__":
         exact, (seconds, rough) = model.exact(1e-6), timed(model.exact, 1e-3)
         race(name, model, 0.01, "operator form", seconds, exact, target)
         print(f"{'':49}its error is {np.abs(rough - exact).max():.2g}")
-    for spins, target in (4, None), (6, None), (8, None), (10, 10):
-        model = models.chain(spins)
-        race(f"chain({spins})", model, 0.01, "matrix form", *timed(matrix_form, model), target)
+    for spins in 4, 6, 8, 10:
+        name, model = f"chain({spins})", models.chain(spins)
+        seconds, exact = timed(mesolve, model)
+        race_tuned(name, model, 0.01, exact)
+        if spins == 10:
+            race(name, model, 0.01, "mesolve", seconds, exact, 10)
     for make, tolerance, target in (models.cavity, 1e-3, 100), (models.brownian, 0.01, 20):
         model = make()
-        seconds, exact = timed(model.exact)
+        exact = model.exact()
         race(
             make.__name__,
             model,
@@ -141,7 +160,7 @@ if __name__ == "__main__":
             exact,
             target,
         )
-        race(make.__name__, model, tolerance, "mesolve", seconds, exact)
+        race_tuned(make.__name__, model, tolerance, exact)
     (seconds, rank, bar), peak = in_new_process(twelve_spins)
     print(f"hot_chain(12): rank {rank}, {seconds:.3g} s, {peak:.0f} MB, error bar {bar:.2g}.")
     figure()
