@@ -55,7 +55,7 @@ def measure(family, seeds):
         covered = np.mean([np.mean(ratio <= 1) for ratio in ratios])
         worst = max((r.max() for r, w in zip(ratios, warned) if not w), default=0)
         width = np.median(np.concatenate(widths)) if any(map(len, widths)) else np.nan
-        print(f"{family.__name__:17}{rank:>5}{covered:9.1%}{worst:8.2f}{width:8.3g}{sum(warned):8}")
+        print(f"{family.__name__:17}{rank:>5}{covered:9.1%}{worst:8.2f}{width:9.3g}{sum(warned):8}")
 
 
 if __name__ == "__main__":
@@ -63,6 +63,6 @@ if __name__ == "__main__":
     print(f"\nCoverage of the 95% bars, on {count} problems in each family from seed {first}.")
     print("Worst is the largest unwarned deviation, in bars. Width is the median ratio of an")
     print("observable's largest bar to 1.96 of its largest standard error.")
-    print("family            rank  covered   worst   width  warned")
+    print("family            rank  covered   worst    width  warned")
     for family in FAMILIES:
         measure(family, range(first, first + count))
