@@ -7,6 +7,7 @@ import numpy as np
 import qutip
 from measuring import (
     amplitudes,
+    dissipators,
     for_dynamiqs,
     in_new_process,
     ours,
@@ -19,7 +20,7 @@ from measuring import (
 from qutip_pqsd import models
 
 SEEDS = 1, 2, 3
-# With these, mesolve is two or three times as fast as by default, and within our tolerances.
+# With these, mesolve is two or three times as fast as at its own defaults, and meets target_tol.
 TUNED = {"method": "tsit5", "atol": 1e-5, "rtol": 1e-3, "nsteps": 10**8}
 
 
@@ -35,12 +36,7 @@ def mesolve(model, **options):
     if all(not callable(rate) and rate >= 0 for _, rate in model.ops_and_rates):
         c_ops, options = amplitudes(model), options | {"matrix_form": True}
     else:
-        c_ops = [
-            qutip.QobjEvo([qutip.lindblad_dissipator(op), rate])
-            if callable(rate)
-            else rate * qutip.lindblad_dissipator(op)
-            for op, rate in model.ops_and_rates
-        ]
+        c_ops = dissipators(model.ops_and_rates)
     call = {"e_ops": model.e_ops, "options": options}
     return np.array(qutip.mesolve(model.H, model.psi0, model.tlist, c_ops, **call).expect)
 
@@ -62,20 +58,21 @@ def low_rank(model, rank):
     return np.real(np.asarray(result.expects))
 
 
-def race(name, model, tolerance, peer, seconds, exact, target=None):
+def race(name, model, tolerance, exact, *peers):
+    """Each peer is its name, its seconds, its values if they are to be checked, and our target."""
     own, miss, rank = automatic(model, tolerance, exact)
-    judged = f", target {target}x: {verdict(seconds / own >= target)}" if target else ""
-    print(
-        f"{name:15}{tolerance:7g}{rank:6}{own:9.3g}{miss:9.2g}   {peer:14}{seconds:9.3g}"
-        f"{seconds / own:9.3g}x{judged}"
-    )
-    return own, miss
+    for peer, seconds, values, target in peers:
+        judged = f", target {target}x: {verdict(seconds / own >= target)}" if target else ""
+        print(
+            f"{name:15}{tolerance:7g}{rank:6}{own:9.3g}{miss:9.2g}   {peer:14}{seconds:9.3g}"
+            f"{seconds / own:9.3g}x{judged}"
+        )
+        if values is not None:
+            print(f"{'':49}its error is {np.abs(values - exact).max():.2g}")
 
 
-def race_tuned(name, model, tolerance, exact):
-    seconds, rough = timed(mesolve, model, **TUNED)
-    race(name, model, tolerance, "tuned mesolve", seconds, exact)
-    print(f"{'':49}its error is {np.abs(rough - exact).max():.2g}")
+def tuned(model):
+    return "tuned mesolve", *timed(mesolve, model, **TUNED), None
 
 
 def twelve_spins():
@@ -139,28 +136,17 @@ if __name__ == "__main__":
         (models.cold_chain, 9, 0.8),
     ]:
         name, model = f"{make.__name__}({spins})", make(spins)
-        exact, (seconds, rough) = model.exact(1e-6), timed(model.exact, 1e-3)
-        race(name, model, 0.01, "operator form", seconds, exact, target)
-        print(f"{'':49}its error is {np.abs(rough - exact).max():.2g}")
-    for spins in 4, 6, 8, 10:
-        name, model = f"chain({spins})", models.chain(spins)
+        peer = "operator form", *timed(model.exact, 1e-3), target
+        race(name, model, 0.01, model.exact(1e-6), peer)
+    for spins, target in (4, None), (6, None), (8, None), (10, 10):
+        model = models.chain(spins)
         seconds, exact = timed(mesolve, model)
-        race_tuned(name, model, 0.01, exact)
-        if spins == 10:
-            race(name, model, 0.01, "mesolve", seconds, exact, 10)
+        untuned = "mesolve", seconds, None, target
+        race(f"chain({spins})", model, 0.01, exact, tuned(model), untuned)
     for make, tolerance, target in (models.cavity, 1e-3, 100), (models.brownian, 0.01, 20):
         model = make()
-        exact = model.exact()
-        race(
-            make.__name__,
-            model,
-            tolerance,
-            "our rank 1",
-            pure_seconds(model, tolerance),
-            exact,
-            target,
-        )
-        race_tuned(make.__name__, model, tolerance, exact)
+        kets = "our rank 1", pure_seconds(model, tolerance), None, target
+        race(make.__name__, model, tolerance, model.exact(), tuned(model), kets)
     (seconds, rank, bar), peak = in_new_process(twelve_spins)
     print(f"hot_chain(12): rank {rank}, {seconds:.3g} s, {peak:.0f} MB, error bar {bar:.2g}.")
     figure()

@@ -5,6 +5,7 @@ Each family draws the keywords of `psdesolve` from a generator of random numbers
 
 import numpy as np
 import qutip
+from measuring import dissipators
 
 sx, sy, sz, sm = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz(), qutip.sigmam()
 
@@ -135,8 +136,4 @@ def exact(call):
     more = {"e_ops": call["e_ops"], "options": options}
     if "a_ops" in call:
         return qutip.brmesolve(*common, call["a_ops"], sec_cutoff=-1, **more).expect
-    terms = [
-        qutip.lindblad_dissipator(op) * (qutip.coefficient(rate) if callable(rate) else rate)
-        for op, rate in call["ops_and_rates"]
-    ]
-    return qutip.mesolve(*common, terms, **more).expect
+    return qutip.mesolve(*common, dissipators(call["ops_and_rates"]), **more).expect

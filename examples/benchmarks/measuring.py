@@ -36,6 +36,14 @@ def amplitudes(model: models.Model) -> list[qutip.Qobj]:
     return [rate**0.5 * op for op, rate in model.ops_and_rates]
 
 
+def dissipators(ops_and_rates: list[tuple[qutip.Qobj, Any]]) -> list[Any]:
+    """The channels as superoperators, in which mesolve takes rates of either sign."""
+    return [
+        qutip.lindblad_dissipator(op) * (qutip.coefficient(rate) if callable(rate) else rate)
+        for op, rate in ops_and_rates
+    ]
+
+
 def for_dynamiqs(model: models.Model) -> tuple[tuple[Any, ...], dict[str, Any]]:
     """The arguments that its solvers share, in double precision."""
     import dynamiqs
