@@ -92,9 +92,9 @@ class PSDESolver:
         channels = {"sc_ops": sc_ops, "c_ops": c_ops, "ops_and_rates": ops_and_rates}
         self._inputs = H, channels, a_ops, read_approximation(sec_cutoff, lamb_shift, bath_memory)
         self._tlist = None if tlist is None else read_times(tlist)
-        self._args: dict[str, Any] = {}
+        self._args, self._new_args = read_args(args), dict[str, Any]()
         self._stepper: Stepper | None = None
-        self._read(args)
+        self._read(None)
 
     @property
     def heterodyne(self) -> bool:
@@ -116,9 +116,9 @@ class PSDESolver:
         self._options.update(new)
 
     def _read(self, args: dict[str, Any] | None) -> None:
-        merged = self._args | read_args(args)
-        self._equation = read_equation(*self._inputs, merged, self._tlist)
-        self._args = merged
+        new = self._new_args | read_args(args)
+        self._equation = read_equation(*self._inputs, self._args | new, self._tlist, new)
+        self._new_args = new
         self._constant: Generator | None = None
         if self._stepper:
             self._stepper.forget_plan()
@@ -312,7 +312,8 @@ class PSDESolver:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._equation = read_equation(*self._inputs, self._args, self._tlist)
+        new = vars(self).setdefault("_new_args", {})
+        self._equation = read_equation(*self._inputs, self._args | new, self._tlist, new)
 
     def __copy__(self) -> "PSDESolver":
         twin = object.__new__(type(self))

@@ -11,6 +11,7 @@ import numpy as np
 import qutip
 from qutip.core.cy.coefficient import InterCoefficient
 
+from ..errors import warn
 from ..generator.matrices import dag
 from ..generator.space import Space
 from .terms import Context, Function, Scalar, Varying, build, read_operator
@@ -97,6 +98,19 @@ def _of_string(text: str, name: str, args: dict[str, Any]) -> Spectrum:
     return Spectrum(name, function, text, bool(timed))
 
 
+def _with_new_args(value: qutip.Coefficient, name: str, context: Context) -> qutip.Coefficient:
+    """As in QuTiP, a ready-made spectrum keeps its own arguments until `run` or `step` give new."""
+    args = {key: item for key, item in (context.new_args or {}).items() if key != "w"}
+    try:
+        return value.replace_arguments(args) if args else value
+    except AttributeError:
+        warn(
+            f"The new args do not reach the spectrum of {name}, since QuTiP cannot change those of "
+            "a SpectraCoefficient. If it depends on them, pass a function of w and those args."
+        )
+        return value
+
+
 def _read_spectrum(value: Any, name: str, context: Context) -> Spectrum:
     args = {key: item for key, item in context.args.items() if key != "w"}
     if isinstance(value, qutip.BosonicEnvironment):
@@ -120,7 +134,7 @@ def _read_spectrum(value: Any, name: str, context: Context) -> Spectrum:
             "Name its parameter `w`."
         )
     if isinstance(value, qutip.Coefficient):
-        made = value.replace_arguments(args) if args else value
+        made = _with_new_args(value, name, context)
     else:
         made = build(
             lambda: qutip.coefficient(value, args={**args, "w": 0.0}), f"The spectrum of {name}"

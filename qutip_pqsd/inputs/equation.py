@@ -105,9 +105,10 @@ def read_equation(
     approximation: Approximation = Approximation(),  # noqa: B008
     args: dict[str, Any] | None = None,
     tlist: np.ndarray | None = None,
+    new_args: dict[str, Any] | None = None,
 ) -> Equation:
     """Check and convert the inputs. `channels` maps argument names to their values."""
-    began, context = time.time(), Context(read_args(args), tlist)
+    began, context = time.time(), Context(read_args(args), tlist, new_args)
     hamiltonian, space, is_super = read_operator(H, "H", context)
     equation = Equation(space, hamiltonian, approximation, context.args)
     if is_super:

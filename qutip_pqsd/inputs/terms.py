@@ -22,6 +22,7 @@ class Context(NamedTuple):
 
     args: dict[str, Any]
     tlist: np.ndarray | None
+    new_args: dict[str, Any] | None = None  # those of `args` that came later, in `run` or `step`
 
 
 def _failure(name: str, t: float, error: Exception | None = None) -> ValueError:

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 import qutip
+from qutip.core.blochredfield import SpectraCoefficient
 from support import (
     TIGHT,
     assert_agrees,
@@ -251,3 +252,22 @@ def test_a_fermionic_bath_under_a_drive(cutoff):
     result = solve(H, up, tlist, a_ops=a_ops, sec_cutoff=cutoff, e_ops=sz, options={"rank": 2})
     exact = qutip.mesolve(qutip.QobjEvo(tensor), up, tlist, e_ops=sz).expect
     np.testing.assert_allclose(result.expect, exact, atol=1e-5)
+
+
+def test_the_args_of_a_call_leave_a_ready_made_spectrum_alone():
+    spectrum = qutip.coefficient(lambda t, w, g: g * (w > 0), args={"w": 0, "g": 0.1})
+    call = [sz, [sx, lambda t, g: g * np.cos(t)]], up, [0, 2]
+    more = {"a_ops": [(sz + sx, spectrum)], "e_ops": [sz], "args": {"g": 1.0}}
+    exact = qutip.brmesolve(*call, **more, options=TIGHT).expect
+    np.testing.assert_allclose(solve(*call, **more, options={"rank": 2}).expect, exact, atol=1e-5)
+
+
+def test_a_spectra_coefficient_with_args_and_a_factor_in_time():
+    shape, fading = qutip.coefficient(0.1 * np.exp(GRID / 3), tlist=GRID), lambda t: np.exp(-t)
+    a_ops = [(qutip.QobjEvo(sx), SpectraCoefficient(shape, qutip.coefficient(fading)))]
+    H, more = [sz, [sx, lambda t, g: g * np.cos(t)]], {"a_ops": a_ops, "args": {"g": 1.0}}
+    exact = qutip.brmesolve(H, up, [0, 2], **more, e_ops=[sz], options=TIGHT).expect
+    solver = PSDESolver(H, **more, options={"rank": 2, "progress_bar": ""})
+    np.testing.assert_allclose(solver.run(up, [0, 2], e_ops=[sz]).expect, exact, atol=1e-5)
+    with pytest.warns(UserWarning, match="args do not reach the spectrum of a_ops"):
+        solver.run(up, [0, 2], e_ops=[sz], args={"g": 2.0})
