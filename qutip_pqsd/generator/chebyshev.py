@@ -23,6 +23,7 @@ HAIR = 1e-9  # of an interval: enough to be on its side of a jump, and too littl
 # A piece holds a jump if it is this narrow, of the span, and still this far from a polynomial.
 _SLIVER = 1e-5, 1e-6
 _JUMP = 1e-4  # of a function's range: a smaller step costs less than the bias allowed to a run
+_CACHED = 2**15  # coefficients that are gathered at once, and stay in the cache
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,13 @@ class Curves:
         series = FIT @ values.reshape(-1, ORDER, values.shape[1])
         series[:, :, 0] = np.arange(ORDER) == 0
         # A polynomial would overshoot in the sliver that holds a jump.
-        slivers = (_tail(series) > _SLIVER[1] * np.abs(values).max(axis=0)).any(axis=1)
-        slivers &= np.diff(breaks) < _SLIVER[0] * (breaks[-1] - breaks[0])
-        series[slivers] = 0
-        series[slivers, 0] = values[ORDER // 2 :: ORDER][slivers]
+        tails = _tail(series)
+        slivers = tails > _SLIVER[1] * np.abs(values).max(axis=0)
+        slivers &= tails > np.abs(series[:, 1:]).max(axis=1) / ORDER**2  # as for a jump or a kink
+        slivers &= np.diff(breaks)[:, None] < _SLIVER[0] * (breaks[-1] - breaks[0])
+        pieces, columns = np.nonzero(slivers)
+        means = series[pieces, ::2, columns] @ (1 / (1 - np.arange(0, ORDER, 2) ** 2))
+        series[pieces, :, columns] = np.outer(means, np.arange(ORDER) == 0)
         ranges = [_least(series.real, values.real), -_least(-series.real, -values.real)]
         return cls(breaks, series, np.array(ranges))
 
@@ -73,7 +77,12 @@ class Curves:
         The first terms left out follow the trend of the last, and T_k integrates to under 2 / k^2.
         """
         last, before = _tail(self.series), _tail(self.series[:, :-2])
-        return np.diff(self.breaks) @ (last * last / np.maximum(before, last + 1e-300)) / ORDER**2
+        errors = last * last / np.maximum(before, last + 1e-300) / ORDER**2
+        # A sliver is flat, and its jump is placed to within the spacing of its nodes.
+        widths, ends = np.diff(self.breaks), chebvander([-1.0, 1.0], ORDER - 1) @ self.series
+        flat = ~self.series[:, 1:].any(axis=1) & (widths < _SLIVER[0] * widths.sum())[:, None]
+        errors[1:-1] += flat[1:-1] * np.abs(ends[2:, 0] - ends[:-2, 1]) / ORDER
+        return widths @ errors
 
     def jumps(self, sizes: np.ndarray) -> np.ndarray:
         """The breaks at which some function is discontinuous, given how much each matters."""
@@ -86,11 +95,13 @@ class Curves:
 def _evaluate(
     series: np.ndarray, pieces: np.ndarray, starts: np.ndarray, ends: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
-    x = np.clip(2 * (times - starts[pieces]) / (ends - starts)[pieces] - 1, -1, 1)[:, None]
-    newer, older = series[pieces, -1], np.zeros(1)
-    for k in range(ORDER - 2, 0, -1):  # Clenshaw's recurrence
-        newer, older = series[pieces, k] + 2 * x * newer - older, newer
-    return series[pieces, 0] + x * newer - older
+    x = np.clip(2 * (times - starts[pieces]) / (ends - starts)[pieces] - 1, -1, 1)
+    out = np.empty((len(times), 1, series.shape[2]), series.dtype)
+    for first in range(0, len(times), step := 1 + _CACHED // series[0].size):
+        part = slice(first, first + step)
+        basis = np.cos(np.arccos(x[part, None, None]) * np.arange(ORDER))
+        out[part] = (basis @ series[pieces[part]].view(float)).view(series.dtype)
+    return out[:, 0]
 
 
 def _tail(series: np.ndarray) -> np.ndarray:
