@@ -5,14 +5,15 @@ part of entry (i, j) at (i, j) and of its imaginary part at (j, i).
 """
 
 import math
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from numpy.polynomial.chebyshev import chebvander
+from numpy.polynomial.legendre import leggauss, legint, legvander
 
 from .. import limits
 from ..generator import superoperators
@@ -20,34 +21,46 @@ from ..generator.chebyshev import FIT, HAIR, ORDER, POINTS, uneven
 from ..generator.generator import Generator
 from ..generator.matrices import as_array, dag, kron
 from ..inputs.table import chunks
+from ..rounding import ROUNDING
 from ..stepping.features import SMOOTH, panels
-from ..stepping.grid import GAUSS, Steps, distinct, require_count
+from ..stepping.grid import GAUSS, Steps, distinct, require_count, subdivide
 from . import costs
 
 CURE = "Use options={'method': 'sparse'}, or fewer steps."
 _CELL_ERROR = (
     1e-7  # the most in one cell of a time-dependent propagator: about the tables' precision
 )
+_STAGES, _TURN = 6, 3.0  # of Gauss's rule, and the radians of a bound on the norm in one cell of it
+_PER_RADIAN = 16  # cells of Magnus's rule under a drive, at the usual tolerances
+
+
+@cache
+def _units(n: int) -> np.ndarray:
+    """What each coordinate adds to the entry in its own place. The adjoint adds the rest."""
+    i, j = np.indices((n, n))
+    return np.where(i == j, 0.5, np.where(i < j, 1, -1j) / np.sqrt(2))
 
 
 def to_coordinates(matrices: np.ndarray) -> np.ndarray:
-    real = np.sqrt(2) * (np.triu(matrices.real) - np.tril(matrices.imag))
-    np.einsum("...ii->...i", real)[:] /= np.sqrt(2)
-    return real.reshape(len(matrices), -1)
+    return (2 * (matrices * _units(matrices.shape[-1]).conj()).real).reshape(len(matrices), -1)
 
 
 def from_coordinates(x: np.ndarray, n: int) -> np.ndarray:
-    square = x.reshape(-1, n, n)
-    half = (np.triu(square) - 1j * np.tril(square, -1)) / np.sqrt(2)
-    np.einsum("...ii->...i", half)[:] /= np.sqrt(2)
+    half = x.reshape(-1, n, n) * _units(n)
     return half + dag(half)
+
+
+def _speed(generator: Generator) -> float:
+    """A bound on the generator's norm."""
+    peaks = generator.curves.peaks[None]
+    return float(2 * generator.H.bound(peaks)[0] + generator.strengths(peaks).sum())
 
 
 class Superoperators:
     """The generator in the real coordinates of the kernel, at many times at once."""
 
     def __init__(self, generator: Generator) -> None:
-        self.generator, n = generator, generator.n
+        self.generator, self.speed, n = generator, _speed(generator), generator.n
         groups = generator.steady_groups()
         limits.require(
             8.0 * n**4 * (len(groups) + 3 * len(generator.H.columns) + 20),
@@ -56,7 +69,7 @@ class Superoperators:
         )
         # Row (i, j) picks coordinate (i, j) out of a matrix stacked by columns.
         i, j = np.divmod(np.arange(n * n), n)
-        own = np.where(i == j, 0.5, np.where(i < j, 1, 1j) / np.sqrt(2))
+        own = _units(n).ravel().conj()
         places = np.tile(np.arange(n * n), 2), np.r_[j * n + i, i * n + j]
         self._basis = sp.csr_array((np.r_[own, own.conj()], places))
         self._columns = list(groups)
@@ -72,12 +85,6 @@ class Superoperators:
             np.eye(self.generator.n),
         )
         return 2 * self._real(kron(one, np.concatenate([-1j * terms, terms])))
-
-    @cached_property
-    def speed(self) -> float:
-        """A bound on the generator's norm."""
-        peaks = self.generator.curves.peaks[None]
-        return float(2 * self.generator.H.bound(peaks)[0] + self.generator.strengths(peaks).sum())
 
     def _real(self, stacked: np.ndarray) -> np.ndarray:
         size = stacked.shape[1]
@@ -148,40 +155,98 @@ def _magnus(source: Superoperators, starts: np.ndarray, widths: np.ndarray) -> n
     return _exponentials((a + b) / 2 + turn)
 
 
+@cache
+def _gauss_rule() -> tuple[np.ndarray, np.ndarray]:
+    """Nodes in [0, 1], and the weights of the integrals from 0 to each of them and to 1."""
+    x = leggauss(_STAGES)[0]
+    integrals = legint(np.linalg.inv(legvander(x, _STAGES - 1)), lbnd=-1) / 2
+    return (x + 1) / 2, legvander(np.append(x, 1), _STAGES) @ integrals
+
+
+def _collocated(source: Superoperators, starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Propagators by Gauss's implicit Runge-Kutta rule, solved by Picard's iteration."""
+    shares, weights = _gauss_rule()
+    G = source.at((starts + np.outer(shares, widths)).ravel(), True)
+    G = G.reshape(_STAGES, len(starts), *G.shape[1:]) * widths[:, None, None]
+    slopes, term = G.copy(), G
+    while np.abs(term).max() > ROUNDING:
+        term = G @ np.tensordot(weights[:-1], term, 1)
+        slopes += term
+    return np.eye(G.shape[-1]) + np.tensordot(weights[-1], slopes, 1)
+
+
 def _refine(
-    source: Superoperators, starts: np.ndarray, widths: np.ndarray, whole: np.ndarray, rate: float
+    source: Superoperators,
+    starts: np.ndarray,
+    widths: np.ndarray,
+    rate: float,
+    rule: Callable[..., np.ndarray] = _magnus,
+    whole: np.ndarray | None = None,
 ) -> np.ndarray:
     """Halve each interval until that changes its propagator by less than `rate` per unit time.
 
     Returns a pair for each: the propagator after the last halvings, and that before them.
     """
+    whole = rule(source, starts, widths) if whole is None else whole
     pairs = np.stack([whole, whole], axis=1)
     for part in source.chunks(len(starts)):
         t, h = starts[part], widths[part] / 2
-        first, second = _magnus(source, t, h), _magnus(source, t + h, h)
+        first, second = rule(source, t, h), rule(source, t + h, h)
         pairs[part, 0] = second @ first
         errors = np.abs(pairs[part, 0] - whole[part]).max(axis=(1, 2))
-        rounding = 64 * np.finfo(float).eps * (1 + source.speed * h)
-        bad = errors > rounding + np.minimum(_CELL_ERROR, rate * h)
+        allowed = 64 * np.finfo(float).eps * (1 + source.speed * h)  # for rounding
+        allowed += np.minimum(_CELL_ERROR, rate * h)
+        bad = errors > allowed
         bad &= h > 16 * np.spacing(np.abs(t))
+        if rule is _magnus:  # each halving gains a factor of 16, and Gauss's rule costs about two
+            leaving = bad & (errors > 16**2 * allowed) & (2 * source.speed * h <= _TURN)
+            if leaving.any():
+                pairs[part][leaving] = _refine(
+                    source, t[leaving], 2 * h[leaving], rate, _collocated
+                )
+            bad &= ~leaving
         if bad.any():
             t, h = t[bad], h[bad]
-            earlier = _refine(source, t, h, first[bad], rate)
-            pairs[part][bad] = _refine(source, t + h, h, second[bad], rate) @ earlier
+            earlier = _refine(source, t, h, rate, rule, first[bad])
+            pairs[part][bad] = _refine(source, t + h, h, rate, rule, second[bad]) @ earlier
     return pairs
+
+
+def _cells(generator: Generator, times: np.ndarray, steps: float) -> tuple[float, float]:
+    """About how many cells Magnus's rule needs, and how many cost as much as Gauss's would.
+
+    That has the higher order, and wins on long steps. But it has to follow every fast rate.
+    """
+    span, pieces = times[-1] - times[0], len(generator.curves.breaks)
+    radians = span * generator.H.bound(generator.curves(times[0] + span * uneven(16))).mean()
+    short = min(steps + pieces + len(times), (ORDER + 2) * (pieces + len(times)))
+    magnus = max(short, _PER_RADIAN * radians * (not generator.H.constant))
+    return magnus, _STAGES / 2 * (steps + pieces + span * _speed(generator) / _TURN)
 
 
 def _stepwise(
     source: Superoperators, steps: Steps, wanted: np.ndarray, rate: float, out: np.ndarray
 ) -> None:
-    """Each of the wanted steps from cells in which the generator is nearly linear."""
-    edges = np.append(steps.starts, steps.starts[-1] + steps.widths[-1])
-    cells = panels(source.generator, edges, SMOOTH, with_hamiltonian=True)
-    owners = np.searchsorted(edges, cells[:-1], "right") - 1
-    starts, widths, owners = (x[wanted[owners]] for x in (cells[:-1], np.diff(cells), owners))
-    for part in source.chunks(len(starts)):
-        t, h = starts[part], widths[part]
-        for owner, piece in zip(owners[part], _refine(source, t, h, _magnus(source, t, h), rate)):
+    """Each of the wanted steps, from cells in which no feature of the generator can hide."""
+    generator, edges = (
+        source.generator,
+        np.append(steps.starts, steps.starts[-1] + steps.widths[-1]),
+    )
+    magnus, gauss = _cells(generator, edges[[0, -1]], len(steps))
+    if gauss < magnus:
+        breaks = generator.curves.breaks
+        cells = np.union1d(edges, breaks[(breaks > edges[0]) & (breaks < edges[-1])])
+        counts = np.ceil(np.diff(cells) * source.speed / _TURN).astype(int).clip(1)
+        rule, (starts, widths) = _collocated, subdivide(cells[:-1], np.diff(cells), counts)
+    else:
+        cells = panels(generator, edges, SMOOTH, with_hamiltonian=True)
+        rule, starts, widths = _magnus, cells[:-1], np.diff(cells)
+    owners = np.searchsorted(edges[:-1], starts, "right") - 1
+    starts, widths, owners = (x[wanted[owners]] for x in (starts, widths, owners))
+    for part in chunks(len(starts), _STAGES * generator.n**4):
+        for owner, piece in zip(
+            owners[part], _refine(source, starts[part], widths[part], rate, rule)
+        ):
             out[owner] = piece @ out[owner]
 
 
@@ -211,7 +276,7 @@ def _varying_propagators(source: Superoperators, steps: Steps, tolerance: float)
     for run in _smooth_runs(generator, steps) if generator.n > 2 else ():
         first, last = steps.starts[run[[0, -1]]]
         t, h = first + (last - first) * (POINTS + 1) / 2, np.full(ORDER, steps.widths[run[0]])
-        series = np.tensordot(FIT, _refine(source, t, h, _magnus(source, t, h), rate), 1)
+        series = np.tensordot(FIT, _refine(source, t, h, rate), 1)
         if np.abs(series[-2:, 0]).max() < min(_CELL_ERROR, rate * h[0]) / 16:
             series[-2:, 1] = 0  # so that the pair also shows the error of the interpolation
             out[run] = np.tensordot(chebvander(np.linspace(-1, 1, len(run)), ORDER - 1), series, 1)
@@ -269,12 +334,9 @@ def exact_propagators(source: Superoperators, steps: Steps, tolerance: float) ->
 
 def preparation_seconds(generator: Generator, times: np.ndarray, steps: float) -> float:
     """Roughly, for `exact_propagators` and the rates."""
-    n, span = generator.n, times[-1] - times[0]
+    n = generator.n
     product = 2 * costs.FLOP * n**6 + 2 * costs.ENTRY * n**4
     if generator.constant:
         kinds = len(distinct(np.diff(np.unique(times)))[0])
         return (15 + 20 * kinds) * product
-    radians = span * generator.H.bound(generator.curves(times[0] + span * uneven(16))).mean()
-    pieces = len(generator.curves.breaks) + len(times)
-    cells = max(min(steps + pieces, (ORDER + 2) * pieces), 4 * radians * (not generator.H.constant))
-    return (30 * cells + 2 * steps) * product
+    return (30 * min(_cells(generator, times, steps)) + 2 * steps) * product

@@ -109,3 +109,13 @@ def test_the_method_in_stats_can_be_asked_for():
     assert qutip.expect(sz, solver.step(1)) == pytest.approx(2 / np.e - 1)
     with pytest.raises(ValueError, match="needs the full rank, 2"):
         solve(sz, up, [0, 1], [sm], options={"method": "full", "rank": 1})
+
+
+@pytest.mark.parametrize("gap", [1, 60])
+def test_long_steps_under_a_varying_rate(gap):
+    """With the small gap Gauss's rule takes every cell, and with the large one it takes over."""
+    call = gap * sx, up, np.linspace(0, 6, 3), [[sm, lambda t: np.cos(t) / 2]]
+    exact = qutip.mesolve(*call, e_ops=sz, options=EXACT | {"atol": 1e-13, "rtol": 1e-11}).expect
+    result = solve(*call[:3], c_ops=call[3], e_ops=sz, options={"rank": 2, "method": "dense"})
+    assert (miss(result, exact) <= np.array(result.error_bars()) + 1e-8).all()
+    assert result.error_bars()[0].max() < 1e-5
