@@ -107,6 +107,8 @@ class Planner:
             return n, goal
         if self.job.is_deterministic(1) or not self._serving(n):
             return 1, goal
+        if n < _FIRST_RANK and self.job.options["method"] == "auto":
+            return n, goal  # kets would use the propagators that are all that the full rank needs
         rank, least = n, self.least_seconds(n, 1)
         trial, given, count, needed = _FIRST_RANK, goal, math.inf, 0.0
         while trial < n and self._is_faster(trial, FEWEST, least):
@@ -132,6 +134,10 @@ class Planner:
         fewest = max(_FIRST_RANK * needed, 2 / self.job.accuracy) if self.job.accuracy else ntraj
         if pure and self._is_faster(1, fewest, least):
             count = ntraj if given.tolerances is None else goal.count_for(self._trial(1))
+            if given.tolerances is None and self.job.generator.signed:
+                # Signed weights may cost half of the sample, but no more.
+                plain = Goal.as_precise_as(self._trial(1, weighted=False), ntraj)
+                count = max(count, plain.count_for(self._trial(1)) / 2)
             if max(count, fewest) <= ntraj and self.least_seconds(1, count) < least:
                 return 1, given
         return rank, given if rank == n else goal

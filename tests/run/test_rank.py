@@ -294,3 +294,13 @@ def test_a_function_of_kets_is_refused_above_rank_one():
 def test_the_automatic_rank_of_a_tiny_system_is_the_exact_one():
     result = solve(sx, up, np.linspace(0, 4, 801), [0.5 * sm], e_ops=sz, options={"rank": "auto"})
     assert result.stats["rank"] == 2
+
+
+@weighted
+@pytest.mark.parametrize(("rate", "kets"), [(-1e-4, True), (-1.0, False)])
+def test_the_automatic_rank_takes_kets_only_while_their_weights_are_light(rate, kets):
+    model = models.chain(7)
+    paulis = [qutip.expand_operator(op, [2] * 7, 0).to("csr") for op in (sx, qutip.sigmay(), sz)]
+    call = model.H, model.psi0, np.linspace(0, 4, 3), list(zip(paulis, [1.0, 1.0, rate / 2]))
+    result = solve(*call, e_ops=model.e_ops, ntraj=20, options={"rank": "auto"})
+    assert (result.stats["rank"] == 1) == kets
