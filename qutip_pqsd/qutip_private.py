@@ -1,21 +1,41 @@
 """Every use of QuTiP's underscore names."""
 
+import inspect
 from typing import Any
 
 import qutip
-from qutip.core.environment import _BosonicEnvironment_fromSD
+from qutip.core import environment
 from qutip.solver._feedback import _Feedback
 from qutip.solver.parallel import _maps
 
 MAPS: dict[str, Any] = _maps
 
+# The environments that wrap a user's function or array, and the attribute that holds it.
+_WRAPPERS = {
+    "spectral density": (environment._BosonicEnvironment_fromSD, "_sd"),
+    "power spectrum": (environment._BosonicEnvironment_fromPS, "_ps"),
+    "correlation function": (environment._BosonicEnvironment_fromCF, "_cf"),
+}
+
+
 # The environments whose power spectrum is derived from a spectral density.
 FROM_DENSITY = (
-    _BosonicEnvironment_fromSD,
+    environment._BosonicEnvironment_fromSD,
     qutip.DrudeLorentzEnvironment,
     qutip.OhmicEnvironment,
     qutip.UnderDampedEnvironment,
 )
+
+
+def given_function(bath: Any) -> tuple[str, Any, Any] | None:
+    """What an environment was made from: its kind, the function, and the knots of an array."""
+    for kind, (wrapper, attribute) in _WRAPPERS.items():
+        if type(bath) is wrapper:
+            spline = function = getattr(bath, attribute)
+            if inspect.isfunction(function):  # a complex array is two splines in a closure
+                spline = inspect.getclosurevars(function).nonlocals.get("real_interp")
+            return kind, function, getattr(spline, "x", None)
+    return None
 
 
 def is_feedback(value: Any) -> bool:

@@ -1,0 +1,221 @@
+"""QuTiP's environments, reduced to what the user gave: exponents, a spectrum or a correlation.
+
+The conventions are QuTiP's. The spectrum S(w) is the integral of C(t) exp(i w t) over all t, and a
+spectral density J at the temperature T has S(w) = 2 J(|w|) / |1 - exp(-w / T)|.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import qutip
+
+from .. import limits
+from ..errors import warn
+from ..qutip_private import given_function
+
+Vectorised = Callable[[np.ndarray], np.ndarray]
+
+NOTICEABLE = 1e-3  # a relative change of a rate that is worth a warning: half the step's own aim
+_NEAR_ZERO = 1e-10  # of the temperature, where J / w is taken as its limit. QuTiP takes 1e-10 too.
+_ANALYTIC = qutip.DrudeLorentzEnvironment, qutip.OhmicEnvironment, qutip.UnderDampedEnvironment
+
+
+class Exponents(NamedTuple):
+    """C(t) = sum_k c_k exp(-nu_k t)."""
+
+    c: np.ndarray
+    nu: np.ndarray
+
+    def gamma(self, w: np.ndarray) -> np.ndarray:
+        """The integral of C(t) exp(i w t) over all positive t."""
+        return sum(c / (nu - 1j * w) for c, nu in zip(*self)) + 0j * w
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """A spectrum S(w), or if `in_time` a correlation function C(t). It is zero out of its range."""
+
+    function: Vectorised
+    low: float = -math.inf
+    high: float = math.inf
+    knots: np.ndarray = field(default_factory=lambda: np.zeros(0))  # where it has known features
+    opaque: bool = False  # whether it is the user's own function, with features yet to be found
+    in_time: bool = False
+    density: "Profile | None" = None  # the spectral density, if the spectrum is made from one
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        out = np.zeros(len(x), complex if self.in_time else float)
+        if (inside := (x >= self.low) & (x <= self.high)).any():
+            with np.errstate(all="ignore"):
+                values = self.function(x[inside])
+            out[inside] = values if self.in_time else np.real(values)
+        return out
+
+    def nearest(self, x: np.ndarray) -> np.ndarray:
+        """The nearest points that lie within the range that the user gave."""
+        if self.density:
+            return np.where(x < 0, -1, 1) * self.density.nearest(np.abs(x))
+        return x.clip(self.low, self.high)
+
+
+def require_finite(values: np.ndarray, frequencies: np.ndarray, name: str) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"The spectrum of {name} is not finite at w = "
+            f"{frequencies[~np.isfinite(values)][0]:.6g}. Give it its limiting value there. If "
+            "that is infinite, the rate diverges, and only bath_memory=True stays finite."
+        )
+    return values
+
+
+def vectorised(function: Callable[..., Any], name: str) -> Vectorised:
+    """The function on an array, even if it takes only scalars. An overflow gives NaN."""
+
+    def at(x: float) -> complex:
+        limits.check_time()
+        try:
+            return complex(np.asarray(function(x)).item())
+        except ArithmeticError:
+            return math.nan
+        except Exception as error:
+            raise ValueError(
+                f"The bath of {name} raised {error!r} at {x:.6g}. Its function must be defined up "
+                "to its wMax or tMax. Give measured data to the environment as arrays."
+            ) from error
+
+    def on_array(x: np.ndarray) -> np.ndarray:
+        try:
+            if (values := np.asarray(function(x.copy()))).shape == x.shape:
+                return values
+        except Exception:
+            pass
+        return np.array(list(map(at, x.tolist())))
+
+    return on_array
+
+
+def _end(bath: Any, attribute: str, name: str) -> float:
+    end = getattr(bath, attribute, None)
+    if end is not None and not end > 0:
+        raise ValueError(f"The {attribute} of {name} is {end}. It must be positive.")
+    return math.inf if end is None else float(end)
+
+
+def _around(centre: float, width: float) -> np.ndarray:
+    """Knots that close in on a peak or a step, which may be far narrower than its frequency."""
+    count = math.ceil(math.log2(2 + abs(centre / width))) if width else 0
+    return centre + np.r_[0, np.outer([-width, width], 2.0 ** np.arange(count)).ravel()]
+
+
+def _through_zero(table: Profile, name: str, warm: bool) -> Profile:
+    """A tabulated spectral density. J(0) = 0 by definition, so that is one more point of it.
+
+    A table that starts within one spacing of zero is joined to that point by a straight line.
+    """
+    knots, spline = table.knots[table.knots > 0], table.function
+    first, before = knots[0], table.low <= 0
+    if not before and first > 1.001 * (knots[1] - first):
+        return table
+    start = spline(np.zeros(1))[0] if before and warm else 0.0
+    if abs(start) > NOTICEABLE * np.abs(spline(knots)).max():
+        warn(
+            f"The spectral density of {name} is {start:.3g} at w = 0, where at T > 0 anything but "
+            "zero makes the noise infinite. It is taken as zero there, and the result may depend "
+            "on the spacing of the table. Give it data that go to zero."
+        )
+
+    def density(w: np.ndarray) -> np.ndarray:
+        share = np.minimum(w / first, 1)
+        return spline(w) - start * (1 - share) if before else share * spline(np.maximum(w, first))
+
+    return replace(table, function=density, low=0.0, knots=knots)
+
+
+def _thermal(J: Profile, T: float | None, name: str, at_zero: float | None = None) -> Profile:
+    """The spectrum of a density. QuTiP's own loses its digits far below the temperature."""
+    if T is None:
+        raise ValueError(f"The environment of {name} has no temperature. Give it T.")
+
+    def limit() -> float:
+        w = _NEAR_ZERO * min(T, J.high) * np.array([1e3, 1, 1e-3])
+        values = np.abs(2 * T * J(w) / w)
+        return math.inf if (values[1:] > 1.1 * values[:-1]).all() else values[1]
+
+    def spectrum(w: np.ndarray) -> np.ndarray:
+        out, used = np.zeros(len(w)), w != 0 if T else w > 0
+        out[used] = 2 * J(np.abs(w[used])) / (np.abs(np.expm1(-w[used] / T)) if T else 1)
+        if T and not used.all():
+            out[~used] = limit() if at_zero is None else at_zero
+        return out
+
+    knots = np.r_[J.knots, -J.knots] if T else J.knots
+    return Profile(spectrum, -J.high if T else 0.0, J.high, knots, J.opaque, density=J)
+
+
+def _from_zero(table: Profile, name: str) -> Profile:
+    """A tabulated correlation function. C(-t) is the conjugate of C(t), which spans a gap at 0."""
+    spline, first = table.function, table.low
+    if table.high <= 0:
+        raise ValueError(f"The correlation function of {name} must be given at positive times.")
+    if first <= 0:
+        return replace(table, low=0.0)
+    values = spline(table.knots)
+    slope = abs(values[1] - values[0]) / (table.knots[1] - first)
+    if slope * first**2 > NOTICEABLE * (np.diff(table.knots) @ np.abs(values[1:])):
+        warn(
+            f"The correlation function of {name} starts at t = {first:.3g}. Before that it is "
+            "interpolated from C(-t) = conj(C(t)), which may be rough. Give it from t = 0."
+        )
+
+    def correlation(t: np.ndarray) -> np.ndarray:
+        found = spline(np.maximum(t, first))
+        return found.real + 1j * found.imag * np.minimum(t / first, 1)
+
+    return replace(table, function=correlation, low=0.0)
+
+
+def _exponents(bath: Any, kind: str | None = None) -> Exponents:
+    used = [e for e in bath.exponents if e.coefficient and kind in (None, e.type.name)]
+    return Exponents(
+        *np.array([(e.coefficient, e.exponent) for e in used], complex).reshape(-1, 2).T
+    )
+
+
+def read_bosonic(bath: Any, name: str) -> Exponents | Profile:
+    method = type(bath).power_spectrum  # a subclass may have put its own in place
+    if method is qutip.ExponentialBosonicEnvironment.power_spectrum:
+        return _exponents(bath)
+    if any(method is kind.power_spectrum for kind in _ANALYTIC):
+        peak = _around(bath.w0, bath.gamma / 2) if hasattr(bath, "w0") else np.zeros(0)
+        J = Profile(bath.spectral_density, knots=peak, opaque=type(bath) not in _ANALYTIC)
+        return _thermal(J, bath.T, name, bath.power_spectrum(0.0) if bath.T else None)
+    kind, function, knots = given_function(bath) or ("power spectrum", bath.power_spectrum, None)
+    in_time = kind == "correlation function"
+    if knots is None:
+        end = _end(bath, "tMax" if in_time else "wMax", name)
+        given = Profile(vectorised(function, name), -end, end, opaque=True, in_time=in_time)
+    else:
+        given = Profile(function, knots[0], knots[-1], knots, in_time=in_time)
+    if kind == "spectral density":
+        J = given if knots is None else _through_zero(given, name, bool(bath.T))
+        return _thermal(J, bath.T, name)
+    return _from_zero(given, name) if in_time else given
+
+
+def read_fermionic(bath: Any, name: str) -> list[Exponents | Profile]:
+    """For a particle that leaves the system, and for one that enters it."""
+    if type(bath).power_spectrum_plus is qutip.ExponentialFermionicEnvironment.power_spectrum_plus:
+        return [_exponents(bath, "-"), _exponents(bath, "+")]
+    leaving, entering = (
+        vectorised(function, name)
+        for function in (bath.power_spectrum_minus, bath.power_spectrum_plus)
+    )
+    knots, known = _around(bath.mu or 0.0, bath.T or 0.0), type(bath) is qutip.LorentzianEnvironment
+    knots = np.r_[knots, _around(bath.omega0, bath.W)] if known else knots
+    return [
+        Profile(leaving, knots=knots, opaque=not known),
+        Profile(lambda w: entering(-w), knots=-knots, opaque=not known),
+    ]
