@@ -54,6 +54,16 @@ def apply(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
     return matrix @ columns
 
 
+def products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a @ b for arrays of matrices. NumPy's own makes a call to BLAS for each, however small."""
+    if a.shape[-1] != 2:
+        return a @ b
+    out = np.empty(np.broadcast_shapes(a.shape, b.shape), np.result_type(a, b))
+    for i, j in np.ndindex(2, 2):
+        out[..., i, j] = a[..., i, 0] * b[..., 0, j] + a[..., i, 1] * b[..., 1, j]
+    return out
+
+
 def rotated(matrix: Matrix, basis: np.ndarray) -> np.ndarray:
     """Its elements between the columns of `basis`."""
     if sp.issparse(matrix):
