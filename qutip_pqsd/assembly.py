@@ -24,9 +24,9 @@ from .inputs.equation import Equation, not_hermitian
 from .inputs.table import Table, sketcher
 from .inputs.terms import Function, Scalar, Varying
 from .redfield.levels import Levels
-from .redfield.memory import History
 from .redfield.pitfalls import warn_of_pitfalls
-from .redfield.terms import MEMORY_PRECISION, Redfield, Terms
+from .redfield.readings import History
+from .redfield.terms import MEMORY_PRECISION, TOLERANCE, Redfield, Terms
 from .rounding import GIVEN
 from .stepping.grid import MOST_STEPS
 
@@ -94,8 +94,12 @@ def sample(
     max_step: float = math.inf,
     probes: int = PROBES,
     history: History | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Generator:
-    """Tabulate and check the equation from tlist[0] to tlist[-1]."""
+    """Tabulate and check the equation from tlist[0] to tlist[-1].
+
+    `tolerance` is the error in the state that the tables of the baths may cause.
+    """
     least = math.ceil(2 * (tlist[-1] - tlist[0]) / max_step) if equation.may_vary else 0
     if least > MOST_STEPS:
         raise ValueError(
@@ -106,7 +110,9 @@ def sample(
     breaks = choose_breaks(signals(equation, tlist, probes, least), tlist)
     redfield = None
     if equation.baths:
-        redfield = Redfield(equation, tlist, breaks, max(probes, least), history)
+        redfield = Redfield(
+            equation, tlist, breaks, max(probes, least), history, min(tolerance, TOLERANCE)
+        )
         breaks = redfield.breaks
     table = Table(equation.sources, nodes(breaks))
 
@@ -155,7 +161,8 @@ def sample(
         generator = generator.plus(Snapshot(diagonal(redfield.energies[0]), [], np.zeros(0)))
     for column, part in baths.channels.items():
         generator = generator.plus(part, column)
-    return replace(generator, couplings=baths.couplings, tensor=baths.tensor)
+    error = redfield.report() if redfield else 0.0
+    return replace(generator, couplings=baths.couplings, tensor=baths.tensor, bath_error=error)
 
 
 def is_constant(equation: Equation) -> bool:

@@ -17,6 +17,7 @@ from .inputs.states import read_times
 from .inputs.table import in_chunks, sketcher
 from .inputs.terms import Context, read_operator
 from .positivity.intervals import Kossakowski
+from .redfield.readings import History
 
 
 class _Course:
@@ -24,6 +25,7 @@ class _Course:
 
     def __init__(self, equation: Equation, tlist: np.ndarray | None) -> None:
         self.equation, self.tlist = equation, np.zeros(1) if tlist is None else tlist
+        self.history = History()  # so that each bath is read only once
         self._tabulate()
         most = self.generator.n**2 - 1
         whole = equation.approximation.secular or equation.superoperators
@@ -31,7 +33,7 @@ class _Course:
         self._last: tuple[float, Snapshot] | None = None
 
     def _tabulate(self) -> None:
-        self.generator = sample(self.equation, self.tlist)
+        self.generator = sample(self.equation, self.tlist, history=self.history)
         self.matrices = Kossakowski(self.generator)
 
     def rates(self, times: np.ndarray) -> np.ndarray:

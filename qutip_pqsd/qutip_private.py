@@ -18,15 +18,6 @@ _WRAPPERS = {
 }
 
 
-# The environments whose power spectrum is derived from a spectral density.
-FROM_DENSITY = (
-    environment._BosonicEnvironment_fromSD,
-    qutip.DrudeLorentzEnvironment,
-    qutip.OhmicEnvironment,
-    qutip.UnderDampedEnvironment,
-)
-
-
 def given_function(bath: Any) -> tuple[str, Any, Any] | None:
     """What an environment was made from: its kind, the function, and the knots of an array."""
     for kind, (wrapper, attribute) in _WRAPPERS.items():

@@ -123,9 +123,10 @@ class PSDESolver:
         if self._stepper:
             self._stepper.forget_plan()
 
-    def _generator(self, times: np.ndarray) -> Generator:
+    def _generator(self, times: np.ndarray, tolerance: float) -> Generator:
         if self._equation.may_vary:
-            return sample(self._equation, times, self._options["max_step"] or math.inf)
+            longest = self._options["max_step"] or math.inf
+            return sample(self._equation, times, longest, tolerance=tolerance)
         self._constant = self._constant or sample(self._equation, times)
         return self._constant
 
@@ -177,7 +178,7 @@ class PSDESolver:
 
         try:
             with limits.until(deadline):
-                generator = self._generator(times)
+                generator = self._generator(times, goal.for_tables(observables, options))
         except limits.OutOfTime:
             raise out_of_time(timeout) from None
         stored = stored_times(options, len(observables), len(times))

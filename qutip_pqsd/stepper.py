@@ -18,7 +18,7 @@ from .inputs.states import Mixture
 from .inputs.table import sketcher
 from .integrators.block import Block, Integrator, Operators, draw_kets
 from .integrators.kernels import scalars
-from .redfield.memory import History
+from .redfield.readings import History
 from .results.uncertainty import FEWEST
 from .run.job import Job, count_monitored
 from .run.plan import Plan
@@ -74,7 +74,8 @@ class Stepper:
     ) -> Plan:
         times = np.array([self.t, t] if equation.may_vary else [0.0, t - self.t])
         probes = PROBES // 16  # a call covers a small part of an evolution
-        generator = sample(equation, times, options["max_step"] or math.inf, probes, self.history)
+        longest, tolerance = options["max_step"] or math.inf, Goal().for_tables([], options)
+        generator = sample(equation, times, longest, probes, self.history, tolerance)
         monitored = count_monitored(equation, generator, heterodyne, record, conditional=True)
         if not monitored:
             generator = without_carrier(generator, t - self.t)

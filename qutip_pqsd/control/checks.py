@@ -71,6 +71,7 @@ class Checks:
         # Rounding and the tables of coefficients, relative to a value. No refinement reduces it.
         self.floor = np.finfo(float).eps * (radians(generator, job.span) + len(plan.steps))
         self.floor += table_error(generator)
+        self.baths = job.scale * job.generator.bath_error * job.span * self.started
         self._sizes: list[np.ndarray] = []
         self._too_long, self._looked_at = 0.0, 0
 
@@ -131,7 +132,7 @@ class Checks:
             found.bias.append(difference.bias + known * np.where(difference.bias.real < 0, -1, 1))
             error = started * difference.certain(mean) + misplaced
             found.step.append(np.maximum(error, started * difference.likely() + misplaced))
-            found.bound.append(known + floor)
+            found.bound.append(known + floor + by_time(self.baths, mean) * size)
             found.sizes.append(size)
 
             if k < len(wanted):

@@ -50,6 +50,12 @@ class Goal:
         wanted = (self.tolerances[:, 0] / sizes + self.tolerances[:, 1] / 4).tolist()
         return min(filter(None, wanted))
 
+    def for_tables(self, observables: list[Observable], options: dict[str, Any]) -> float:
+        """The error in the state that is allowed of the equation's tables: a tenth of the whole."""
+        levels = max((o.reach() / (o.quantum() or 1) for o in observables), default=0)
+        asked = (self.accuracy(observables, 1.0) or math.inf) / max(levels, 1)
+        return min(asked, max(options["atol"] or 0, options["rtol"] or 0) or math.inf) / 10
+
     def _allowed(self, means: list[np.ndarray], least: float = 1e-12) -> list[np.ndarray]:
         """A mean counts as no less than `least` of its largest, which by default is rounding."""
         assert self.tolerances is not None

@@ -83,6 +83,8 @@ class Generator:
     basis: np.ndarray | None = None  # the columns between which all these matrices are taken
     # Energies that were taken out of H, and act only on what is read off: see `carrier.py`.
     carrier: np.ndarray | None = field(default=None, metadata={"saved": False})
+    # The mean rate at which the errors of the baths' quadrature can change the state.
+    bath_error: float = field(default=0.0, metadata={"saved": False})
 
     @property
     def n(self) -> int:

@@ -14,6 +14,14 @@ from qutip.core.cy.coefficient import InterCoefficient
 from ..errors import warn
 from ..generator.matrices import dag
 from ..generator.space import Space
+from .environments import (
+    Exponents,
+    Profile,
+    read_bosonic,
+    read_fermionic,
+    require_finite,
+    vectorised,
+)
 from .terms import Context, Function, Scalar, Varying, build, read_operator
 
 ENVIRONMENTS = (qutip.BosonicEnvironment, qutip.FermionicEnvironment)
@@ -22,21 +30,40 @@ _FREQUENCIES = {"w", "omega", "ω", "freq", "frequency", "nu", "energy"}
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """A real function of a time and an array of frequencies."""
+    """A real function of a time and an array of frequencies.
+
+    For a bath that is given by its correlation function, `function` is that, and takes times.
+    """
 
     name: str
     function: Callable[[float, np.ndarray], Any]
     source: Any
     timed: bool = False  # whether its form allows it to depend on time
+    form: Exponents | Profile | None = None  # of an environment
+
+    @classmethod
+    def of(cls, form: Exponents | Profile, name: str, source: Any) -> "Spectrum":
+        if isinstance(form, Exponents):
+            return cls(name, lambda t, w: 2 * form.gamma(w).real, source, form=form)
+        return cls(name, lambda t, w: form(w), source, form=form)
+
+    @property
+    def in_time(self) -> bool:
+        return isinstance(self.form, Profile) and self.form.in_time
+
+    def profile(self, t: float) -> Exponents | Profile:
+        """Over all frequencies or lags, as it is at this time."""
+        if self.form is not None:
+            return self.form
+
+        def function(w: Any) -> np.ndarray:
+            return np.array(self.function(t, np.atleast_1d(w)))
+
+        return Profile(vectorised(function, self.name), opaque=True)
 
     def __call__(self, t: float, frequencies: np.ndarray) -> np.ndarray:
         values = np.real(self.function(t, frequencies)).astype(float)
-        if not np.isfinite(values).all():
-            raise ValueError(
-                f"The spectrum of {self.name} is not finite at w = "
-                f"{frequencies[~np.isfinite(values)][0]:.6g}. Give it its limiting value there."
-            )
-        return values
+        return require_finite(values, frequencies, self.name)
 
 
 class Bath(NamedTuple):
@@ -81,11 +108,6 @@ def _at_each(function: Callable[[float], Any], frequencies: np.ndarray) -> np.nd
     return np.array(list(map(function, distinct.tolist())))[places]
 
 
-def _of_environment(power_spectrum: Any, t: float, frequencies: np.ndarray) -> np.ndarray:
-    """QuTiP sizes its Fourier transforms by the first and last frequency that it is given."""
-    return power_spectrum(np.r_[np.abs(frequencies).max(initial=0.0) or 1.0, frequencies])[1:]
-
-
 def _of_string(text: str, name: str, args: dict[str, Any]) -> Spectrum:
     """The frequency takes the place of the time, since new arguments are slow without Cython."""
     swapped, timed = re.subn(r"\bt\b", "spectrum_time", text)
@@ -114,7 +136,7 @@ def _with_new_args(value: qutip.Coefficient, name: str, context: Context) -> qut
 def _read_spectrum(value: Any, name: str, context: Context) -> Spectrum:
     args = {key: item for key, item in context.args.items() if key != "w"}
     if isinstance(value, qutip.BosonicEnvironment):
-        return Spectrum(name, partial(_of_environment, value.power_spectrum), value)
+        return Spectrum.of(read_bosonic(value, name), name, value)
     if isinstance(value, str):
         return _of_string(value, name, args)
     if not callable(value):
@@ -153,7 +175,7 @@ def read_baths(a_ops: Any, context: Context, space: Space) -> list[Bath]:
         raise TypeError("a_ops must be a list of (operator, spectrum) pairs.")
     if a_ops and isinstance(a_ops[0], qutip.Qobj | qutip.QobjEvo):
         a_ops = [a_ops]
-    baths, spectra = [], dict[int, Spectrum]()  # baths of one source share what is learnt of it
+    baths, spectra = [], dict[int, list[Spectrum]]()  # baths of one source share their tables
     for k, pair in enumerate(a_ops):
         name = f"a_ops[{k}]"
         if not isinstance(pair, list | tuple) or len(pair) != 2:
@@ -165,21 +187,13 @@ def read_baths(a_ops: Any, context: Context, space: Space) -> list[Bath]:
                 f"{name} must couple through an operator. Put superoperators in sc_ops."
             )
         evolving = not isinstance(op, qutip.Qobj)
-        if isinstance(source, qutip.FermionicEnvironment):
-            baths += _fermionic(name, coupling, source, evolving)
-            continue
         if id(source) not in spectra:
-            spectra[id(source)] = _read_spectrum(source, name, context)
-        baths.append(Bath(name, coupling, spectra[id(source)], evolving))
+            spectra[id(source)] = (
+                [Spectrum.of(form, name, source) for form in read_fermionic(source, name)]
+                if isinstance(source, qutip.FermionicEnvironment)
+                else [_read_spectrum(source, name, context)]
+            )
+        leaving, *entering = spectra[id(source)]
+        baths.append(Bath(name, coupling, leaving, evolving, hermitian=not entering))
+        baths += [Bath(name, _adjoint(coupling), s, evolving, hermitian=False) for s in entering]
     return baths
-
-
-def _fermionic(name: str, coupling: Varying, source: Any, evolving: bool) -> list[Bath]:
-    leaving = Spectrum(name, partial(_of_environment, source.power_spectrum_minus), source)
-    entering = Spectrum(
-        name, lambda t, ws: _of_environment(source.power_spectrum_plus, t, -ws), source
-    )
-    return [
-        Bath(name, coupling, leaving, evolving, hermitian=False),
-        Bath(name, _adjoint(coupling), entering, evolving, hermitian=False),
-    ]

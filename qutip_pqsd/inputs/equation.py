@@ -70,7 +70,8 @@ class Equation:
             H = self.H(times[0])
             frequencies = (largest(H) or 1.0) * np.array([-2.1, -0.6, 0.13, 0.7, 1.02, 2.3])
             with np.errstate(all="ignore"), suppress(Exception):
-                found.append(bath.spectrum.function(times[1], frequencies))
+                at = 1 / np.abs(frequencies) if bath.spectrum.in_time else frequencies
+                found.append(bath.spectrum.function(times[1], at))
         return np.concatenate(found)
 
 

@@ -1,261 +1,295 @@
-"""A bath's correlation function as a sum of exponentials, C(u) = sum_k c_k exp(-nu_k u).
+"""What a bath contributes to a Redfield equation, in whichever form it was given.
 
-Candidates for the nu_k are gathered, the c_k follow by least squares, and the outcome is checked at
-other points than it was fitted to. The error is always that of Gamma(w, t), the integral of
-C(u) exp(i w u) up to t, since the equation depends on the bath through nothing else.
+The equation depends on a bath only through Gamma(w, t), the integral of C(u) exp(i w u) from 0 to
+t. So every error here is one of Gamma. A `Response` gives Gamma at infinite time, and a table of C.
 """
 
-import warnings
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import qutip
-import scipy.linalg
 
-from .. import limits
-from ..generator.chebyshev import Signal, choose_breaks, nodes, uneven
-from ..inputs.baths import Spectrum
-from ..qutip_private import FROM_DENSITY
-
-_AIM = 1e-5  # relative error at which no more candidates are tried
-_WORST = 1e-3  # and beyond which a fit is refused: half of the bias allowed to a time step
-_NEGLIGIBLE = 1e-7  # of Gamma, for what a spectrum holds beyond the range that is fitted
-_RATIO = 1.8  # between neighbouring real exponents. The error falls as exp(-pi^2 / log of this).
-_MOST_EDGES = 8  # of a spectrum that get exponents of their own, some 25 each
-_UNDECAYED = 1e-2  # the share of a fitted correlation function that may lie beyond its tMax
-_OWN_FIT = (
-    "Fit it yourself with its method `approximate`, and pass the ExponentialBosonicEnvironment, "
-    "which is used exactly."
+from ..generator.chebyshev import ORDER, uneven
+from ..inputs.environments import NOTICEABLE, Exponents, Profile
+from ..inputs.table import chunks
+from .panels import (
+    DEGREES,
+    FROM_GAUSS,
+    ROUNDS,
+    Measured,
+    Panels,
+    Sampler,
+    combine,
+    refine,
+    tails,
+    waves,
+    worst,
 )
-_PENALTY = 1e-8  # on the coefficients: the root of rounding, so that they lose half their digits
-_SCAN = 1e-40, 1e12  # frequencies, in units of the band, at which a spectrum must have ended
-_EDGE = 3e-3  # the width, in log frequency, of a piece that holds an edge or a kink
+from .spectrum import SpectrumTable
+from .transform import Transform, exponential_series
+
+# The error of Gamma over its size is held between these, whatever a run asks for. Below the first
+# there is only rounding, and the second keeps the sign of a small rate right.
+_FINEST, _COARSEST = 1e-13, 1e-8
+_TABLE_NOISE = 1e-11  # of Gamma, in a series that is made from the table of a spectrum
+_PROBES = 2**12  # of a correlation function, which may well take a millisecond for each
 
 
-class Exponents(NamedTuple):
-    c: np.ndarray
-    nu: np.ndarray
+@dataclass(frozen=True)
+class Correlation:
+    """C on panels, from 0 to a horizon, for a system whose frequencies are below `speed`."""
 
-    def gamma(self, frequencies: np.ndarray) -> np.ndarray:
-        """Gamma at infinite time."""
-        return sum(c / (nu - 1j * frequencies) for c, nu in zip(*self)) + 0j * frequencies
+    panels: Panels
+    speed: float
+    size: float  # about the largest Gamma
+    allowed: float  # the error of Gamma that was aimed at, as a mean over time
+    error: float  # and the one that was measured
 
+    @property
+    def horizon(self) -> float:
+        return float(self.panels.edges[-1])
 
-def _least_squares(columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """With a slight penalty, which keeps nearly dependent columns from cancelling in size."""
-    norms = np.linalg.norm(columns, axis=0) + 1e-300
-    padded = np.vstack([columns / norms, _PENALTY * np.eye(len(norms))])
-    values = np.r_[values, np.zeros(len(norms))]
-    return scipy.linalg.lstsq(padded, values, lapack_driver="gelsy")[0] / norms
+    @property
+    def precision(self) -> float:
+        return self.allowed / self.size
 
+    @cached_property
+    def areas(self) -> np.ndarray:
+        """For each panel, a bound on the integral of |C|."""
+        return np.abs(self.panels.series).sum(axis=(1, 2)) * np.diff(self.panels.edges)
 
-def _geometric(low: float, high: float) -> np.ndarray:
-    return np.geomspace(low, high, 2 + int(np.log(high / low) / np.log(_RATIO)))
+    @cached_property
+    def depth(self) -> float:
+        """The time after which C adds nothing that matters."""
+        alive = np.cumsum(self.areas[::-1])[::-1] > self.allowed / ROUNDS
+        return float(self.panels.edges[max(int(alive.sum()), 1)])
 
-
-def _power_spectrum(bath: Any) -> Callable[[np.ndarray], np.ndarray]:
-    """Zero beyond wMax. QuTiP's own loses its digits at frequencies far below the temperature."""
-
-    def spectrum(w: np.ndarray) -> np.ndarray:
-        inside, out = np.abs(w) <= getattr(bath, "wMax", np.inf), np.zeros(len(w))
-        w = w[inside]
-        with np.errstate(all="ignore"):
-            if isinstance(bath, FROM_DENSITY) and bath.T:
-                out[inside] = 2 * bath.spectral_density(np.abs(w)) / np.abs(np.expm1(-w / bath.T))
-            else:
-                out[inside] = np.real(bath.power_spectrum(w))
+    def gamma(self, frequencies: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Of shape (times, frequencies)."""
+        panels, factors = self.panels, (-1j) ** DEGREES
+        times = times.clip(0, self.horizon)
+        index = panels.owners(times)
+        used, starts = slice(0, index.max()), panels.edges[index]
+        series = combine(FROM_GAUSS, panels.at_gauss(starts, times))[..., 0] * factors
+        out = np.empty((len(times), len(frequencies)), complex)
+        for part in chunks(len(frequencies), ORDER * (len(times) + used.stop)):
+            w = -frequencies[part]
+            phases, sizes = waves(panels.edges[used], panels.edges[1:][used], w)
+            whole = phases * np.einsum("wpk,pk->wp", sizes, panels.series[used, :, 0] * factors)
+            before = np.c_[0 * w, np.cumsum(whole, axis=1)][:, index]
+            phases, sizes = waves(starts, times, w)
+            out[:, part] = (before + phases * np.einsum("wpk,pk->wp", sizes, series)).T
         return out
 
-    return spectrum
+
+def _size(series: np.ndarray, widths: np.ndarray) -> float:
+    """About the largest Gamma, from C on neighbouring panels."""
+    moments = series[..., 0] * widths[:, None] / (2 * DEGREES + 1)
+    return float(max(np.abs(np.cumsum(moments[:, 0])).max(), np.abs(moments).max(), 1e-250))
 
 
-class _SpectrumFit:
-    """Frequencies are in units of the system's band, and `horizon` is the longest time in those."""
+def _allowed(wanted: float, size: float) -> float:
+    return float(np.clip(wanted, _FINEST * size, _COARSEST * size))
 
-    def __init__(self, bath: Any, name: str, band: float, horizon: float) -> None:
-        spectrum, self.horizon = _power_spectrum(bath), horizon
-        self.spectrum, self.edge = lambda w: spectrum(w * band), getattr(bath, "wMax", 0) / band
-        scan = np.geomspace(*_SCAN, 521)
-        heights = np.maximum(np.abs(self.spectrum(scan)), np.abs(self.spectrum(-scan)))
-        # What each decade adds to Gamma, at worst.
-        shares = np.nan_to_num(heights, nan=0, posinf=0) * np.minimum(1, scan * horizon)
-        matter = scan[shares >= _NEGLIGIBLE * shares.max()] if shares.any() else np.ones(1)
-        if matter[-1] == scan[-1] or matter[0] == scan[0]:
+
+class Response:
+    """One bath. A subclass gives `gamma`, and either `_series` or a `tabulate` of its own."""
+
+    lifetime = np.inf  # after which C is known to be zero, or rounding
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def gamma(self, frequencies: np.ndarray) -> np.ndarray:
+        """At infinite time."""
+        raise NotImplementedError
+
+    def error(self, frequencies: np.ndarray, horizon: float = np.inf) -> float:
+        """Of Gamma at these frequencies and up to this time, from reading the bath."""
+        return 0.0
+
+    def require_finite(self, frequencies: np.ndarray) -> None:
+        """Refuse frequencies at which the shift diverges."""
+
+    def _series(self, starts: np.ndarray, half: float, horizon: float) -> np.ndarray:
+        """The Legendre series of C on panels of this half-width, from its exact moments."""
+        raise NotImplementedError
+
+    def _echoes(self, starts: np.ndarray, half: float, speed: float) -> np.ndarray | float:
+        """What these panels may hold of Gamma that their series do not show."""
+        return 0.0
+
+    def tabulate(self, horizon: float, speed: float, wanted: float) -> Correlation:
+        """`wanted` is the error that is allowed of Gamma, as a mean over time."""
+        size = 0.0
+
+        def measure(starts: np.ndarray, ends: np.ndarray) -> Measured:
+            nonlocal size
+            half = horizon / 2 ** (1 + round(np.log2(horizon / (ends - starts)[0])))
+            series = self._series(starts, half, horizon)[..., None]
+            size = max(size, _size(series, ends - starts))
+            left = np.maximum(2 * half * tails(series) - _FINEST * size, 0)
+            echoes = self._echoes(starts, half, speed)
+            # What is left out has no moments. So it acts only within its panel, where two integrals
+            # over it each cost a factor of the degree, unless the system turns fast enough to be in
+            # resonance with it. Then it stays in Gamma, which j_12(x) < (x / 12)^12 bounds.
+            x = speed * half / ORDER
+            passing = (left / ORDER**2 + echoes) * half / horizon
+            staying = left * x**ORDER if x < 1 else np.maximum(left - _TABLE_NOISE * size, 0) * x
+            staying = (staying + echoes * (x > 1 / 3)) * (1 - starts / horizon)
+            allowed = _allowed(wanted, size)
+            bad = (passing > allowed / 2) | worst(staying, allowed / ROUNDS)
+            return Measured(series, np.c_[passing, staying], bad)
+
+        panels, errors = refine(measure, np.array([0.0, horizon]))
+        error = errors[:, 0].max() + errors[:, 1].sum()
+        return Correlation(panels, speed, size, _allowed(wanted, size), error)
+
+
+class FromExponents(Response):
+    def __init__(self, exponents: Exponents, name: str) -> None:
+        super().__init__(name)
+        self.exponents = exponents
+        self._require(exponents.nu.real >= 0)
+        self.lifetime = -np.log(_FINEST / ROUNDS) / (exponents.nu.real.min(initial=np.inf) + 1e-300)
+
+    def _require(self, decaying: np.ndarray) -> None:
+        if not decaying.all():
             raise ValueError(
-                f"The shift of {name} diverges: its spectrum does not fall off at high "
-                "frequencies, or cannot be integrated at zero. Give it a cutoff."
+                f"The correlation function of {self.name} does not decay, so its integral "
+                "diverges. Give every exponent a positive real part."
             )
-        self.low, self.high = min(matter[0], 1 / horizon), self.edge or 2 * max(matter[-1], 1)
-        # Closer to zero nothing matters, and a thermal factor may have lost all its digits.
-        self.spectrum = lambda w: spectrum(
-            np.copysign(np.maximum(np.abs(w), self.low / 100), w) * band
-        )
 
-        # Points that follow its features, in a variable that is logarithmic on either side of 0.
-        end = np.arcsinh(self.high / self.low)
-        even = np.outer([1.5, min(self.high, 1e3)], 2 * uneven(2**12) - 1).ravel()
-        peaks = [getattr(bath, "w0", band) / band * sign for sign in (1, -1)]
-        probes = np.r_[np.arcsinh(np.r_[even, peaks] / self.low), end * (2 * uneven(2**12) - 1)]
-        signal = Signal(f"The spectrum of {name}", self._share, np.sort(probes), 1e-300)
-        known = np.linspace(-end, end, 2 * int(end / 2 + 1) + 1)
-        breaks = choose_breaks([signal], known, known, tolerance=1e-8)
-        # Edges and kinks show as pieces far narrower than their surroundings.
-        widths, w = np.diff(breaks), self.low * np.sinh(breaks)
-        narrow = [
-            k
-            for k in np.flatnonzero(widths < _EDGE)
-            if widths[k] == widths[max(k - 8, 0) : k + 9].min()
-        ]
-        edges = w[narrow][np.diff(np.r_[-np.inf, breaks[narrow]]) > 1e-3][:_MOST_EDGES]
-        ends = self.edge * np.array([-1.0, 1.0])
-        heights = np.abs(np.nan_to_num(self.spectrum(ends))) * (self.edge > 0)
-        self.edges = np.r_[edges, ends[heights > _NEGLIGIBLE * shares.max()]]
-        around = np.outer(self.edges, 1 + np.outer([-0.9, 1], np.geomspace(1e-8, 1, 160)).ravel())
-        beyond = np.outer([-1, 1], self.high * np.geomspace(1.001, 3e3, 80))
-        self.fitted = np.unique(
-            np.r_[self.low * np.sinh(nodes(breaks)), around.ravel(), beyond.ravel()]
-        )
-        self.checked = (self.fitted[1:] + self.fitted[:-1]) / 2
-        self.values, self.truth = self.spectrum(self.fitted), self.spectrum(self.checked)
-        if not (np.isfinite(self.values).all() and np.isfinite(self.truth).all()):
+    def gamma(self, frequencies: np.ndarray) -> np.ndarray:
+        self._require(self.exponents.nu.real > 0)
+        return self.exponents.gamma(frequencies)
+
+    def _series(self, starts: np.ndarray, half: float, horizon: float) -> np.ndarray:
+        c, nu = self.exponents
+        return np.exp(-np.outer(starts, nu)) * c @ exponential_series(nu * half)
+
+
+class FromSpectrum(Response):
+    def __init__(self, profile: Profile, name: str, band: float) -> None:
+        super().__init__(name)
+        self.profile, self.table = profile, SpectrumTable(profile, name, band)
+        self._transform: Transform | None = None
+
+    def gamma(self, frequencies: np.ndarray) -> np.ndarray:
+        return self.table.values(frequencies) / 2 + 1j * self.table.shift(frequencies)
+
+    def error(self, frequencies: np.ndarray, horizon: float = np.inf) -> float:
+        return self.table.error(frequencies, horizon)
+
+    def require_finite(self, frequencies: np.ndarray) -> None:
+        self.table.require_continuity(frequencies)
+
+    def _series(self, starts: np.ndarray, half: float, horizon: float) -> np.ndarray:
+        if not self._transform or self._transform.horizon != horizon:
+            self._transform = Transform(self.table.panels, horizon)
+        return self._transform.series(starts, half)
+
+    def _echoes(self, starts: np.ndarray, half: float, speed: float) -> np.ndarray:
+        assert self._transform
+        return self._transform.echoes(starts, half, speed)
+
+
+class FromCorrelation(Response):
+    def __init__(self, profile: Profile, name: str, band: float) -> None:
+        super().__init__(name)
+        self.profile, self.band, self.lifetime = profile, band, profile.high
+        self._gammas: Panels | None = None
+
+    def _values(self, times: np.ndarray) -> np.ndarray:
+        if not np.isfinite(values := self.profile(times)).all():
             raise ValueError(
-                f"The spectrum of {name} is not finite at all frequencies. Make it so."
+                f"The correlation function of {self.name} is not finite at t = "
+                f"{times[~np.isfinite(values)][0]:.6g}. Make it finite, or end it with a tMax."
             )
+        return values
 
-    def _share(self, x: np.ndarray) -> np.ndarray:
-        w = self.low * np.sinh(x) + 1e-300
-        return np.nan_to_num(self.spectrum(w) * np.minimum(1, np.abs(w) * self.horizon))[:, None]
+    def tabulate(self, horizon: float, speed: float, wanted: float) -> Correlation:
+        end, knots = min(horizon, self.profile.high), self.profile.knots
+        edges = np.r_[0, knots[(knots > 0) & (knots < end)], end]
+        probes = end * uneven(_PROBES * self.profile.opaque)
+        if self.profile.opaque:  # C is largest at 0, and its width there may be any part of the run
+            edges = np.r_[0, end / 4.0 ** np.arange(20, -1, -1)]
+        sampler, size, totals = Sampler(self._values, probes), 0.0, [np.inf] * 2
 
-    def candidates(self) -> Iterator[np.ndarray]:
-        """Real exponents serve power laws and smooth cutoffs. QuTiP's AAA finds peaks and edges."""
-        plain = _geometric(min(0.3 / self.horizon, 1e5 * self.low), 3 * self.high) + 0j
-        for w in self.edges:
-            plain = np.r_[plain, 1j * w + abs(w) * _geometric(1e-6, 3)]
-        yield plain
-        useful = (np.abs(self.fitted) > 1e-3 / min(self.horizon, 1)) & (
-            np.abs(self.fitted) < self.high
-        )
-        bath = qutip.BosonicEnvironment.from_power_spectrum(self.spectrum)
-        for count, points in (6, 200), (20, 300), (50, 500):
-            wlist = self.fitted[useful][:: max(1, useful.sum() // points)]
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
-                fit = bath.approximate("aaa", wlist, tol=1e-10, Nmax=count, combine=False)[0]
-            nu = np.unique([exponent.exponent for exponent in fit.exponents]).astype(complex)
-            yield np.r_[plain, nu[np.isfinite(nu) & (nu.real > 1e-10 * np.abs(nu))]]
+        def measure(starts: np.ndarray, ends: np.ndarray) -> Measured:
+            nonlocal size
+            series, errors = sampler(starts, ends)
+            size, widths = size or _size(series, ends - starts), ends - starts
+            bad = worst(errors * widths, _allowed(wanted, size) / ROUNDS)
+            bad &= errors > _FINEST * np.abs(series).max(axis=(1, 2)) * (1 + starts / widths)
+            # A function that comes from a quadrature of its own has noise, which halving keeps.
+            totals.append(errors @ widths)
+            noise = totals[-3] / 2 < totals[-1] < NOTICEABLE**2 * size and len(starts) > _PROBES / 8
+            return Measured(series, errors * widths, bad & (not noise))
 
-    def solve(self, nu: np.ndarray) -> tuple[Exponents, float]:
-        def columns(w: np.ndarray) -> np.ndarray:
-            poles = 2 / (nu - 1j * w[:, None])
-            return np.c_[poles.real, -poles.imag]
+        panels, errors = refine(measure, edges)
+        if end < horizon:
+            padded = np.concatenate([panels.series, 0 * panels.series[:1]])
+            panels = Panels(np.append(panels.edges, horizon), padded)
+        return Correlation(panels, np.inf, size, _allowed(wanted, size), errors.sum())
 
-        reach = np.minimum(self.horizon, 1e3 / np.abs(self.fitted))
-        weights = np.minimum(1, np.gradient(self.fitted) * reach)
-        parts = _least_squares(columns(self.fitted) * weights[:, None], self.values * weights)
-        # |Gamma(w, t)| is at most the integral of |S(v)| min(t, 2 / |w - v|) / 2 pi.
-        widths = np.diff(self.fitted)
-        distances = np.abs(np.r_[0, 2 * uneven(40) - 1][:, None] - self.checked) + widths / 2
-        kernel = np.minimum(self.horizon, 2 / distances) * widths
-        miss = kernel @ np.abs(columns(self.checked) @ parts - self.truth)
-        size = (kernel @ np.abs(self.truth)).max() or 1.0
-        return Exponents(parts[: len(nu)] + 1j * parts[len(nu) :], nu), miss.max() / size
-
-
-class _CorrelationFit:
-    """In the units of `_SpectrumFit`, for a bath that is given by C itself."""
-
-    def __init__(self, bath: Any, band: float, end: float) -> None:
-        self.function, self.end = lambda u: bath.correlation_function(u / band) / band, end
-        self.fitted = end * np.union1d(np.r_[0, uneven(2000), 1], np.geomspace(1e-7, 1, 400))
-        self.checked = (self.fitted[1:] + self.fitted[:-1]) / 2
-        self.values, self.truth = self.function(self.fitted), self.function(self.checked)
-
-    def candidates(self) -> Iterator[np.ndarray]:
-        """By the matrix pencil method on ever shorter windows, which see ever faster decays."""
-        found = np.zeros(0, complex)
-        for window in self.end / 4.0 ** np.arange(8):
-            u, step = np.linspace(0, window, 256, retstep=True)
-            samples = self.function(u)
-            left, sizes, _ = np.linalg.svd(scipy.linalg.hankel(samples[:128], samples[127:]))
-            left = left[:, : min(30, np.count_nonzero(sizes > 1e-10 * sizes[0]))]
-            ratios = np.linalg.eigvals(np.linalg.pinv(left[:-1]) @ left[1:]).astype(complex)
-            nu = -np.log(ratios[ratios != 0]) / step
-            found = np.r_[found, np.abs(nu.real) + 1j * nu.imag]
-            yield found
-
-    def solve(self, nu: np.ndarray) -> tuple[Exponents, float]:
-        weights, widths = np.sqrt(np.gradient(self.fitted)), np.diff(self.fitted)
-        decays = np.exp(-np.outer(self.fitted, nu))
-        c = _least_squares(decays * weights[:, None], self.values * weights)
-        miss = widths @ np.abs(np.exp(-np.outer(self.checked, nu)) @ c - self.truth)
-        return Exponents(c, nu), miss / (widths @ np.abs(self.truth) or 1.0)
-
-    def beyond(self, fit: Exponents, horizon: float) -> float:
-        """The share of the fit that lies between the end of the data and `horizon`."""
-        u = np.geomspace(self.end, max(self.end, min(horizon, 100 * self.end)), 400)
-        tail = np.gradient(u) @ np.abs(np.exp(-np.outer(u, fit.nu)) @ fit.c)
-        return tail / (np.diff(self.fitted) @ np.abs(self.truth) or 1.0)
-
-
-def _require_environment(bath: Any, name: str, markovian: bool) -> None:
-    keyword = "lamb_shift" if markovian else "bath_memory"
-    if isinstance(bath, qutip.FermionicEnvironment):
+    def _decay_time(self) -> float:
+        """When a function with no tMax has nothing left to add, by a look at each octave."""
+        most, quiet = 0.0, 0
+        for t in 2.0 ** np.arange(-100, 200) / self.band:
+            share = t * np.abs(self._values(t * (1 + uneven(8)))).max()
+            most, quiet = max(most, share), (quiet + 1) * (share < _FINEST * most)
+            if quiet == 4:
+                return float(t / 8)
+        if not most:
+            return 1 / self.band
         raise ValueError(
-            f"{keyword}=True is for bosonic baths, and {name} is fermionic. Leave {keyword} out, "
-            "or use qutip's HEOMSolver."
+            f"The correlation function of {self.name} does not decay fast enough, so its integral "
+            "diverges. Give it a tMax, or use bath_memory=True, whose equation stays finite."
         )
-    if not isinstance(bath, qutip.BosonicEnvironment) or getattr(bath, "wMax", 1) is None:
-        raise ValueError(
-            f"{keyword}=True needs the spectrum of {name} at all frequencies, and its range is "
-            "unknown. Pass qutip.BosonicEnvironment.from_power_spectrum(S, wMax=...) or "
-            "from_spectral_density(J, wMax=..., T=...), with a wMax beyond which it vanishes."
-        )
-    if markovian and getattr(bath, "tMax", 1) is None:
-        raise ValueError(f"lamb_shift=True needs to know when {name} has decayed. Give it a tMax.")
-    if isinstance(bath, FROM_DENSITY) and bath.T is None:
-        raise ValueError(f"The environment of {name} has no temperature. Give it T.")
+
+    @cached_property
+    def whole(self) -> Correlation:
+        end = self.profile.high
+        return self.tabulate(end if end < np.inf else self._decay_time(), np.inf, 0.0)
+
+    def gamma(self, frequencies: np.ndarray) -> np.ndarray:
+        """For many frequencies it is faster to interpolate between some."""
+        panels, (distinct, places) = self.whole.panels, np.unique(frequencies, return_inverse=True)
+        reach = np.abs(distinct).max(initial=0.0)
+        if not self._gammas or reach > self._gammas.edges[-1]:
+            if len(distinct) < ORDER**2:
+                return panels.fourier(-distinct)[places, 0]
+            sampler = Sampler(lambda w: panels.fourier(-w), np.zeros(0))
+
+            def measure(starts: np.ndarray, ends: np.ndarray) -> Measured:
+                series, errors = sampler(starts, ends)
+                return Measured(series, errors, errors > _COARSEST * self.whole.size)
+
+            self._gammas = refine(measure, 1.25 * reach * np.array([-1.0, 0, 1]))[0]
+        return self._gammas(distinct)[places, 0]
+
+    def error(self, frequencies: np.ndarray, horizon: float = np.inf) -> float:
+        if horizon < np.inf:
+            return 0.0  # a table with a horizon holds its own
+        return self.whole.error + _COARSEST * self.whole.size * bool(self._gammas)
+
+    def cut_off(self, frequencies: np.ndarray, table: Correlation) -> tuple[np.ndarray, np.ndarray]:
+        """Gamma at tMax, and about what it would still gain if C went on as it ends.
+
+        The integrals over the last two tenths are continued as a geometric series, which is exact
+        for one exponential. It is no more than if C kept its last value for as long again.
+        """
+        end = self.profile.high
+        gammas = table.gamma(frequencies, end * np.array([0.8, 0.9, 1.0]))
+        before, last = np.diff(gammas, axis=0)
+        series = np.abs(last) * np.abs(last / (np.abs(before - last) + 1e-300))
+        level = np.abs(table.panels(end * (1 - uneven(8) / 100))).max()
+        return gammas[-1], np.minimum(series, level * end)
 
 
-def exponents(spectrum: Spectrum, band: float, span: float, markovian: bool) -> Exponents:
-    """Good for frequencies up to `band` and for times up to `span`."""
-    bath, name = spectrum.source, spectrum.name
-    _require_environment(bath, name, markovian)
-    if isinstance(bath, qutip.ExponentialBosonicEnvironment):
-        c, nu = (
-            np.array([(e.coefficient, e.exponent) for e in bath.exponents], complex)
-            .reshape(-1, 2)
-            .T
-        )
-        if (nu.real <= 0 if markovian else nu.real < 0).any():
-            raise ValueError(
-                f"The correlation function of {name} does not decay, so its integral diverges. "
-                "Give every exponent a positive real part."
-            )
-        return Exponents(c, nu)
-
-    horizon = span * band
-    problem: Any
-    if hasattr(bath, "tMax"):
-        problem = _CorrelationFit(bath, band, min(horizon, (bath.tMax or np.inf) * band))
-    else:
-        problem = _SpectrumFit(bath, name, band, horizon)
-    best, least = Exponents(np.zeros(0), np.zeros(0)), np.inf
-    for nu in problem.candidates():
-        limits.check_time()
-        fit, error = problem.solve(nu)
-        if error < least / 2:
-            best, least = fit, error
-        if least < _AIM:
-            break
-    if not least <= _WORST:
-        raise ValueError(
-            f"The best fit of {name} by exponentials is off by {least:.1g}, and {_WORST:g} is "
-            f"allowed. Smooth its data, or give it a larger wMax or tMax. Or: {_OWN_FIT}"
-        )
-    if hasattr(bath, "tMax") and problem.beyond(best, horizon) > _UNDECAYED:
-        raise ValueError(
-            f"The correlation function of {name} has not decayed by its tMax. Give it over a "
-            f"longer time. Or: {_OWN_FIT}"
-        )
-    return Exponents(best.c * band, best.nu * band)
+def response(form: Exponents | Profile, name: str, band: float) -> Response:
+    """`band` is a frequency of the system. It only tells where to start looking at a function."""
+    if isinstance(form, Exponents):
+        return FromExponents(form, name)
+    return (FromCorrelation if form.in_time else FromSpectrum)(form, name, band)

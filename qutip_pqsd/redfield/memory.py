@@ -1,198 +1,227 @@
 """Y(t) for baths with memory: the integral of C(t - u) U(t, u) X(u) U(t, u)+ from the first time.
 
-Time is cut into pieces on which X, seen from the frame of H, is a polynomial. Each exponential of C
-is integrated against that exactly, so fast ones cost nothing, and carries one matrix Y_k on to the
-next piece.
+For a constant H and X, that is X times Gamma at the Bohr frequencies. Otherwise it is a convolution
+of C with X as it is seen from the frame of H.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from functools import cache
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebder, chebint, chebpts1, chebvander
-from numpy.polynomial.legendre import leggauss
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from .. import limits
-from ..generator.chebyshev import FIT, MOST_PIECES, ORDER, POINTS, nodes
-from ..generator.matrices import apply, as_array, dag
+from ..generator.chebyshev import MOST_PIECES, ORDER
+from ..generator.matrices import apply, as_array, dag, products
 from ..generator.operator import Operator
-from ..inputs.table import Table, chunks
+from ..inputs.table import CHUNK, Table, chunks, in_chunks, sketch
 from ..stepping.grid import require_count, subdivide
-from .correlation import Exponents
+from .convolution import convolve
+from .correlation import Correlation
+from .frame import Frame, Matrices, follow
+from .levels import Levels
+from .panels import ROUNDS, Measured, Panels, Sampler, next_terms, refine, worst
+from .readings import History, Reading, thinned
 
-Matrices = Callable[[np.ndarray], np.ndarray]  # times -> (times, n, n)
-
-TOLERANCE = 3e-8  # of Y, for what its table leaves out: above the error of a piece
-_TURN = 3.5  # radians in one piece, which ORDER nodes follow to about 1e-9
-_DECAYED = 1e-8  # of Gamma, for what is left of an exponential's transient
-_NARROWEST = 1e-6  # of the span: a transient that is over by then has no effect worth resolving
-_STIFF = 30  # nu times half a width, from which on a series replaces Gauss's rule
-_ENDS = np.append(POINTS, 1.0)  # the nodes of a piece, and its end
-_SLOWEST = 1e-3  # of the band, for the frequency at which an exponential's effect is sized
+_TURN = 3.0  # radians in one piece of time, which ORDER nodes can follow
 
 
-@dataclass
-class History:
-    """What the baths remember between two stretches of one evolution, in the user's basis."""
-
-    exponents: list[Exponents] = field(default_factory=list)
-    integrals: list[np.ndarray] = field(default_factory=list)  # for each bath, its Y_k
-
-
-@cache
-def _rules() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From values at the nodes: integrals up to _ENDS, and Gauss's rule on the same intervals."""
-    integral = chebvander(_ENDS, ORDER) @ chebint(FIT, lbnd=-1)
-    x, w = leggauss(40)
-    lengths = (_ENDS[:, None] + 1) / 2
-    inside = lengths * (x + 1) - 1
-    return (
-        integral,
-        _ENDS[:, None] - inside,
-        (lengths * w)[..., None] * chebvander(inside, ORDER - 1) @ FIT,
-    )
-
-
-def _weights(z: np.ndarray) -> np.ndarray:
-    """The integral of exp(-z (x - y)) p(y) from -1 to x, by z, x in _ENDS and the node of p."""
-    out, stiff = np.zeros((len(z), len(_ENDS), ORDER), complex), np.abs(z) > _STIFF
-    _, lags, gauss = _rules()
-    out[~stiff] = np.einsum("kig,igj->kij", np.exp(-z[~stiff, None, None] * lags), gauss)
-    derivative = np.vstack([chebder(np.eye(ORDER)), np.zeros(ORDER)])
-    series = np.linalg.solve(z[stiff, None, None] * np.eye(ORDER) + derivative, FIT[None] + 0j)
-    values = chebvander(np.append(_ENDS, -1), ORDER - 1) @ series
-    out[stiff] = values[:, :-1] - np.exp(-np.outer(z[stiff], _ENDS + 1))[..., None] * values[:, -1:]
-    return out
-
-
-def _propagators(exponent: np.ndarray) -> np.ndarray:
-    """U at _ENDS, given -iH times half the width at the nodes, by Picard's iteration."""
-    n = exponent.shape[1]
-    exponent = exponent - np.trace(exponent, axis1=1, axis2=2)[:, None, None] / n * np.eye(n)
-    total = term = np.tile(np.eye(n, dtype=complex), (len(_ENDS), 1, 1))
-    while np.abs(term).max() > 1e-13:
-        term = np.tensordot(_rules()[0], exponent @ term[:-1], 1)
-        total = total + term
-    return total
-
-
-def lifetimes(fit: Exponents, band: float) -> np.ndarray:
-    """For how long each exponential still shapes Y after a sudden change."""
-    sizes = np.abs(fit.c) / (np.abs(fit.nu) + _SLOWEST * band)
-    typical = np.abs(
-        (fit.c / (fit.nu + band * (_SLOWEST + np.array([[-1j], [0], [1j]])))).sum(axis=1)
-    )
-    excess = np.log(np.maximum(sizes / (_DECAYED * typical.max() + 1e-300), 1))
-    return excess / np.maximum(fit.nu.real, 1e-30 * band)
-
-
-def memory_breaks(
-    breaks: np.ndarray, jumps: np.ndarray, fit: Exponents, band: float, steady: bool
-) -> np.ndarray:
-    """Refine the `breaks` of H and X until Y is resolved too. After a jump it starts anew."""
-    span, lives = breaks[-1] - breaks[0], lifetimes(fit, band)
-    if not span:
-        return breaks
-    speeds = np.abs(fit.nu) + band
+def _require_pieces(count: float) -> None:
     require_count(
-        (np.minimum(lives, span) * (np.abs(fit.nu.imag) + band)).max(
-            initial=band * span * (not steady)
-        )
-        / _TURN,
+        count,
         "pieces of time to follow the memory of the baths",
         "Shorten tlist, or use lamb_shift=True in place of bath_memory.",
         MOST_PIECES,
     )
-    found, origins = [breaks], np.r_[breaks[0], jumps, breaks[-1]]
-    for origin, end in zip(origins[:-1], origins[1:]):
-        age = 0.0
-        while (alive := lives > age).any():
-            # A decay is resolved on pieces as long as its age.
-            widths = np.maximum(_TURN, age * fit.nu.real)[alive] / speeds[alive]
-            age += min(max(widths.min(), _NARROWEST * span), _TURN / band)
-            if origin + age >= end:
-                break
-            found.append(np.array([origin + age]))
-    breaks = np.unique(np.concatenate(found))
-    if steady:
-        return breaks
-    # The frequencies of H add to those of its coefficients, so every piece is at least halved.
-    widths = np.diff(breaks)
-    counts = np.ceil(widths * band / _TURN).astype(int) + (widths > _NARROWEST * span)
-    return np.append(subdivide(breaks[:-1], widths, counts)[0], breaks[-1])
 
 
-def closed_form(
-    energies: np.ndarray, X: np.ndarray, fit: Exponents, table: Table, start: float, name: str
-) -> Operator:
-    """Y for a constant H and X, with no past: X times Gamma(gap, t). No nu may be zero.
+class Memory:
+    """Y for one bath. `error` is that of Gamma, as a mean over time."""
 
-    Up to a time t, Gamma has no structure in the frequency finer than 1 / t. So it is tabulated at
-    a few frequencies, and only the terms of that table are carried to the gaps.
-    """
-    n, elapsed, band = len(X), table.times - start, float(np.ptp(energies))
-    gaps, side = energies - energies[:, None], math.ceil(math.sqrt(1.2 * band * elapsed[-1] + 30))
-    points = chebpts1(side**2)
-    grid = gaps.ravel() if side >= n else band * points
-    finals = fit.c[:, None] / (fit.nu[:, None] - 1j * grid)
+    def __init__(self, name: str, correlation: Correlation) -> None:
+        self.name, self.correlation = f"the memory of {name}", correlation
+        # The terms of Y's table leave out no more than this share of it.
+        self.left_out = max(correlation.precision, 1e-12)
+        self.error = correlation.error + self.left_out * correlation.size
 
-    def gamma(part: slice) -> np.ndarray:
-        left = np.exp(-np.outer(elapsed[part], fit.nu)) @ finals
-        values = finals.sum(axis=0) - left * np.exp(1j * np.outer(elapsed[part], grid))
-        return values.reshape(-1, *[min(side, n)] * 2)
+    def _refined(
+        self,
+        signal: Callable[[np.ndarray], np.ndarray],
+        height: float,
+        breaks: np.ndarray,
+        probes: np.ndarray,
+    ) -> np.ndarray:
+        """Add breaks until a signal of about this height is a polynomial between them."""
+        sampler = Sampler(signal, probes[(probes > breaks[0]) & (probes < breaks[-1])], next_terms)
 
-    small = table.tabulate(name, map(gamma, chunks(len(elapsed), len(grid))), TOLERANCE)
-    if side >= n:
-        return small.mapped(lambda term: X * as_array(term))
-    limits.require(16.0 * len(small.values) * n * n, f"Tabulating {name}", "Shorten tlist.")
-    series = np.linalg.solve(
-        chebvander(points, len(points) - 1),
-        np.array([as_array(term).ravel() for term in small.terms()]).T + 0j,
-    )
-    values, scaled = np.empty((len(small.values), n * n), complex), gaps.ravel() / (band or 1.0)
-    for part in chunks(n * n, len(points)):
-        values[:, part] = (
-            apply(chebvander(scaled[part], len(points) - 1), series).T * X.ravel()[part]
+        def measure(starts: np.ndarray, ends: np.ndarray) -> Measured:
+            series, errors = sampler(starts, ends)
+            allowance = self.left_out * height * (breaks[-1] - breaks[0])
+            # It is the integral of the error that acts, which is smaller by the degree or more.
+            shares = errors * (ends - starts) / ORDER
+            return Measured(
+                series[:, :1, :1], shares / (height + 1e-300), worst(shares, allowance / ROUNDS)
+            )
+
+        found, shares = refine(measure, breaks)
+        self.error += self.correlation.size * shares.sum() / (breaks[-1] - breaks[0])
+        return found.edges
+
+    def refine(self, breaks: np.ndarray) -> np.ndarray:
+        """These breaks, with those that Y needs."""
+        raise NotImplementedError
+
+    def tabulate(self, table: Table) -> Operator:
+        raise NotImplementedError
+
+
+class SteadyMemory(Memory):
+    """For a constant H and X, in the eigenbasis. `gaps` are those at which X has an element."""
+
+    def __init__(
+        self, name: str, correlation: Correlation, origin: float, X: np.ndarray, gaps: np.ndarray
+    ) -> None:
+        super().__init__(name, correlation)
+        self.origin, self.X = origin, X
+        self.frequencies, self.places = np.unique(gaps if len(gaps) else [0.0], return_inverse=True)
+
+    def refine(self, breaks: np.ndarray) -> np.ndarray:
+        some, edges = thinned(self.frequencies, 6), self.correlation.panels.edges
+        # Gamma turns at a gap's frequency w, by about |C| / w, for as long as that is noticed.
+        band, widths = (
+            np.abs(some).max(initial=0.0),
+            np.diff(edges.clip(*breaks[[0, -1]] - self.origin)),
         )
-    return Operator(n, None, values, small.columns)
+        heights = np.abs(self.correlation.panels.series[:, 0, 0])
+        _require_pieces(band * widths @ (heights > ORDER * band * self.correlation.allowed) / _TURN)
+        probes = self.origin + np.r_[edges, (edges[1:] + edges[:-1]) / 2]
+        return self._refined(
+            lambda t: self.correlation.gamma(some, t - self.origin),
+            self.correlation.size,
+            breaks,
+            probes,
+        )
+
+    def tabulate(self, table: Table) -> Operator:
+        """Up to a time t, Gamma has no structure in the frequency finer than 1 / t.
+
+        So it is tabulated at a few frequencies, and only that table's terms go to the gaps.
+        """
+        X, elapsed, frequencies = self.X, table.times - self.origin, self.frequencies
+        used, band = X != 0, np.abs(frequencies).max()
+        needed = 1.2 * band * min(elapsed[-1], self.correlation.depth) + 30
+        side = math.ceil(math.sqrt(min(needed, len(frequencies))))
+        points, direct = chebpts1(side**2), side**2 >= len(frequencies)
+        grid = np.resize(frequencies, side**2) if direct else band * points
+        gammas = (
+            self.correlation.gamma(grid, elapsed[part]).reshape(-1, side, side)
+            for part in chunks(
+                len(elapsed), min(len(grid), CHUNK // len(self.correlation.areas) + 1)
+            )
+        )
+        small = table.tabulate(self.name, gammas, self.left_out)
+        terms = np.array([as_array(term).ravel() for term in small.terms()]) + 0j
+        limits.require(32.0 * len(terms) * X.size, f"Tabulating {self.name}", "Shorten tlist.")
+        if not direct:
+            series = np.linalg.solve(chebvander(points, len(points) - 1), terms.T)
+            terms = np.empty((len(terms), len(frequencies)), complex)
+            for part in chunks(len(frequencies), len(points)):
+                terms[:, part] = apply(
+                    chebvander(frequencies[part] / band, len(grid) - 1), series
+                ).T
+        values = np.zeros((len(terms), X.size), complex)
+        for row, term in zip(values, terms):
+            row[used.ravel()] = term[self.places] * X[used]
+        return Operator(len(X), None, values, small.columns)
 
 
-def convolve(
-    H: Matrices | np.ndarray,
-    X: Matrices,
-    fit: Exponents,
-    breaks: np.ndarray,
-    integrals: np.ndarray,
-) -> Iterator[np.ndarray]:
-    """Y at the nodes of each piece. `integrals` holds the Y_k, and is brought to the last time.
+class MovingMemory(Memory):
+    """For any H(t) and X(t). `frames` cover the past and, last, the present stretch of time."""
 
-    H is a function, or the energies in whose basis X is given.
-    """
-    weights, count = cache(lambda h: _weights(fit.nu * h) * (h * fit.c)[:, None, None]), len(fit.c)
-    flat = integrals.reshape(count, integrals.shape[1] ** 2)
-    for start, end in zip(breaks[:-1], breaks[1:]):
-        limits.check_time()
-        if end == start:
-            yield np.tile(integrals.sum(axis=0), (ORDER, 1, 1))
-            continue
-        half, times = float(f"{(end - start) / 2:.12e}"), nodes(np.array([start, end]))
-        if callable(H):
-            U = _propagators(-1j * half * H(times))
-            seen = dag(U[:-1]) @ X(times) @ U[:-1]
-        else:
-            U = np.exp(-1j * half * np.outer(_ENDS + 1, H))
-            U = U[:, :, None] * U[:, None, :].conj()
-            seen = X(times) * U[:-1].conj()
-        seen, decays = seen.reshape(ORDER, -1), np.exp(-half * np.outer(_ENDS + 1, fit.nu))
-        Y = decays[:-1] @ flat + weights(half)[:, :-1].sum(axis=0) @ seen
-        Y = Y.reshape(ORDER, *integrals.shape[1:])
-        flat *= decays[-1][:, None]
-        flat += weights(half)[:, -1] @ seen
-        if callable(H):
-            integrals[:] = U[-1] @ integrals @ dag(U[-1])
-            yield U[:-1] @ Y @ dag(U[:-1])
-        else:
-            integrals *= U[-1]
-            yield Y * U[:-1]
+    def __init__(self, name: str, correlation: Correlation, frames: list[Frame], k: int) -> None:
+        super().__init__(name, correlation)
+        self.U, self.n = frames[-1].U, len(frames[-1].last)
+        start = self.U.edges[0]
+        past = [f.couplings[k] for f in frames if f.U.edges[-1] > start - correlation.depth]
+        edges = np.concatenate([*(part.edges[:-1] for part in past), self.U.edges[-1:]])
+        self.parts, errors = [], []
+        # A sketch of a matrix is about as large as its Frobenius norm.
+        self.height = correlation.size * max(
+            np.linalg.norm(p.series[:, 0], axis=1).max() for p in past
+        )
+        for part in chunks(self.n**2, max(1, len(edges) // 4)):
+            source = Panels(edges, np.concatenate([each.series[..., part] for each in past]))
+            found, error = convolve(correlation, source, start)
+            self.parts.append(found)
+            errors.append(error)
+        self.error += max(errors) + frames[-1].error * correlation.size
+
+    def _at(self, times: np.ndarray) -> np.ndarray:
+        U = self.U(times).reshape(-1, self.n, self.n)
+        seen = np.concatenate([part(times) for part in self.parts], axis=1).reshape(U.shape)
+        return products(products(U, seen), dag(U))
+
+    def refine(self, breaks: np.ndarray) -> np.ndarray:
+        def signal(times: np.ndarray) -> np.ndarray:
+            return in_chunks(times, self.n**2, lambda t: sketch(self._at(t)))
+
+        edges = max((part.edges for part in self.parts), key=len)
+        return self._refined(
+            signal, self.height, np.union1d(breaks, self.U.edges), (edges[1:] + edges[:-1]) / 2
+        )
+
+    def tabulate(self, table: Table) -> Operator:
+        stacks = (self._at(table.times[part]) for part in chunks(len(table.times), self.n**2))
+        return table.tabulate(self.name, stacks, self.left_out)
+
+
+class Coupled(NamedTuple):
+    """One bath of an equation. X is given in the basis of the `Levels`."""
+
+    name: str
+    X: Matrices
+    reading: Reading
+
+
+def steady_memories(
+    baths: Sequence[Coupled], levels: Levels, history: History, tolerance: float
+) -> list[Memory]:
+    """`tolerance` is for the integral over time of the error of Gamma."""
+    origin, Xs = history.begin(levels.tlist[0]), [bath.X(levels.tlist[:1])[0] for bath in baths]
+    gaps = [levels.gaps(levels.energies[0])[X != 0] for X in Xs]
+    for bath, frequencies in zip(baths, gaps):
+        bath.reading.note(frequencies)
+    found: list[Memory] = []
+    for (name, _, reading), X, frequencies in zip(baths, Xs, gaps):
+        speed = np.abs(reading.used).max(initial=0.0)
+        table = reading.correlation(levels.tlist[-1] - origin, speed, tolerance)
+        found.append(SteadyMemory(name, table, origin, X, frequencies))
+    return found
+
+
+def moving_memories(
+    baths: Sequence[Coupled], levels: Levels, history: History, tolerance: float, breaks: np.ndarray
+) -> list[Memory]:
+    """The same if H or a coupling depends on time, and is a polynomial between these breaks."""
+    elapsed, frames = breaks[-1] - history.begin(breaks[0]), history.frames
+    bands = np.zeros(len(breaks) - 1) + levels.band * (not levels.H.varies)
+    pieces = np.searchsorted(breaks[1:-1], levels.looks, "right")
+    np.maximum.at(bands, pieces, np.ptp(levels.energies, axis=1))
+    counts = np.maximum(np.ceil(np.diff(breaks) * bands / _TURN), 1)
+    _require_pieces(counts.sum())
+    edges = np.append(subdivide(breaks[:-1], np.diff(breaks), counts.astype(int))[0], breaks[-1])
+
+    forgotten = breaks[0] - max(bath.reading.response.lifetime for bath in baths)
+    frames[:-1] = [frame for frame in frames[:-1] if frame.U.edges[-1] > forgotten]
+    # The pieces follow the frequencies of H and of the coefficients, so they tell how fast X turns.
+    held = np.concatenate([*(frame.U.edges[:-1] for frame in frames), edges])
+    speed = levels.band + _TURN * len(held) / np.ptp(held)
+    tables = [bath.reading.correlation(elapsed, speed, tolerance) for bath in baths]
+    H = levels.H.dense if levels.H.varies else levels.energies[0] - levels.energies.mean()
+    first = frames[-1].last if frames else np.eye(levels.n)
+    precision = min(table.precision for table in tables)
+    frames.append(follow(H, [bath.X for bath in baths], edges, first, precision))
+    for bath in baths:
+        bath.reading.note(np.r_[0, levels.bohr.ravel()])
+    return [MovingMemory(b.name, t, frames, k) for k, (b, t) in enumerate(zip(baths, tables))]

@@ -11,7 +11,10 @@ from ..inputs.baths import parameters
 from ..inputs.equation import Equation
 from ..inputs.table import CHUNK
 from . import secular
+from .readings import thinned
 from .terms import Redfield
+
+_SAME_SPECTRUM = 1e-9  # the relative tolerance of the reference solution
 
 
 def warn_of_pitfalls(redfield: Redfield) -> None:
@@ -26,7 +29,11 @@ def warn_of_pitfalls(redfield: Redfield) -> None:
             "relative to the least splitting, as in brmesolve, so rounding decides which terms "
             "are kept. sec_cutoff=-1 keeps them all."
         )
-    if not redfield.fits and _is_phased(redfield) and qutip_conjugates_couplings():
+    if (
+        not redfield.approximation.lamb_shift
+        and _is_phased(redfield)
+        and qutip_conjugates_couplings()
+    ):
         warn(
             "A coupling in a_ops is complex in the eigenbasis of H. There, brmesolve of QuTiP "
             f"{qutip.__version__} uses its complex conjugate, so its answer depends on the "
@@ -44,7 +51,11 @@ def why_not_brmesolve(equation: Equation, tlist: np.ndarray, breaks: np.ndarray)
         return "brmesolve can lose the decay by a fermionic bath under a drive"
     if any(parameters(s)[:1] == ["w"] and parameters(s)[1:] for s in sources):
         return "brmesolve reads the first of a spectrum's several parameters as the time"
-    if qutip_conjugates_couplings() and _is_phased(Redfield(equation, tlist, breaks, ORDER)):
+    redfield = Redfield(equation, tlist, breaks, ORDER)
+    for reading in redfield.readings.values():
+        if reading.differs_from_qutip(thinned(redfield.levels.bohr.ravel()), _SAME_SPECTRUM):
+            return "brmesolve continues a spectrum beyond its range, or has it from a coarse FFT"
+    if qutip_conjugates_couplings() and _is_phased(redfield):
         return "brmesolve conjugates a coupling that is complex in the eigenbasis of H"
     return ""
 

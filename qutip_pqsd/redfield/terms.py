@@ -6,7 +6,7 @@ everything is worked out in its eigenbasis, and stays there.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from .. import limits
 from ..generator import superoperators
-from ..generator.chebyshev import Curves, Signal, choose_breaks, nodes, probe_times, uneven
+from ..generator.chebyshev import Signal, choose_breaks, nodes, probe_times, uneven
 from ..generator.generator import Coupling
 from ..generator.matrices import (
     Matrix,
@@ -25,19 +25,21 @@ from ..generator.matrices import (
     kron,
     rotated,
 )
-from ..generator.operator import Operator
+from ..generator.operator import Operator, norm
 from ..inputs.baths import Bath, Spectrum
+from ..inputs.environments import NOTICEABLE
 from ..inputs.equation import Equation
 from ..inputs.table import Table, chunks, in_chunks, sketch
 from ..rounding import ROUNDING
 from . import secular
-from .correlation import Exponents, exponents
 from .levels import Levels
-from .memory import TOLERANCE, History, closed_form, convolve, memory_breaks
+from .memory import Coupled, Memory, moving_memories, steady_memories
+from .readings import History, Reading
 
 _PROBING = 2**19  # calls of a time-dependent spectrum that may be spent on probes
-_FOR_EVER = 1e6  # in periods of the system, for a fit that has no last time
-_UNDAMPED = 1e-8  # of the band, for an exponent whose decay is no larger
+TOLERANCE = (
+    1e-6  # what the tables of the baths may add to the state: a tenth of the full rank's aim
+)
 _FEW_TERMS = 6  # up to so many, the terms of a secular tensor are each split into channels
 MEMORY_PRECISION = 1e-6  # what the table of a Y with memory leaves unknown, with a margin
 _FAINT = 1e-2  # of a spectrum's height, below which Y is not followed in proportion to itself
@@ -64,13 +66,14 @@ class Redfield:
         breaks: np.ndarray,
         probes: int,
         history: History | None = None,
+        tolerance: float = TOLERANCE,
     ) -> None:
         """`breaks` resolve H and the couplings. A `history` is read, and brought up to date."""
-        self.H, self.baths, self.approximation = equation.H, equation.baths, equation.approximation
+        self.H, self.approximation, self.tolerance = equation.H, equation.approximation, tolerance
         self.n, self.tlist, self.probes = self.H.constant.shape[0], tlist, probes
-        self.history, self.span = history, float(np.ptp(tlist))
+        self.history, self.span = history or History(), float(np.ptp(tlist))
         limits.require(
-            24.0 * (3 + 2 * len(self.baths)) * self.n**2,
+            24.0 * (3 + 2 * len(equation.baths)) * self.n**2,
             "Diagonalising H for a_ops",
             "Truncate the space, or give the dissipation as channels in sc_ops.",
         )
@@ -80,12 +83,20 @@ class Redfield:
             self.levels.energies,
             self.levels.band,
         )
-        self.fits = self._fit()
-        spectra = dict.fromkeys(bath.spectrum for bath in self.baths)
-        self.timed = {
-            spectrum: self.levels.depends_on_time(spectrum, probes) for spectrum in spectra
+        shifted = self.approximation.lamb_shift
+        readings = {
+            given: Reading(given, place, shifted, self.levels, self.history)
+            for place, given in enumerate(dict.fromkeys(bath.spectrum for bath in equation.baths))
         }
+        self.baths = [b._replace(spectrum=readings[b.spectrum].spectrum) for b in equation.baths]
+        self.readings = {reading.spectrum: reading for reading in readings.values()}
+        self.timed = {s: self.levels.depends_on_time(s, probes) for s in self.readings}
         for bath in self.baths:
+            if self.timed[bath.spectrum] and (shifted or self.approximation.bath_memory):
+                raise ValueError(
+                    f"The spectrum of {bath.name} depends on time, but lamb_shift and bath_memory "
+                    "need a stationary bath. Move the dependence on time into its coupling."
+                )
             if self.timed[bath.spectrum] and not (self.H.varies or bath.evolving):
                 raise ValueError(
                     f"The spectrum of {bath.name} depends on time, which brmesolve ignores when H "
@@ -94,27 +105,19 @@ class Redfield:
                 )
         self.varies = self.H.varies or any(self.timed.values())
         self.constant = not (self.varies or any(bath.coupling.varies for bath in self.baths))
-        self.breaks = self._refine(breaks)
+        self._memories: list[Memory] = []
+        self._given_breaks = breaks
 
-    def _fit(self) -> dict[Spectrum, Exponents]:
-        spectra = list(dict.fromkeys(bath.spectrum for bath in self.baths))
-        markovian = not self.approximation.bath_memory
-        if markovian and not self.approximation.lamb_shift:
-            return {}
-        if self.history and self.history.exponents:
-            return dict(zip(spectra, self.history.exponents))
-        endless = markovian or self.history is not None or not self.span
-        span = _FOR_EVER / self.band if endless else self.span
-        return {spectrum: exponents(spectrum, self.band, span, markovian) for spectrum in spectra}
+    @cached_property
+    def breaks(self) -> np.ndarray:
+        """Those that were given, and those that the baths need."""
+        if not self.span:
+            return self._given_breaks
+        refine = self._refine_for_memory if self.approximation.bath_memory else self._refine
+        return refine(self._given_breaks)
 
     def _gamma(self, spectrum: Spectrum, t: float, gaps: np.ndarray) -> np.ndarray:
-        if not self.fits:
-            return spectrum(t, gaps) / 2
-        fitted = self.fits[spectrum].gamma(gaps)
-        # From a correlation function QuTiP has the spectrum only by a coarse Fourier transform.
-        return (
-            fitted if hasattr(spectrum.source, "tMax") else spectrum(t, gaps) / 2 + 1j * fitted.imag
-        )
+        return self.readings[spectrum].gamma(t, gaps)
 
     def _turned(self, X: Matrix) -> Matrix:
         return X if self.basis is None else _cleaned(rotated(X, self.basis))
@@ -126,7 +129,7 @@ class Redfield:
             rows, columns = np.repeat(np.arange(self.n), np.diff(X.indptr)), X.indices
             gamma = self._gamma(spectrum, t, energies[columns] - energies[rows])
             return sp.csr_array((X.data * gamma, X.indices, X.indptr), shape=X.shape)
-        Y = X.astype(complex if self.fits else X.dtype)
+        Y = X.astype(complex if self.approximation.lamb_shift else X.dtype)
         for part in chunks(self.n, self.n):
             used = X[part] != 0
             Y[part][used] *= self._gamma(spectrum, t, (energies - energies[part, None])[used])
@@ -134,7 +137,7 @@ class Redfield:
 
     def _coupling(self, bath: Bath, times: np.ndarray) -> np.ndarray:
         X = bath.coupling.dense(times if bath.coupling.varies else times[:1])
-        X = X if self.basis is None else dag(self.basis) @ X @ self.basis
+        X = X if self.basis is None else _cleaned(dag(self.basis) @ X @ self.basis)
         return np.broadcast_to(X, (len(times), self.n, self.n))
 
     def instant(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, secular.Pairs]:
@@ -175,10 +178,6 @@ class Redfield:
         return secular.kept_terms(energies, self.approximation.sec_cutoff, resolution)
 
     def _refine(self, breaks: np.ndarray) -> np.ndarray:
-        if not self.span:
-            return breaks
-        if self.approximation.bath_memory:
-            return self._refine_for_memory(breaks)
         signals, probes = [], [probe_times(self.tlist, 1)]
         if self.varies:
             for spectrum, timed in self.timed.items():
@@ -224,45 +223,51 @@ class Redfield:
         evaluate = partial(in_chunks, size=size, function=lambda t: sketch(function(t)))
         return Signal("A spectrum in a_ops", evaluate, np.unique(np.concatenate(probes)), floor)
 
-    def _refine_for_memory(self, breaks: np.ndarray) -> np.ndarray:
-        ops = [op for op in (self.H, *(bath.coupling for bath in self.baths)) if op.varies]
-        jumps = np.zeros(0)
-        if ops:
-            seen = [
-                in_chunks(nodes(breaks), self.n**2, lambda t, op=op: sketch(op.dense(t)))
-                for op in ops
-            ]
-            curves = Curves.through(breaks, np.column_stack([np.ones(len(seen[0])), *seen]))
-            jumps = curves.jumps(np.r_[0, 1 / (curves.peaks[1:] + 1e-300)])
-        together = Exponents(*map(np.concatenate, zip(*self.fits.values())))
-        return memory_breaks(breaks, jumps, together, self.band, self.constant and not self.history)
-
-    def _remembered(self, table: Table) -> list[Operator]:
-        H = self.H.dense if self.H.varies else self.energies[0] - self.energies.mean()
-        basis, found, integrals = np.eye(self.n) if self.basis is None else self.basis, [], []
-        for k, bath in enumerate(self.baths):
-            fit = self.fits[bath.spectrum]
-            X, name = partial(self._coupling, bath), f"the memory of {bath.name}"
-            # Without damping, the closed form would divide by zero at a resonance.
-            damped = fit.nu.real.min(initial=np.inf) > _UNDAMPED * self.band
-            if self.constant and damped and not self.history:
-                fixed = X(self.tlist[:1])[0]
-                found.append(closed_form(self.energies[0], fixed, fit, table, self.tlist[0], name))
-                continue
-            limits.require(
-                48.0 * len(fit.c) * self.n**2,
-                f"The memory of {bath.name}",
-                "Truncate the space, or pass a fit of the bath with fewer exponents.",
-            )
-            known = np.zeros((len(fit.c), self.n, self.n), complex)
-            if self.history and self.history.integrals:
-                known[:] = dag(basis) @ self.history.integrals[k] @ basis
-            found.append(table.tabulate(name, convolve(H, X, fit, self.breaks, known), TOLERANCE))
-            if self.history:
-                integrals.append(basis @ known @ dag(basis))
-        if self.history:
-            self.history.exponents, self.history.integrals = list(self.fits.values()), integrals
+    @cached_property
+    def _strengths(self) -> list[float]:
+        """For each bath, the rate at which a Gamma of 1 can change the state: 4 |X|^2."""
+        times = nodes(self._given_breaks)
+        found = []
+        for X in (bath.coupling for bath in self.baths):
+            size = norm(X.constant)
+            if X.varies:
+                sums = in_chunks(times, self.n**2, lambda t, X=X: np.abs(X.dense(t)).sum(axis=1))
+                size = sums.max()
+            found.append(4 * float(size) ** 2)
         return found
+
+    def _refine_for_memory(self, breaks: np.ndarray) -> np.ndarray:
+        # Half of the tolerance goes to the tables of C, and half to what is made of them.
+        tolerance = self.tolerance / (2 * sum(self._strengths) + 1e-300)
+        baths = [
+            Coupled(bath.name, partial(self._coupling, bath), self.readings[bath.spectrum])
+            for bath in self.baths
+        ]
+        if self.constant:
+            self._memories = steady_memories(baths, self.levels, self.history, tolerance)
+        else:
+            self._memories = moving_memories(baths, self.levels, self.history, tolerance, breaks)
+        for memory in self._memories:
+            breaks = memory.refine(breaks)
+        return breaks
+
+    def report(self) -> float:
+        """Warn of what the baths' data leave out. Returns the rate at which their errors act."""
+        elapsed, rate = np.inf, 0.0
+        if self.approximation.bath_memory:
+            if not self._memories:
+                return rate
+            elapsed = self.tlist[-1] - self.history.origin
+        for k, bath in enumerate(self.baths):
+            reading = self.readings[bath.spectrum]
+            reading.warn_of_range()
+            if error := reading.error(elapsed) + (self._memories[k].error if self._memories else 0):
+                rate += error * self._strengths[k]
+                reading.warn_of_error(error, self._strengths[k], elapsed)
+            if bath.spectrum.in_time:
+                most = NOTICEABLE * self.tolerance / TOLERANCE
+                reading.warn_of_tmax(most, self._strengths[k], elapsed)
+        return rate
 
     def _read_coupling(self, bath: Bath, table: Table) -> Operator:
         X, values = Operator.of(table.read(bath.coupling)), table.values
@@ -280,7 +285,8 @@ class Redfield:
         """Tabulate the terms, at the nodes of `breaks`."""
         Xs, times = [self._read_coupling(bath, table) for bath in self.baths], table.times
         if self.approximation.bath_memory:
-            return Terms(list(map(Coupling, Xs, self._remembered(table))), {})
+            Ys = [memory.tabulate(table) for memory in self._memories]
+            return Terms(list(map(Coupling, Xs, Ys or [X.mapped(lambda x: 0 * x) for X in Xs])), {})
         if self.approximation.secular:
             return self._secular(Xs, table)
         if not self.varies:

@@ -176,7 +176,8 @@ def solve(data: ResultData) -> Solution:
     elif equation and equation.may_vary:  # probe the functions at other times than the run did
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            generator = sample(equation, times, data.options["max_step"] or np.inf, 3 * PROBES // 2)
+            longest, probes = data.options["max_step"] or np.inf, 3 * PROBES // 2
+            generator = sample(equation, times, longest, probes, tolerance=_TOLERANCES["rtol"])
     if equation and equation.baths:
         reason = why_not_brmesolve(equation, times, generator.curves.breaks)
     elif tables and not generator.constant:

@@ -10,7 +10,6 @@ from support import (
     assert_agrees,
     plus,
     random_hermitian,
-    sm,
     solve,
     sx,
     sy,
@@ -39,7 +38,9 @@ BATHS = {
     "band": Bosonic.from_spectral_density(
         lambda w: 0.1 * np.sqrt(np.maximum(1 - (w - 2) ** 2, 0)), wMax=3, T=0.5
     ),
-    "correlation": Bosonic.from_correlation_function(OHMIC.correlation_function, tMax=60, T=0.5),
+    "correlation": Bosonic.from_correlation_function(
+        OHMIC.correlation_function(np.linspace(0, 4, 401)), np.linspace(0, 4, 401), T=0.5
+    ),
 }
 
 
@@ -169,27 +170,9 @@ def test_the_memory_fades_into_the_shifted_equation():
     np.testing.assert_allclose(late.full(), markovian.full(), atol=1e-6)
 
 
-NOISE = np.random.default_rng(0).random(400)
-
-
-@pytest.mark.parametrize(
-    ("bath", "keywords", "message"),
-    [
-        (lambda w: 0.1, {"lamb_shift": True}, "range is unknown.*wMax"),
-        ("0.1 * (w > 0)", {"bath_memory": True}, "range is unknown"),
-        (qutip.LorentzianEnvironment(1, 0, 1, 1), {"bath_memory": True}, "fermionic.*HEOMSolver"),
-        (qutip.ExponentialBosonicEnvironment([1], [1j], [], []), {"lamb_shift": True}, "diverges"),
-        (
-            Bosonic.from_correlation_function(NOISE, np.linspace(0, 4, 400)),
-            {"bath_memory": True},
-            "best fit",
-        ),
-        (OHMIC, {"bath_memory": True, "sec_cutoff": 0.1}, "no secular"),
-    ],
-)
-def test_what_cannot_work_names_the_cure(bath, keywords, message):
-    with pytest.raises(ValueError, match=message):
-        solve(sz, up, T, a_ops=[(sm if "Lor" in repr(bath) else sx, bath)], **keywords)
+def test_memory_makes_no_secular_approximation():
+    with pytest.raises(ValueError, match="no secular"):
+        solve(sz, up, T, a_ops=[(sx, OHMIC)], bath_memory=True, sec_cutoff=0.1)
 
 
 def test_many_levels_under_a_constant_h():

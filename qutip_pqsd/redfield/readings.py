@@ -1,0 +1,180 @@
+"""One bath as a run uses it: the frequencies that it is asked for, its error, and its limits."""
+
+from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import warn
+from ..generator.chebyshev import uneven
+from ..inputs.baths import Spectrum
+from ..inputs.environments import NOTICEABLE, Profile
+from .correlation import Correlation, FromCorrelation, Response, response
+from .frame import Frame
+from .levels import Levels
+
+
+@dataclass
+class History:
+    """What is carried from one stretch of an evolution to the next."""
+
+    origin: float | None = None  # when the baths were switched on
+    frames: list[Frame] = field(default_factory=list)
+    # These only spare time, and repeated warnings. Their keys are those of `Reading`.
+    responses: dict[Hashable, Response] = field(default_factory=dict)
+    correlations: dict[Hashable, Correlation] = field(default_factory=dict)
+    warned: set[tuple[Hashable, str]] = field(default_factory=set)
+
+    def begin(self, t: float) -> float:
+        """Forget what came from this time on, and return the origin."""
+        self.origin = float(t) if self.origin is None else self.origin
+        self.frames[:] = [frame for frame in self.frames if frame.U.edges[0] < t]
+        return self.origin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(History(self.origin, self.frames))  # the others hold closures
+
+
+def thinned(frequencies: np.ndarray, count: int = 32) -> np.ndarray:
+    """Some of these frequencies, among them the lowest, the highest and the nearest to zero."""
+    if not len(frequencies):
+        return frequencies
+    marked = frequencies.argmin(), frequencies.argmax(), np.abs(frequencies).argmin()
+    spread = (uneven(count) * len(frequencies)).astype(int)
+    return np.unique(frequencies[np.r_[marked, spread]])
+
+
+class Reading:
+    """`spectrum` is a function of the frequency, whichever way the bath was given."""
+
+    def __init__(
+        self, given: Spectrum, place: int, shifted: bool, levels: Levels, history: History
+    ) -> None:
+        self.given, self.shifted, self.levels, self.history = given, shifted, levels, history
+        self.name = given.name
+        self.used = np.zeros(0)  # some of the frequencies that were asked for
+        # New args give a new Spectrum, but cannot change an environment.
+        self.key = given if given.form is None else place
+        self.spectrum = given
+        if given.in_time:
+            self.spectrum = replace(given, function=lambda t, w: 2 * self.response.gamma(w).real)
+
+    @cached_property
+    def response(self) -> Response:
+        if self.key not in self.history.responses:
+            form = self.given.profile(float(self.levels.tlist[0]))
+            self.history.responses[self.key] = response(form, self.name, self.levels.band)
+        return self.history.responses[self.key]
+
+    def note(self, frequencies: np.ndarray) -> None:
+        """The error and the range of the bath are to be judged at these frequencies too."""
+        self.used = np.unique(np.r_[thinned(self.used), thinned(frequencies)])
+
+    def gamma(self, t: float, frequencies: np.ndarray) -> np.ndarray:
+        """At infinite time. Without the Lamb shift it is half the spectrum."""
+        if self.shifted or self._is_limited:
+            self.note(frequencies)
+        if not self.shifted:
+            return self.spectrum(t, frequencies) / 2
+        # Under a drive, a frequency only passes through a step, and the shift can be integrated.
+        moving = self.levels.H.varies
+        self.response.require_finite(frequencies[frequencies == 0][:1] if moving else frequencies)
+        return self.response.gamma(frequencies)
+
+    def correlation(self, elapsed: float, speed: float, tolerance: float) -> Correlation:
+        """The table of C. `tolerance` is for the integral of the error of Gamma over time."""
+        table = self.history.correlations.get(self.key)
+        if table and table.horizon >= elapsed and table.speed >= speed:
+            return table
+        if table:  # one that has been outgrown once will be again
+            elapsed, speed = max(2 * elapsed, table.horizon), 2 * speed
+        table = self.response.tabulate(elapsed, speed, tolerance / elapsed)
+        self.history.correlations[self.key] = table
+        return table
+
+    def error(self, horizon: float = np.inf) -> float:
+        """Of Gamma up to this time, at the frequencies that were asked for."""
+        tabulated = self.key in self.history.responses
+        return self.response.error(self.used, horizon) if tabulated else 0.0
+
+    @property
+    def _is_limited(self) -> bool:
+        form = self.given.form
+        return isinstance(form, Profile) and (form.in_time or form.high < np.inf)
+
+    def differs_from_qutip(self, frequencies: np.ndarray, share: float) -> bool:
+        """Whether the environment's own spectrum differs from this one by more than this share."""
+        if not self._is_limited:
+            return False
+        if self.given.in_time:  # QuTiP has it from a coarse Fourier transform
+            return True
+        with np.errstate(all="ignore"), suppress(Exception):
+            ours = self.spectrum.function(0.0, frequencies)
+            theirs = np.array(list(map(self.given.source.power_spectrum, frequencies.tolist())))
+            size = np.abs(ours[np.isfinite(ours)]).max(initial=0.0)
+            return bool((np.abs(theirs - ours) > share * size).any())
+        return True
+
+    def _warn(self, topic: str, message: str) -> None:
+        if (self.key, topic) not in self.history.warned:
+            self.history.warned.add((self.key, topic))
+            warn(message)
+
+    def warn_of_range(self) -> None:
+        """If a frequency of the system lies beyond a range at whose end the bath still acts."""
+        form = self.given.form
+        if not isinstance(form, Profile) or form.in_time or not self._is_limited:
+            return
+        ends = form.nearest(self.used)
+        heights = np.nan_to_num(np.abs(form(ends)), posinf=0)
+        missed = heights * (ends != self.used)
+        size = (heights - missed).max(initial=0.0) or np.nanmax(
+            np.abs(form(form.high * uneven(64)))
+        )
+        if missed.max(initial=0.0) > NOTICEABLE * size:
+            w = self.used[missed.argmax()]
+            self._warn(
+                "range",
+                f"The system has the frequency w = {w:.6g}, which is outside the data or the wMax "
+                f"of {self.name}. The spectrum is taken as zero there, where brmesolve would "
+                "continue it. If the bath does act at that frequency, give it a wider range. "
+                "A table of a spectral density may begin with J(0) = 0.",
+            )
+
+    def warn_of_error(self, error: float, strength: float, elapsed: float) -> None:
+        """`strength` takes an error of Gamma to a rate. Without memory, `elapsed` is infinite."""
+        if not len(self.used):
+            return
+        share = error * strength * elapsed
+        if elapsed == np.inf:
+            share = error / (np.abs(self.response.gamma(self.used)).max() + 1e-300)
+        if share > NOTICEABLE:
+            self._warn(
+                "error",
+                f"The bath of {self.name} is too rough to be integrated closely, which may change "
+                f"the result by {share:.1g} of itself. That is counted in error_bars. Its function "
+                "must be free of noise and of rounding: give noisy data as an array.",
+            )
+
+    def warn_of_tmax(self, most: float, strength: float, elapsed: float) -> None:
+        """If the integral of C is taken beyond a tMax that cuts off more than `most` of a value."""
+        found, markovian = self.response, elapsed == np.inf
+        if not (isinstance(found, FromCorrelation) and found.profile.high < elapsed):
+            return
+        end = found.profile.high
+        table = found.whole if markovian else self.history.correlations[self.key]
+        gammas, lost = (np.r_[x, 0] for x in found.cut_off(self.used, table))
+        # The tail acts until the end of the run, or until the state has relaxed.
+        share = lost.max() / (np.abs(gammas if markovian else gammas.real).max() + 1e-300)
+        share = share if markovian else min(share, lost.max() * strength * (elapsed - end))
+        if share > most:
+            self._warn(
+                "tMax",
+                f"The correlation function of {self.name} has not decayed by its tMax = {end:.6g}, "
+                "and is taken as zero after that. Its tail could change the result by about "
+                f"{min(share, 1):.1g} of itself, which is not in the error bars. Give it over a "
+                "longer time.",
+            )
