@@ -12,7 +12,17 @@ from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
-SECTIONS = ["accuracy", "bars", "choices", "redfield", "peers", "steps", "scaling", "startup"]
+SECTIONS = [
+    "accuracy",
+    "bars",
+    "baths",
+    "choices",
+    "redfield",
+    "peers",
+    "steps",
+    "scaling",
+    "startup",
+]
 ONE_THREAD = {
     **{f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")},
     "VECLIB_MAXIMUM_THREADS": "1",
