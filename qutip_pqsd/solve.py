@@ -84,7 +84,8 @@ def psdesolve(
         As in ``brmesolve``, and by default 0.1. -1 makes no secular approximation, and builds no
         superoperator.
     lamb_shift : bool
-        Keep the principal-value part of the Redfield equation. The spectra must be environments.
+        Keep the principal-value part of the Redfield equation. A spectrum must fall off at high
+        frequencies, and may not depend on time.
     bath_memory : bool
         Solve the second-order time-convolutionless equation, with the baths switched on at the
         first time. It includes the shift, makes no secular approximation, and holds for any drive.
