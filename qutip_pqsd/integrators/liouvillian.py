@@ -22,7 +22,6 @@ from ..generator.generator import Generator
 from ..generator.matrices import as_array, dag, kron
 from ..inputs.table import chunks
 from ..rounding import ROUNDING
-from ..stepping.features import SMOOTH, panels
 from ..stepping.grid import GAUSS, Steps, distinct, require_count, subdivide
 from . import costs
 
@@ -227,20 +226,18 @@ def _cells(generator: Generator, times: np.ndarray, steps: float) -> tuple[float
 def _stepwise(
     source: Superoperators, steps: Steps, wanted: np.ndarray, rate: float, out: np.ndarray
 ) -> None:
-    """Each of the wanted steps, from cells in which no feature of the generator can hide."""
-    generator, edges = (
-        source.generator,
-        np.append(steps.starts, steps.starts[-1] + steps.widths[-1]),
-    )
+    """Each of the wanted steps, from cells that lie within one piece of the table.
+
+    In a wider cell both rules of a pair could miss the same small ripple, and then agree.
+    """
+    generator, breaks = source.generator, source.generator.curves.breaks
+    edges = np.append(steps.starts, steps.starts[-1] + steps.widths[-1])
+    cells = np.union1d(edges, breaks[(breaks > edges[0]) & (breaks < edges[-1])])
+    rule, starts, widths = _magnus, cells[:-1], np.diff(cells)
     magnus, gauss = _cells(generator, edges[[0, -1]], len(steps))
     if gauss < magnus:
-        breaks = generator.curves.breaks
-        cells = np.union1d(edges, breaks[(breaks > edges[0]) & (breaks < edges[-1])])
-        counts = np.ceil(np.diff(cells) * source.speed / _TURN).astype(int).clip(1)
-        rule, (starts, widths) = _collocated, subdivide(cells[:-1], np.diff(cells), counts)
-    else:
-        cells = panels(generator, edges, SMOOTH, with_hamiltonian=True)
-        rule, starts, widths = _magnus, cells[:-1], np.diff(cells)
+        counts = np.ceil(widths * source.speed / _TURN).astype(int).clip(1)
+        rule, (starts, widths) = _collocated, subdivide(starts, widths, counts)
     owners = np.searchsorted(edges[:-1], starts, "right") - 1
     starts, widths, owners = (x[wanted[owners]] for x in (starts, widths, owners))
     for part in chunks(len(starts), _STAGES * generator.n**4):

@@ -86,11 +86,6 @@ def _hard_baths():
     edges = np.r_[np.linspace(0, 0.9, 30), 2 - np.cos(np.linspace(0, np.pi, 3000))]
     edges = np.union1d(edges, 1 - np.geomspace(1e-9, 0.1, 100))
     yield "band edges", bath, edges, 10
-    # A band far from zero, whose C comes back as a packet with no trace before or after it.
-    bath = Bath.from_spectral_density(
-        lambda w: 20 * np.exp(-((w - 40) ** 2)) * (1 + np.cos(22.5 * w)), T=0
-    )
-    yield "an echo", bath, np.linspace(30, 50, 1000), 90
     # A vibrational spectrum as it would be printed: in 1/cm, to one decimal, at 77 K for 0.3 ps.
     w = np.arange(0, 2001, 2.0)
     J = np.round(w * 2e3 / (w**2 + 1e4) + 3e3 * w / ((w - 740) ** 2 + 100) / 740, 1)
@@ -105,6 +100,21 @@ def test_pure_dephasing_is_exact_and_within_its_bars(bath, edges, end):
     result, exact = dephase(bath, tlist), coherence(bath.power_spectrum, edges, tlist)
     assert exact.min() < 0.99 and result.error_bars()[0].max() < 1e-5
     np.testing.assert_array_less(abs(result.expect[0] - exact), result.error_bars()[0] + 1e-10)
+
+
+@pytest.mark.parametrize("driven", [False, True])
+def test_an_echo_that_leaves_no_trace_before_or_after_it(driven):
+    """The band is far from zero, so C comes back as a short, fast packet."""
+    bath = Bath.from_spectral_density(
+        lambda w: 100 * np.exp(-(((w - 400) / 30) ** 2)) * (1 + np.cos(3.3 * w)), T=0
+    )
+    tlist, H = np.array([0, 3.3, 9]), [0 * sz, *[[sz, lambda t: np.cos(t / 9)]] * driven]
+    result = solve(
+        H, plus, tlist, a_ops=[(sz, bath)], bath_memory=True, e_ops=[2 * sm], options=FULL
+    )
+    exact = coherence(bath.power_spectrum, np.linspace(200, 600, 2000), tlist)
+    assert exact[1] > exact[2] + 0.01
+    np.testing.assert_allclose(abs(result.expect[0]), exact, atol=1e-7)
 
 
 def test_an_echo_in_a_correlation_function():
@@ -253,7 +263,8 @@ def test_neither_a_tiny_gap_nor_a_long_run_sets_the_scale():
     found = [dephase(DRUDE, [0, 4], gap).expect[0][-1] for gap in (0, 1e-6, 1e-12)]
     edges = np.r_[np.linspace(0, 400, 2000), np.linspace(401, 2e4, 20_000)]
     np.testing.assert_allclose(found, coherence(DRUDE.power_spectrum, edges, [4])[0], atol=1e-7)
-    assert dephase(COLD, [0, 1e7]).expect[0][-1] == pytest.approx(4e14 ** (-0.2 / np.pi), abs=1e-6)
+    found = dephase(qutip.OhmicEnvironment(0, 0.01, 2, 1), [0, 1e8]).expect[0][-1]
+    assert found == pytest.approx(4e16 ** (-0.02 / np.pi), abs=1e-6)
 
 
 def test_exponents_are_exact_even_if_undamped_or_stiff():
