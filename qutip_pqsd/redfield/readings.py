@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import warn
-from ..generator.chebyshev import uneven
+from ..generator.chebyshev import MOST_PIECES, uneven
 from ..inputs.baths import Spectrum
 from ..inputs.environments import NOTICEABLE, Profile
 from .correlation import Correlation, FromCorrelation, Response, response
@@ -92,6 +92,12 @@ class Reading:
         if table:  # one that has been outgrown once will be again
             elapsed, speed = max(2 * elapsed, table.horizon), 2 * speed
         table = self.response.tabulate(elapsed, speed, tolerance / elapsed)
+        if len(table.areas) > MOST_PIECES / 2 and NOTICEABLE * table.error > table.allowed:
+            raise ValueError(
+                f"The correlation function of {self.name} rings for too long, or is too noisy, to "
+                f"be followed in {MOST_PIECES:,} pieces of time. Shorten tlist, leave out modes "
+                "far above the system's gaps, or use lamb_shift=True in place of bath_memory."
+            )
         self.history.correlations[self.key] = table
         return table
 
@@ -140,8 +146,9 @@ class Reading:
                 "range",
                 f"The system has the frequency w = {w:.6g}, which is outside the data or the wMax "
                 f"of {self.name}. The spectrum is taken as zero there, where brmesolve would "
-                "continue it. If the bath does act at that frequency, give it a wider range. "
-                "A table of a spectral density may begin with J(0) = 0.",
+                "continue it. If the bath does act at that frequency, give it a wider range."
+                + " A table of a spectral density may begin with J(0) = 0."
+                * (not w),
             )
 
     def warn_of_error(self, error: float, strength: float, elapsed: float) -> None:
@@ -155,8 +162,8 @@ class Reading:
             self._warn(
                 "error",
                 f"The bath of {self.name} is too rough to be integrated closely, which may change "
-                f"the result by {share:.1g} of itself. That is counted in error_bars. Its function "
-                "must be free of noise and of rounding: give noisy data as an array.",
+                f"the result by {share:.1g} of itself. That is counted in error_bars. If its "
+                "function has noise or rounding, give it as an array. Otherwise shorten tlist.",
             )
 
     def warn_of_tmax(self, most: float, strength: float, elapsed: float) -> None:

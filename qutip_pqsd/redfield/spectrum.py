@@ -142,27 +142,29 @@ class SpectrumTable:
             self.panels = Panels(np.array([-fallback, fallback]), np.zeros((1, ORDER, 1)))
             self.errors, self.beyond = np.zeros(1), 0.0
             return
-        (high, self.beyond), (low, left) = (
-            _outer_end(survey, name),
-            _inner_end(profile, survey, name),
-        )
+        high, self.beyond = _outer_end(survey, name)
+        low, left = _inner_end(profile, survey, name)
 
         def spectrum(w: np.ndarray) -> np.ndarray:
-            return self.values(np.copysign(np.maximum(np.abs(w), low), w))
+            w = np.copysign(np.maximum(np.abs(w), low), w)
+            values = profile(w)
+            for ulps in 2, -2:  # a single point, such as the very edge of a band, has no weight
+                lost = ~np.isfinite(values)
+                values[lost] = profile(w[lost] + ulps * np.spacing(w[lost]))
+            return require_finite(values, w, name)
 
         sampler = Sampler(spectrum, probes[(np.abs(probes) > low) & (np.abs(probes) < high)])
-        centre, scales = survey.frequencies[survey.centre], survey.scales
+        frequencies, scales = survey.frequencies, survey.scales
+        centre, weights = frequencies[survey.centre], scales * frequencies
 
         def measure(starts: np.ndarray, ends: np.ndarray) -> Measured:
             series, errors = sampler(starts, ends)
             w, widths = np.abs(starts + ends) / 2, ends - starts
-            weights = np.interp(
-                np.maximum(w, centre), survey.frequencies, scales * survey.frequencies
-            )
-            rough = errors > _PRECISION * np.interp(w, survey.frequencies, scales)
-            return Measured(
-                series, errors * widths, rough & (errors * widths > _WEIGHTLESS * weights)
-            )
+            floors = _PRECISION * np.interp(w, frequencies, scales)
+            floors += _WEIGHTLESS * np.interp(w.clip(centre), frequencies, weights) / widths
+            # The rounding of w itself shows where S is steep.
+            floors += np.abs(series[:, 1, 0]) * np.spacing(w) * ORDER / widths
+            return Measured(series, errors * widths, errors > floors)
 
         octaves = _OCTAVES[slice(*np.searchsorted(_OCTAVES, [low / 1.1, 1.1 * high]))]
         edges = np.r_[-octaves, 0, octaves, knots[np.abs(knots) < high]]
@@ -210,8 +212,10 @@ class SpectrumTable:
         return self._summed(distinct, everything)[places] / (2 * np.pi)
 
     def _summed(self, w: np.ndarray, index: np.ndarray) -> np.ndarray:
-        """From some panels, at sorted frequencies. What distant ones add is smooth, so that it is
-        found at a few frequencies and interpolated. The near ones are left to each half of w.
+        """The principal value over some of the panels, at sorted frequencies.
+
+        What distant panels add is smooth, so it is found at a few frequencies and interpolated.
+        The near ones are left to each half of w.
         """
         x = chebpts1(2 * ORDER)
         if len(w) <= 4 * len(x) or len(index) <= 4 or w[-1] - w[0] < 1e-9 * abs(w[0]):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import qutip
 from scipy.integrate import quad
+from scipy.special import j0
 from support import plus, sm, solve, sx, sz, up, weighted
 
 from qutip_pqsd import PSDESolver, redfield_to_lindblad
@@ -115,6 +116,24 @@ def test_an_echo_that_leaves_no_trace_before_or_after_it(driven):
     exact = coherence(bath.power_spectrum, np.linspace(200, 600, 2000), tlist)
     assert exact[1] > exact[2] + 0.01
     np.testing.assert_allclose(abs(result.expect[0]), exact, atol=1e-7)
+
+
+@pytest.mark.parametrize("centre", [3.0, 3.1])
+def test_a_band_whose_edges_are_infinite(centre):
+    """That of a chain of resonators. Its correlation function is a Bessel function."""
+
+    def density(w):
+        return 0.05 / np.sqrt(1 - (w - centre) ** 2) if abs(w - centre) <= 1 else 0.0
+
+    def rate(u):
+        return 0.2 * (20 - u) * j0(u) * np.cos(centre * u)
+
+    bath = Bath.from_spectral_density(np.vectorize(density), wMax=5, T=0)
+    result = dephase(bath, [0, 20])
+    miss = abs(result.expect[0][-1] - np.exp(-quad(rate, 0, 20, limit=200)[0]))
+    assert miss < result.error_bars()[0][-1] < 1e-5
+    exact = (1 / np.sqrt((centre + 1) ** 2 - 1) - 1 / np.sqrt((centre - 1) ** 2 - 1)) / 20
+    assert shift(bath) == pytest.approx(exact, abs=1e-8)
 
 
 def test_an_echo_in_a_correlation_function():
@@ -335,3 +354,9 @@ def test_a_refusal_names_the_bath_the_cause_and_the_cure(bath, keywords, message
     with pytest.raises(ValueError, match=rf"a_ops\[1\].*{message}"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         solve(sz, up, [0, 1], a_ops=[(sx, OHMIC), (sx + sz, bath)], **keywords)
+
+
+def test_a_mode_that_rings_for_millions_of_periods_is_refused():
+    bath = qutip.ExponentialBosonicEnvironment([400], [1e4j], [], [])
+    with pytest.raises(ValueError, match=r"a_ops\[0\] rings for too long.*Shorten tlist"):
+        dephase(bath, [0, 3000])
