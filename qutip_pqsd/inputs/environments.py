@@ -110,14 +110,32 @@ def _around(centre: float, width: float) -> np.ndarray:
     return centre + np.r_[0, np.outer([-width, width], 2.0 ** np.arange(count)).ravel()]
 
 
+def missing_below(J: Profile) -> float:
+    """For a table of a density that heads for the origin: the share that it leaves out there.
+
+    It does if it starts as a power w^s with s from 1/4 to 4. The share is of the integral of J / w.
+    """
+    if not J.low > 0:
+        return 0.0
+    start, above = J(J.low * np.array([1.0, 2.0]))
+    if not (start > 0 and 2**0.25 < above / start < 2**4):
+        return 0.0
+    return float(start / (start + np.abs(J(J.knots[1:])) @ np.diff(np.log(J.knots))))
+
+
 def _through_zero(table: Profile, name: str, warm: bool) -> Profile:
     """A tabulated spectral density. J(0) = 0 by definition, so that is one more point of it.
 
-    A table that starts within one spacing of zero is joined to that point by a straight line.
+    A table that starts within one spacing of zero is joined to that point by a straight line. If it
+    heads for the origin, as on a logarithmic grid, that may be its mean spacing.
     """
     knots, spline = table.knots[table.knots > 0], table.function
+    if not len(knots):
+        raise ValueError(f"The spectral density of {name} must be given at positive frequencies.")
     first, before = knots[0], table.low <= 0
-    if not before and first > 1.001 * (knots[1] - first):
+    spacings = np.diff(knots, append=knots[-1])
+    spacing = max(spacings[0], spacings.mean() * bool(missing_below(table)))
+    if not before and first > 1.001 * spacing:
         return table
     start = spline(np.zeros(1))[0] if before and warm else 0.0
     if abs(start) > NOTICEABLE * np.abs(spline(knots)).max():

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import warn
 from ..generator.chebyshev import MOST_PIECES, uneven
 from ..inputs.baths import Spectrum
-from ..inputs.environments import NOTICEABLE, Profile
+from ..inputs.environments import NOTICEABLE, Profile, missing_below
 from .correlation import Correlation, FromCorrelation, Response, response
 from .frame import Frame
 from .levels import Levels
@@ -134,6 +134,14 @@ class Reading:
         form = self.given.form
         if not isinstance(form, Profile) or form.in_time or not self._is_limited:
             return
+        integrated = self.key in self.history.responses
+        if integrated and form.density and missing_below(form.density) > NOTICEABLE:
+            self._warn(
+                "range",
+                f"The spectral density of {self.name} is taken as zero below w = "
+                f"{form.density.low:.6g}, where its table starts. That changes the shift and the "
+                "dephasing. If it goes on to the origin, begin the table with J(0) = 0.",
+            )
         ends = form.nearest(self.used)
         heights = np.nan_to_num(np.abs(form(ends)), posinf=0)
         missed = heights * (ends != self.used)

@@ -214,16 +214,27 @@ def test_a_table_is_not_continued_beyond_its_ends():
     assert "beyond its range" in result.compare_mesolve().reference.stats["reason"]
 
 
-def test_a_density_is_joined_to_zero_only_across_one_spacing():
-    near, far = np.linspace(0.01, 40, 1000), np.linspace(1, 40, 1000)
-    bath = Bath.from_spectral_density(OHMIC.spectral_density(near), near, T=0.5)
+@pytest.mark.parametrize("w", [np.linspace(0.01, 40, 1000), np.geomspace(0.01, 40, 1000)])
+def test_a_density_is_joined_to_zero_across_one_spacing(w):
+    bath = Bath.from_spectral_density(OHMIC.spectral_density(w), w, T=0.5)
     assert shift(bath) == pytest.approx(principal_value(OHMIC.power_spectrum, -40, 60), abs=1e-5)
-    rates = redfield_to_lindblad(sz, [(sz, bath)]).rates()  # QuTiP's spline gives 1e5 times this
+    rates = redfield_to_lindblad(sz, [(sz, bath)]).rates()
     assert rates.sum() == pytest.approx(2 * OHMIC.power_spectrum(0), rel=0.01)
-    bath = Bath.from_spectral_density(OHMIC.spectral_density(far), far, T=0.5)
-    with pytest.warns(UserWarning, match="w = 0, which is outside"):
+
+
+def test_a_wider_gap_at_zero_stays_empty_and_says_so():
+    w = np.linspace(0.2, 40, 1000)
+    bath = Bath.from_spectral_density(OHMIC.spectral_density(w), w, T=0.5)
+    with pytest.warns(UserWarning, match="zero below w = 0.2"):
         found = dephase(bath, [0, 5]).expect[0]
-    np.testing.assert_allclose(found, coherence(bath.power_spectrum, far, [0, 5]), atol=1e-7)
+    np.testing.assert_allclose(found, coherence(bath.power_spectrum, w, [0, 5]), atol=1e-7)
+    with pytest.warns(UserWarning, match="w = 0, which is outside"):
+        assert not redfield_to_lindblad(sz, [(sz, bath)]).ops_and_rates
+    w = np.geomspace(1e-3, 10, 500)  # 1/f noise, whose low cutoff is meant
+    bath = Bath.from_spectral_density(1e-4 + 0 * w, w, T=0.5)
+    with pytest.warns(UserWarning, match="w = 0, which is outside"):
+        found = dephase(bath, [0, 9]).expect[0]
+    np.testing.assert_allclose(found, coherence(bath.power_spectrum, w, [0, 9]), atol=1e-7)
 
 
 def test_a_warm_table_that_does_not_vanish_at_zero_warns():
