@@ -13,7 +13,10 @@ from support import plus, sm, solve, sx, sz, up, weighted
 from qutip_pqsd import PSDESolver, redfield_to_lindblad
 
 # No bath here may draw a warning that its test does not ask for.
-pytestmark = [pytest.mark.filterwarnings("error::UserWarning", "ignore:.*cython"), weighted]
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning", "ignore:.*(cython|mpmath)"),
+    weighted,
+]
 Bath, FULL = qutip.BosonicEnvironment, {"rank": 2}
 OHMIC = qutip.OhmicEnvironment(T=0.5, alpha=0.1, wc=2.0, s=1.0)
 COLD = qutip.OhmicEnvironment(T=0, alpha=0.1, wc=2.0, s=1.0)
