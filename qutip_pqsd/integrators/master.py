@@ -117,6 +117,13 @@ class MasterEquation:
         )
         self.formula = FIFTH if self.atol >= LOOSE else EIGHTH  # whichever takes fewer products
         self.stops = panels(generator, ends, SMOOTH, with_hamiltonian=True)
+        if not generator.constant:
+            # Over many pieces of the table, both solutions could miss a faint ripple and agree.
+            # Pieces that only close in on a jump double in width, and need no stops.
+            breaks = generator.curves.breaks
+            growth = np.diff(np.log2(np.diff(breaks) + 1e-300))
+            even = breaks[1:-1][np.abs(growth) < 0.5]
+            self.stops = np.union1d(self.stops, even[(even > ends[0]) & (even < ends[1])])
         self.jumps = (
             {*ends.tolist(), *jumps(generator).tolist()} if not generator.constant else set()
         )

@@ -119,3 +119,13 @@ def test_long_steps_under_a_varying_rate(gap):
     result = solve(*call[:3], c_ops=call[3], e_ops=sz, options={"rank": 2, "method": "dense"})
     assert (miss(result, exact) <= np.array(result.error_bars()) + 1e-8).all()
     assert result.error_bars()[0].max() < 1e-5
+
+
+@pytest.mark.parametrize("w", [15, 37, 49])
+@pytest.mark.parametrize("method", ["dense", "sparse"])
+def test_a_faint_fast_ripple_of_a_rate_is_within_the_bars(method, w):
+    channels = [(sm, lambda t: 0.05 + 1e-4 * np.cos(w * t) * np.exp(-t / 3))]
+    call = {"e_ops": up.proj(), "target_tol": 1e-3, "options": {"rank": 2, "method": method}}
+    result, z = solve(0 * sz, up, [0, 20], channels, **call), 1j * w - 1 / 3
+    exact = np.exp(-1 - 1e-4 * (np.expm1(20 * z) / z).real)
+    assert abs(result.expect[0][-1] - exact) < result.error_bars()[0][-1] + 1e-12
