@@ -22,6 +22,7 @@ from ..generator.generator import Generator
 from ..generator.matrices import as_array, dag, kron
 from ..inputs.table import chunks
 from ..rounding import ROUNDING
+from ..stepping.features import with_breaks
 from ..stepping.grid import GAUSS, Steps, distinct, require_count, subdivide
 from . import costs
 
@@ -226,13 +227,10 @@ def _cells(generator: Generator, times: np.ndarray, steps: float) -> tuple[float
 def _stepwise(
     source: Superoperators, steps: Steps, wanted: np.ndarray, rate: float, out: np.ndarray
 ) -> None:
-    """Each of the wanted steps, from cells that lie within one piece of the table.
-
-    In a wider cell both rules of a pair could miss the same small ripple, and then agree.
-    """
-    generator, breaks = source.generator, source.generator.curves.breaks
+    """Each of the wanted steps, from cells that lie within one piece of the table."""
+    generator = source.generator
     edges = np.append(steps.starts, steps.starts[-1] + steps.widths[-1])
-    cells = np.union1d(edges, breaks[(breaks > edges[0]) & (breaks < edges[-1])])
+    cells = with_breaks(generator, edges)
     rule, starts, widths = _magnus, cells[:-1], np.diff(cells)
     magnus, gauss = _cells(generator, edges[[0, -1]], len(steps))
     if gauss < magnus:

@@ -13,7 +13,7 @@ from ..generator.chebyshev import uneven
 from ..generator.generator import Generator
 from ..generator.matrices import Matrix, as_array, dag, diagonal, norm_bound
 from ..generator.operator import Operator
-from ..stepping.features import SMOOTH, jumps, panels
+from ..stepping.features import SMOOTH, jumps, panels, with_breaks
 from . import costs
 from .kernels.factors import add_adjoint
 from .products import LOOSE, in_single, multiply, stored, suits_single
@@ -116,14 +116,7 @@ class MasterEquation:
             longest_step,
         )
         self.formula = FIFTH if self.atol >= LOOSE else EIGHTH  # whichever takes fewer products
-        self.stops = panels(generator, ends, SMOOTH, with_hamiltonian=True)
-        if not generator.constant:
-            # Over many pieces of the table, both solutions could miss a faint ripple and agree.
-            # Pieces that only close in on a jump double in width, and need no stops.
-            breaks = generator.curves.breaks
-            growth = np.diff(np.log2(np.diff(breaks) + 1e-300))
-            even = breaks[1:-1][np.abs(growth) < 0.5]
-            self.stops = np.union1d(self.stops, even[(even > ends[0]) & (even < ends[1])])
+        self.stops = with_breaks(generator, panels(generator, ends, SMOOTH, with_hamiltonian=True))
         self.jumps = (
             {*ends.tolist(), *jumps(generator).tolist()} if not generator.constant else set()
         )

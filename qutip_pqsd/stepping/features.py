@@ -38,6 +38,18 @@ def jumps(generator: Generator) -> np.ndarray:
     return generator.curves.jumps(_sizes(generator, with_hamiltonian=True))
 
 
+def with_breaks(generator: Generator, edges: np.ndarray) -> np.ndarray:
+    """Add to the sorted `edges` the times between them at which the table changes polynomial.
+
+    Over several polynomials, a step and its two halves could miss the same faint ripple. They
+    would then agree, and hide their error.
+    """
+    if generator.constant:
+        return edges
+    breaks = generator.curves.breaks
+    return np.union1d(edges, breaks[(breaks > edges[0]) & (breaks < edges[-1])])
+
+
 def table_error(generator: Generator) -> float:
     """What the polynomials that stand for the user's functions may add to the state."""
     if generator.constant:

@@ -121,11 +121,14 @@ def test_long_steps_under_a_varying_rate(gap):
     assert result.error_bars()[0].max() < 1e-5
 
 
-@pytest.mark.parametrize("w", [15, 37, 49])
+@pytest.mark.parametrize(
+    ("w", "height", "lifetime", "end"),
+    [(15, 1e-4, 3, 20), (37, 1e-4, 3, 20), (49, 1e-4, 3, 20), (74.64, 3.2e-6, 0.68, 7.46)],
+)
 @pytest.mark.parametrize("method", ["dense", "sparse"])
-def test_a_faint_fast_ripple_of_a_rate_is_within_the_bars(method, w):
-    channels = [(sm, lambda t: 0.05 + 1e-4 * np.cos(w * t) * np.exp(-t / 3))]
+def test_a_faint_fast_ripple_of_a_rate_is_within_the_bars(method, w, height, lifetime, end):
+    channels = [(sm, lambda t: 0.05 + height * np.cos(w * t) * np.exp(-t / lifetime))]
     call = {"e_ops": up.proj(), "target_tol": 1e-3, "options": {"rank": 2, "method": method}}
-    result, z = solve(0 * sz, up, [0, 20], channels, **call), 1j * w - 1 / 3
-    exact = np.exp(-1 - 1e-4 * (np.expm1(20 * z) / z).real)
+    result, z = solve(0 * sz, up, [0, end], channels, **call), 1j * w - 1 / lifetime
+    exact = np.exp(-0.05 * end - height * (np.expm1(end * z) / z).real)
     assert abs(result.expect[0][-1] - exact) < result.error_bars()[0][-1] + 1e-12
