@@ -3,57 +3,17 @@
 If the diagonal of H is its larger part, that part is treated exactly, by going to its frame.
 """
 
-from functools import cached_property
-
 import numpy as np
-import scipy.sparse as sp
 
-from ..generator import superoperators
 from ..generator.chebyshev import uneven
 from ..generator.generator import Generator
-from ..generator.matrices import Matrix, as_array, dag, diagonal, norm_bound
-from ..generator.operator import Operator
+from ..generator.matrices import diagonal, norm_bound
 from ..stepping.features import SMOOTH, jumps, panels, with_breaks
-from . import costs
-from .kernels.factors import add_adjoint
-from .products import LOOSE, in_single, multiply, stored, suits_single
+from .operator_form import OperatorForm, slope_seconds
+from .products import LOOSE, suits_single
 from .runge_kutta import EIGHTH, FIFTH
 
 _ROUNDED_STEP = 0.05  # radians, at which the formula of order eight errs by 0.05^9 / 9! = 5e-18
-
-
-class _Term:
-    """An operator in the form that `multiply` takes, which is found only once."""
-
-    def __init__(self, op: Operator, dense: bool | None, single: bool) -> None:
-        self.op, self.dense, self.single = op, dense, single
-        full = op.keys is None or (op.filled if dense is None else dense)
-        fixed = stored(op.terms()[0], full)
-        self.fixed, self.values = in_single(fixed) if single else fixed, op.values
-        if full and op.keys is not None and not op.constant:
-            self.values = np.array([as_array(term).ravel() for term in op.terms()])
-
-    def __call__(self, row: np.ndarray) -> Matrix:
-        if self.op.constant:
-            return self.fixed
-        entries = row[self.op.columns] @ self.values
-        if not sp.issparse(self.fixed):
-            return entries.reshape(self.fixed.shape)
-        self.fixed.data = entries
-        return self.fixed
-
-    @cached_property
-    def adjoint(self) -> "_Term":
-        """It is to be called with the conjugate of a row."""
-        return _Term(self.op.mapped(dag), self.dense, self.single)
-
-    @cached_property
-    def hermitian(self) -> bool:
-        """Whether it is constant, and Hermitian to its rounding."""
-        if not self.op.constant:
-            return False
-        rounding = self.op.n * np.finfo(self.fixed.dtype).eps * self.op.norms[0]
-        return bool(abs(self.fixed - dag(self.fixed)).max() <= rounding)
 
 
 def _frame(generator: Generator) -> np.ndarray:
@@ -61,18 +21,6 @@ def _frame(generator: Generator) -> np.ndarray:
     H = generator.H.at(np.arange(generator.curves.series.shape[2]) == 0)
     energies = H.diagonal().real
     return energies * (2 * norm_bound(H - diagonal(energies)) < norm_bound(H))
-
-
-def _product_seconds(op: Operator) -> float:
-    return 4 * costs.CALL + op.n * (costs.product(op.n, op.size) + costs.ENTRY * op.n)
-
-
-def _is_cheaper_joined(ops: list[sp.csr_array]) -> bool:
-    """Whether one sparse superoperator beats three products for each of these channels."""
-    n = ops[0].shape[0]
-    entries = min(n**4, sum(op.nnz**2 + 2 * n * min(op.nnz**2 / n, n * n) for op in ops))
-    separate = 3 * sum(_product_seconds(Operator.of([(op, 0)])) for op in ops)
-    return entries < min(superoperators.LARGEST, separate / costs.ENTRY)
 
 
 def radians(generator: Generator, span: float) -> float:
@@ -85,18 +33,11 @@ def radians(generator: Generator, span: float) -> float:
 
 def seconds(generator: Generator, span: float, tolerance: float) -> float:
     """A rough time for both solutions."""
-    n = generator.n
-    each = 16 * costs.CALL + 16 * costs.ENTRY * n * n
-    each += _product_seconds(generator.H) * (generator.H.size > n)
-    joined = sum(3 * op.size**2 for op in generator.channels) * costs.ENTRY
-    each += min(joined, 3 * sum(map(_product_seconds, generator.channels)))
-    each += sum(_product_seconds(p.X) + _product_seconds(p.Y) for p in generator.couplings)
-    varying = [op for op in [*generator.operators, generator.tensor] if op and not op.constant]
-    each += sum(costs.ENTRY * op.values.size / 2 for op in varying)
     # Measured: the bound is a few times too high, and a slope is needed for each radian of it.
     slopes = radians(generator, span) * (LOOSE / tolerance) ** (1 / EIGHTH.order)
     slopes += 3 * EIGHTH.stages * (1 + (not generator.constant) * 4 * len(generator.curves.breaks))
-    return each * slopes / (1 + (generator.constant and suits_single(generator, tolerance)))
+    seconds = slope_seconds(generator) * slopes
+    return seconds / (1 + (generator.constant and suits_single(generator, tolerance)))
 
 
 class MasterEquation:
@@ -124,25 +65,8 @@ class MasterEquation:
         self.first_step = self.formula.stages / self.speed
 
         self.energies = _frame(generator)
-        H = Operator.of(
-            [*zip(generator.H.terms(), generator.H.columns), (diagonal(-self.energies), 0)]
-        )
-        single = generator.constant and suits_single(generator, self.atol)
-        single &= H.filled or not H.values.any()
-        self.dtype = np.dtype(np.complex64 if single else complex)
-        self.H = _Term(H, dense, single) if H.values.any() else None
-        self.tensor = generator.tensor and _Term(generator.tensor, None, False)
-        self.supers = {
-            column: superoperators.join(group).conj()
-            for column, group in generator.steady_groups().items()
-            if not (dense or single) and _is_cheaper_joined(group.ops)
-        }
-        self.channels = {
-            j: _Term(op, dense, single)
-            for j, op in enumerate(generator.channels)
-            if not (op.constant and generator.rate_columns[j] in self.supers)
-        }
-        self.pairs = [[_Term(op, dense, single) for op in (p.X, p.Y)] for p in generator.couplings]
+        self.form = OperatorForm(generator, self.energies, self.atol, dense)
+        self.dtype = self.form.dtype
 
     def shortest_step(self, t: float) -> float:
         breaks = self.generator.curves.breaks
@@ -162,24 +86,7 @@ class MasterEquation:
         n = self.generator.n
         phases = self.phases(t) if self.energies.any() else None
         rho = y.reshape(n, n) if phases is None else y.reshape(n, n) * phases
-        # The slope is Hermitian, so this and its adjoint add up to it.
-        half = -1j * multiply(self.H(row), rho) if self.H else np.zeros_like(rho)
-        for column, superoperator in self.supers.items():
-            half += row[column].real / 2 * (superoperator @ rho.ravel()).reshape(n, n)
-        if self.tensor:
-            half += (self.tensor(row) @ rho.T.ravel()).reshape(n, n).T / 2
-        rates = self.generator.rates(row) if self.channels else row
-        products = [(L, L, float(rates[j]) / 2) for j, L in self.channels.items()]
-        for X, Y, factor in products + [(X, Y, 1.0) for X, Y in self.pairs]:
-            moved = multiply(Y(row), rho)
-            if factor != 1:
-                moved *= factor
-            if X.hermitian:
-                add_adjoint(moved, -1)
-                half -= multiply(X(row), moved)
-            else:
-                half += multiply(X(row), dag(moved)) - multiply(X.adjoint(row.conj()), moved)
-        add_adjoint(half, 1)
+        slope = self.form(row, rho)
         if phases is not None:
-            half *= np.conjugate(phases, out=phases)
-        return half.ravel()
+            slope *= np.conjugate(phases, out=phases)
+        return slope.ravel()
