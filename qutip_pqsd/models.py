@@ -30,6 +30,7 @@ __all__ = [
     "dimer_tensor",
     "eternal",
     "qubit",
+    "wire",
 ]
 
 
@@ -243,3 +244,18 @@ def hot_chain(spins: int = 10) -> RedfieldModel:
 def cold_chain(spins: int = 9) -> RedfieldModel:
     """The same in a cold bath, for ten times as long. The state grows a long tail of both signs."""
     return _bathed_chain(spins, 0.5, 20.0)
+
+
+def wire(spins: int = 9) -> RedfieldModel:
+    """An XY chain that carries heat from a hot Ohmic bath at one end to a cold one at the other.
+
+    It starts with all spins up. The observables are the first, third and last spin along z.
+    """
+    x, y, z = (
+        [qutip.expand_operator(op, [2] * spins, k, dtype="csr") for k in range(spins)]
+        for op in (qutip.sigmax(), qutip.sigmay(), qutip.sigmaz())
+    )
+    H = 0.5 * sum(z) + sum(0.6 * x[k] * x[k + 1] + 0.4 * y[k] * y[k + 1] for k in range(spins - 1))
+    hot, cold = (qutip.OhmicEnvironment(T=T, alpha=0.03, wc=20.0, s=1.0) for T in (2.0, 0.5))
+    psi0, a_ops = qutip.basis([2] * spins, [0] * spins), [(x[0], hot), (x[-1], cold)]
+    return RedfieldModel(H, psi0, np.linspace(0, 5, 21), a_ops, [z[0], z[2], z[-1]])
