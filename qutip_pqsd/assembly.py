@@ -95,10 +95,12 @@ def sample(
     probes: int = PROBES,
     history: History | None = None,
     tolerance: float = TOLERANCE,
+    keep_tensor: bool = False,
 ) -> Generator:
     """Tabulate and check the equation from tlist[0] to tlist[-1].
 
-    `tolerance` is the error in the state that the tables of the baths may cause.
+    `tolerance` is the error in the state that the tables of the baths may cause. With
+    `keep_tensor`, constant secular terms stay one superoperator, and are not split into channels.
     """
     least = math.ceil(2 * (tlist[-1] - tlist[0]) / max_step) if equation.may_vary else 0
     if least > MOST_STEPS:
@@ -139,7 +141,7 @@ def sample(
         ops += [Operator.of([(op, 0)]) for op in part.ops]
         rates += [(column, rate) for rate in part.rates]
 
-    baths = redfield.enter(table) if redfield else Terms([], {})
+    baths = redfield.enter(table, keep_tensor) if redfield else Terms([], {})
     if redfield and not equation.approximation.bath_memory:
         warn_of_pitfalls(redfield)
 

@@ -281,38 +281,49 @@ class Redfield:
             )
         return X.mapped(self._turned)
 
-    def enter(self, table: Table) -> Terms:
-        """Tabulate the terms, at the nodes of `breaks`."""
+    def couplings(self, table: Table) -> list[Coupling]:
+        """X and Y of each bath, if H and the spectra are constant and there is no memory."""
+        Xs = [self._read_coupling(bath, table) for bath in self.baths]
+        return [
+            Coupling(X, X.mapped(partial(self._dressed, spectrum=bath.spectrum)))
+            for X, bath in zip(Xs, self.baths)
+        ]
+
+    def steady_tensor(self, couplings: list[Coupling]) -> sp.csr_array:
+        """The secular superoperator of these constant couplings, in `basis`."""
+        pairs = [(as_array(c.X.terms()[0]), as_array(c.Y.terms()[0])) for c in couplings]
+        return secular.sparse_tensor(self.energies[0], pairs, self.approximation.sec_cutoff)
+
+    def enter(self, table: Table, keep_tensor: bool = False) -> Terms:
+        """Tabulate the terms, at the nodes of `breaks`. See `assembly.sample` for `keep_tensor`."""
+        if self.approximation.secular and self.constant:
+            return self._steady_secular(self.couplings(table), keep_tensor)
+        if not (self.varies or self.approximation.secular or self.approximation.bath_memory):
+            return Terms(self.couplings(table), {})
         Xs, times = [self._read_coupling(bath, table) for bath in self.baths], table.times
         if self.approximation.bath_memory:
             Ys = [memory.tabulate(table) for memory in self._memories]
             return Terms(list(map(Coupling, Xs, Ys or [X.mapped(lambda x: 0 * x) for X in Xs])), {})
         if self.approximation.secular:
-            return self._secular(Xs, table)
-        if not self.varies:
-            Ys = [
-                X.mapped(partial(self._dressed, spectrum=b.spectrum))
-                for X, b in zip(Xs, self.baths)
-            ]
-            return Terms(list(map(Coupling, Xs, Ys)), {})
+            return self._varying_secular(table)
         size = len(self.baths) * self.n**2
         stacks = (self.pairs(times[part])[:, :, 1] for part in chunks(len(times), size))
         return Terms(list(map(Coupling, Xs, table.tabulate_each("a_ops", stacks))), {})
 
-    def _secular(self, Xs: list[Operator], table: Table) -> Terms:
-        if not self.constant:
-            times = table.times
-            stacks = (self.tensors(times[part]) for part in chunks(len(times), self.n**4))
-            tensor = table.tabulate("the secular terms of a_ops", stacks, real=True)
-            if len(tensor.columns) > _FEW_TERMS:
-                return Terms([], {}, tensor)
-            parts = map(superoperators.split, map(sp.csr_array, tensor.terms()))
-            return Terms([], dict(zip(tensor.columns.tolist(), parts)))
-        couplings = [as_array(X.terms()[0]) for X in Xs]
+    def _varying_secular(self, table: Table) -> Terms:
+        times = table.times
+        stacks = (self.tensors(times[part]) for part in chunks(len(times), self.n**4))
+        tensor = table.tabulate("the secular terms of a_ops", stacks, real=True)
+        if len(tensor.columns) > _FEW_TERMS:
+            return Terms([], {}, tensor)
+        parts = map(superoperators.split, map(sp.csr_array, tensor.terms()))
+        return Terms([], dict(zip(tensor.columns.tolist(), parts)))
+
+    def _steady_secular(self, couplings: list[Coupling], keep_tensor: bool) -> Terms:
+        if keep_tensor:
+            return Terms([], {}, Operator.of([(self.steady_tensor(couplings), 0)]))
         # There is up to one channel for each transition, as dense as the eigenvectors are.
         spread = 1 if self.basis is None else np.count_nonzero(self.basis) / self.n
-        links = np.count_nonzero(sum(map(np.abs, couplings)))
+        links = np.count_nonzero(sum(np.abs(as_array(c.X.terms()[0])) for c in couplings))
         secular.require_room(self.n, float(links * max(self.n, spread**2)))
-        pairs = [(X, self._dressed(X, bath.spectrum)) for X, bath in zip(couplings, self.baths)]
-        tensor = secular.sparse_tensor(self.energies[0], pairs, self.approximation.sec_cutoff)
-        return Terms([], {0: superoperators.split(tensor)})
+        return Terms([], {0: superoperators.split(self.steady_tensor(couplings))})
