@@ -13,6 +13,8 @@ from .positivity.rate_operator import rate_operator
 from .results.result import PSDEResult
 from .solve import psdesolve
 from .solver import PSDESolver
+from .steady.currents import bath_currents
+from .steady.state import steadystate
 
 __all__ = [
     "LindbladForm",
@@ -22,10 +24,12 @@ __all__ = [
     "PositivityWarning",
     "SampleSizeWarning",
     "__version__",
+    "bath_currents",
     "check_p_divisibility",
     "lindblad_form",
     "models",
     "psdesolve",
     "rate_operator",
     "redfield_to_lindblad",
+    "steadystate",
 ]

@@ -7,7 +7,10 @@ from typing import Any
 
 
 class PositivityWarning(UserWarning):
-    """The rate operator had a negative eigenvalue, so the equation is not P-divisible."""
+    """The rate operator or the steady state had a negative eigenvalue.
+
+    Either shows that the equation is not P-divisible.
+    """
 
 
 class SampleSizeWarning(UserWarning):

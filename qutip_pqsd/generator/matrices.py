@@ -99,7 +99,7 @@ def traceless(matrix: sp.csr_array) -> sp.csr_array:
     return matrix - mean * identity(matrix.shape[0]) if mean else matrix
 
 
-def hermitian_part(matrix: sp.csr_array) -> sp.csr_array:
+def hermitian_part(matrix: Matrix) -> Matrix:
     return 0.5 * (matrix + dag(matrix))
 
 

@@ -15,7 +15,7 @@ from ..generator.space import Space, to_csr
 from ..rounding import ROUNDING
 
 # A state may be this far from normalised and from positive, as those of QuTiP's solvers are.
-_NORMALISED, _NEGATIVE = 1e-6, 1e-7
+_NORMALISED, NEGATIVE = 1e-6, 1e-7
 
 
 @dataclass(frozen=True)
@@ -131,6 +131,6 @@ def _eigenstates(rho: sp.csr_array, name: str) -> Mixture:
     if not is_hermitian([rho])[0]:
         imaginary, more = _diagonalised(hermitian_part(-1j * rho), largest(rho))
         return Mixture(np.r_[values, 1j * imaginary], np.vstack([kets, more]))
-    if abs(values.sum() - 1) > _NORMALISED or values[0] < -_NEGATIVE:
+    if abs(values.sum() - 1) > _NORMALISED or values[0] < -NEGATIVE:
         return Mixture(values, kets)
     return Mixture(values[values > 0] / values[values > 0].sum(), kets[values > 0])

@@ -15,6 +15,8 @@ SUPEROPERATOR_ENTRY = 1.5e-10  # to apply one there
 CUT_CALLS = 6e-4  # the calls that a cut makes, however small its block
 PILOTS = 0.03  # to find the first step for kets, with few channels
 COPIES = 1.7  # the factor by which copying slows the step on factors
+JOINED_ENTRY = 2e-7  # to build a superoperator from H and channels
+SPARSE_LU = 1e-8  # times its bandwidth cubed, to factorise it
 _EIGH = 5e-6, 7e-8, 5e-10  # LAPACK: fixed, by entry, and by size cubed
 
 

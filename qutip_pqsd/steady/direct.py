@@ -1,0 +1,95 @@
+"""Corrections towards a steady state by an LU factorisation of the Liouvillian."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from .. import limits
+from ..generator import superoperators
+from ..generator.generator import Generator
+from ..generator.matrices import hermitian_part, identity
+from ..integrators import costs
+from ..rounding import GIVEN
+from .relaxation import Corrector, not_found
+
+_ENTRY_BYTES = 100  # for each entry of the Liouvillian, with the copies that are made to build it
+_FILL_BYTES = 600  # times the bandwidth squared, for the sparse factors: measured on cavities
+_SINGULAR = "the linear system is singular"
+
+
+def _entries(generator: Generator) -> float:
+    """About how many non-zeros the Liouvillian has, before equal places are added up."""
+    jumps = sum(op.size**2 for op in generator.channels)
+    jumps += sum(2 * pair.X.size * pair.Y.size for pair in generator.couplings)
+    jumps += generator.tensor.size if generator.tensor else 0
+    return float(min(jumps + 2 * generator.n * generator.H.size, generator.n**4))
+
+
+def _bandwidth(matrix: sp.csr_array) -> float:
+    """How far its entries lie from the diagonal, in an order that keeps them near."""
+    places, entries = np.argsort(reverse_cuthill_mckee(sp.csr_matrix(matrix))), matrix.tocoo()
+    return float(np.abs(places[entries.row] - places[entries.col]).max(initial=0))
+
+
+class Direct(Corrector):
+    """It works in the basis of the generator, where a sparse Liouvillian stays sparse.
+
+    G is singular, so s - G is factorised, with a rate s so small that it is zero but for rounding.
+    A correction then leaves s / (s + r) of a mode that decays at the rate r.
+    """
+
+    def __init__(self, generator: Generator, terms: Generator) -> None:
+        """The Liouvillian is built from `terms`, which is `generator` in this or another form."""
+        super().__init__(generator)
+        self.terms = terms
+
+    @cached_property
+    def _liouvillian(self) -> sp.csr_array:
+        tensor, rest = self.terms.tensor, replace(self.terms, tensor=None)
+        joined = superoperators.join(rest.snapshot(0.0))
+        return joined + tensor.terms()[0] if tensor else joined
+
+    @cached_property
+    def _seconds(self) -> tuple[float, float]:
+        """To factorise it as a dense and as a sparse matrix, where that fits into memory."""
+        size, width = float(self.generator.n**2), _bandwidth(self._liouvillian)
+        dense = 8 / 3 * costs.FLOP * size**3 if limits.fits(32 * size**2) else math.inf
+        fits = limits.fits(_FILL_BYTES * width**2)
+        return dense, costs.SPARSE_LU * width**3 if fits else math.inf
+
+    def is_faster(self, seconds: float) -> bool:
+        """Whether it fits and takes less time. The Liouvillian is built only if it may."""
+        entries = _entries(self.terms)
+        building = costs.JOINED_ENTRY * entries
+        if building >= seconds or not limits.fits(_ENTRY_BYTES * entries):
+            return False
+        return min(self._seconds) < seconds
+
+    @cached_property
+    def _solve(self) -> Callable[[np.ndarray], np.ndarray]:
+        shifted = GIVEN * self.scale * identity(self.generator.n**2) - self._liouvillian
+        if self._seconds[0] < self._seconds[1]:
+            *factors, singular = scipy.linalg.lapack.zgetrf(shifted.toarray("F"), overwrite_a=True)
+            if singular:
+                raise not_found(_SINGULAR)
+            return partial(scipy.linalg.lu_solve, factors)
+        # The pattern is nearly symmetric, and a pivot on the diagonal keeps the factors sparse.
+        # What that costs in accuracy, the next correction restores.
+        try:
+            lu = splu(shifted.tocsc(), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
+        except RuntimeError as error:
+            raise not_found(_SINGULAR) from error
+        return lu.solve
+
+    def slope(self, rho: np.ndarray) -> np.ndarray:
+        return (self._liouvillian @ rho.ravel("F")).reshape(rho.shape, order="F")
+
+    def correction(self, slope: np.ndarray, aim: float, rough: bool) -> np.ndarray:
+        return hermitian_part(self._solve(slope.ravel("F")).reshape(slope.shape, order="F"))

@@ -1,0 +1,97 @@
+"""Solve G[rho] = 0 from two different starts, by corrections to each in turn.
+
+A small residual G[rho] does not show that rho is right: what decays slowly, or not at all, leaves
+no trace in it. But the two starts differ in every such mode, so their distance does show it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..generator.generator import Generator
+from ..generator.matrices import diagonal, hermitian_part, norm_bound
+
+ACCURACY = 1e-8  # of the state, in the Frobenius norm. The corrections aim at a tenth of it.
+RESIDUAL = 1e-10  # what is allowed of G[rho], relative to the scale of the rates
+_ROUGH_ROUNDS = 2  # as many as single precision needs to reach that residual
+_ROUNDS = 40  # at most: so many halvings take a residual of 1 below what is allowed
+
+
+def not_found(reason: str) -> RuntimeError:
+    return RuntimeError(
+        f"No steady state was found: {reason}. With negative rates there may be none. Follow the "
+        "equation to long times with psdesolve and options={'rank': 'auto'}."
+    )
+
+
+class Corrector(ABC):
+    """A way to apply a constant generator G and to invert it, in the generator's basis."""
+
+    def __init__(self, generator: Generator) -> None:
+        self.generator, H = generator, generator.H.at(np.ones(1))
+        # The size of the terms whose rounding acts like a rate. The diagonal of H is not one of
+        # them, since it only turns phases.
+        mixing = norm_bound(H - diagonal(H.diagonal()))
+        self.scale = float(generator.strengths(np.ones((1, 1))).sum()) + mixing or 1.0
+
+    @abstractmethod
+    def slope(self, rho: np.ndarray) -> np.ndarray:
+        """G[rho]."""
+
+    @abstractmethod
+    def correction(self, slope: np.ndarray, aim: float, rough: bool) -> np.ndarray:
+        """A change of rho that cancels its slope, down to the residual `aim` if it can.
+
+        If `rough`, it may be worked out in single precision.
+        """
+
+
+class Solution(NamedTuple):
+    rho: np.ndarray  # from the maximally mixed state, in `basis`
+    basis: np.ndarray | None
+    residual: float  # the larger norm of G[rho] from the two starts, over the scale of the rates
+    distance: float  # between the solutions from the two starts
+
+    @property
+    def settled(self) -> bool:
+        return self.residual <= RESIDUAL and self.distance <= ACCURACY / 10
+
+
+def _starts(n: int) -> list[np.ndarray]:
+    """The maximally mixed state, and a pure one displaced by about 1 / n along every direction."""
+    kick = hermitian_part(np.random.default_rng(0).standard_normal((n, n, 2)) @ [1, 1j]) / n
+    kick[0, 0] = 1 - kick.diagonal()[1:].real.sum()
+    return [np.eye(n, dtype=complex) / n, kick]
+
+
+def _measure(corrector: Corrector, states: list[np.ndarray]) -> tuple[Solution, list[np.ndarray]]:
+    """How good these two states are, and their slopes."""
+    slopes, basis = list(map(corrector.slope, states)), corrector.generator.basis
+    residual = float(np.max([np.linalg.norm(slope / corrector.scale) for slope in slopes]))
+    return Solution(
+        states[0], basis, residual, float(np.linalg.norm(states[0] - states[1]))
+    ), slopes
+
+
+def relax(corrector: Corrector) -> Iterator[Solution]:
+    """The best solution after each round of corrections, until it settles or stops improving."""
+    states, aim = _starts(corrector.generator.n), RESIDUAL / 2
+    best, slopes = _measure(corrector, states)
+    for count in range(_ROUNDS):
+        rough, last = count < _ROUGH_ROUNDS, best
+        with np.errstate(all="ignore"):
+            trials = [rho + corrector.correction(G, aim, rough) for rho, G in zip(states, slopes)]
+            trials = [rho / rho.trace().real for rho in trials]
+            found, new_slopes = _measure(corrector, trials)
+        # Where G is singular, a correction can magnify rounding without limit. It is then dropped.
+        if found.residual <= max(last.residual, RESIDUAL):
+            best, states, slopes = found, trials, new_slopes
+        yield best
+        gaining = best.residual < last.residual / 2 or best.distance < last.distance / 2
+        # A second round costs little after a factorisation, and takes the error down to rounding.
+        if (best.settled and count) or not (rough or gaining):
+            return
+        if best.residual <= RESIDUAL and not best.settled:  # a slow mode needs a smaller one
+            aim = best.residual * ACCURACY / 100 / best.distance

@@ -1,0 +1,125 @@
+"""`steadystate`: it chooses how to invert the generator, and judges the solution."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import qutip
+
+from .. import limits
+from ..assembly import sample
+from ..errors import PositivityWarning, warn
+from ..generator.generator import Generator
+from ..generator.matrices import dag, hermitian_part, rotated
+from ..generator.operator import Operator
+from ..inputs.equation import Equation
+from ..inputs.states import NEGATIVE
+from .direct import Direct
+from .iterative import USUAL_PRODUCTS, Iterative, product_seconds
+from .reading import read_constant
+from .relaxation import ACCURACY, RESIDUAL, Solution, not_found, relax
+
+# A conserved quantity keeps the two solutions about 1 / n apart, or more. It keeps them less than
+# this share of that apart once in a thousand equations, and the warning then speaks of accuracy.
+_CONSERVED = 1e-3
+_NOW = np.zeros(1)
+
+
+def _as_given(equation: Equation) -> Generator | None:
+    """With the user's superoperators kept whole. Splitting them leaves rounding in empty places."""
+    if equation.baths or not equation.superoperators:
+        return None
+    tensor = Operator.of([(op.constant, 0) for op in equation.superoperators])
+    return replace(sample(replace(equation, superoperators=[]), _NOW), tensor=tensor)
+
+
+def _solve(equation: Equation) -> Solution:
+    """Iterate, unless factorising is quicker than the products have been, or than they usually are.
+
+    The time of a factorisation is known beforehand, and the number of products is not.
+    """
+    generator = sample(equation, _NOW, keep_tensor=True)
+    direct, each = Direct(generator, _as_given(equation) or generator), product_seconds(generator)
+    if not direct.is_faster(max(USUAL_PRODUCTS * each, limits.MOMENT)):
+        iterative = Iterative(generator)
+        for found in relax(iterative):
+            if not found.settled and direct.is_faster(iterative.products * each):
+                break
+        else:
+            if found.residual <= RESIDUAL or not direct.is_faster(math.inf):
+                return found
+    *_, found = relax(direct)
+    return found
+
+
+def _judge(found: Solution) -> None:
+    if not found.residual <= RESIDUAL:
+        raise not_found(f"the residual stayed at {found.residual:.2g} of the rates")
+    if found.distance > _CONSERVED / len(found.rho):
+        warn(
+            "The steady state is not unique, or is approached too slowly to be told from rounding: "
+            f"two solutions differ by {found.distance:.2g}, and this is one of them. A symmetry, "
+            "such as a conserved parity, or a dark state does that. Restrict the equation to one "
+            "sector, or follow your initial state to long times with psdesolve."
+        )
+    elif found.distance > ACCURACY:
+        warn(
+            f"The steady state is accurate only to about {found.distance:.1g}, by which two "
+            "solutions differ. Its slowest rate is so far below the others that rounding affects "
+            "it."
+        )
+    if (least := np.linalg.eigvalsh(found.rho)[0]) < -max(NEGATIVE, found.distance):
+        warn(
+            f"The steady state has the negative eigenvalue {least:.3g}. It solves the equation, "
+            "which therefore does not preserve positivity. For a Redfield equation this is a "
+            "lower limit on the error of the weak-coupling approximation.",
+            PositivityWarning,
+        )
+
+
+def steadystate(
+    H: Any,
+    c_ops: Any = (),
+    *,
+    ops_and_rates: Any = None,
+    a_ops: Any = None,
+    sec_cutoff: float | None = None,
+    lamb_shift: bool = False,
+) -> qutip.Qobj:
+    """Return the density matrix that a constant master equation leaves unchanged.
+
+    The equation is solved from two different starts, and the solutions must agree to 1e-8. A large
+    non-secular Redfield equation is solved without its tensor, in the memory of about a hundred
+    real matrices of the size of `H`.
+
+    Parameters
+    ----------
+    H, c_ops, ops_and_rates, a_ops, sec_cutoff, lamb_shift
+        As in `psdesolve`, and constant in time. `H` may be a Liouvillian.
+
+    Returns
+    -------
+    qutip.Qobj
+        Hermitian, with trace 1. Negative rates can make it unstable, which is not checked.
+
+    Raises
+    ------
+    ValueError
+        If the equation depends on time.
+    RuntimeError
+        If no solution was found.
+
+    Warns
+    -----
+    UserWarning
+        If the steady state is not unique, or could not be found to 1e-8.
+    PositivityWarning
+        If it has an eigenvalue below -1e-7.
+    """
+    channels = {"c_ops": c_ops, "ops_and_rates": ops_and_rates}
+    equation = read_constant(H, channels, a_ops, sec_cutoff, lamb_shift, "steadystate")
+    found = _solve(equation)
+    _judge(found)
+    rho = found.rho if found.basis is None else rotated(found.rho, dag(found.basis))
+    return equation.space.operator(hermitian_part(rho))
