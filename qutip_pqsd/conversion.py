@@ -125,7 +125,11 @@ class LindbladForm:
         return plots.rates(read_times(tlist), self.rates(tlist).T, axes)
 
     def liouvillian(self) -> qutip.Qobj | qutip.QobjEvo:
-        """Return the generator as a superoperator."""
+        """Return the generator as a superoperator.
+
+        It serves ``qutip.spectrum`` and the ``correlation_*`` functions, within the
+        :ref:`limits of the regression theorem <regression-limits>`.
+        """
         if course := self._course:
             space, start = course.equation.space, course.tlist[0]
             return qutip.QobjEvo(

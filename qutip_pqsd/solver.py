@@ -23,6 +23,7 @@ from .inputs.states import read_state, read_time, read_times
 from .inputs.terms import is_flag, read_args
 from .options import DEFAULTS, Options, read_duration
 from .positivity.check import examine
+from .redfield.regression import warn_of_regression
 from .results.data import ResultData
 from .results.result import PSDEResult
 from .run.job import Job, count_monitored, stored_times
@@ -168,6 +169,7 @@ class PSDESolver:
         space = self._equation.space
         start = read_state(_one_of(state=state, state0=state0), space)
         starts = stratify(start, ntraj)
+        warn_of_regression(start, self._equation, float(times[0]))
         operators = (
             options["rank"] not in (None, 1) or options["method"] == "full" or not start.is_state
         )

@@ -1,0 +1,56 @@
+"""The two cases in which evolving A rho does not give a correlation function.
+
+That recipe is the regression theorem. It is what an initial operator that is no state is for.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from ..errors import warn
+from ..generator.matrices import largest, zero
+from ..inputs.equation import Equation
+from ..inputs.states import NEGATIVE, Mixture
+from ..inputs.terms import Varying
+from ..rounding import GIVEN
+
+
+def _links(ops: list[Varying], t: float, n: int) -> sp.csr_array:
+    """Which basis states any of these operators connect."""
+    matrices = [m for op in ops for m in (op(t), *(term for term, _ in op.terms))]
+    return sum((abs(m) > GIVEN * largest(m) for m in matrices), zero(n).real)
+
+
+def _is_even(start: Mixture, equation: Equation, t: float) -> bool:
+    """Whether the equation shows that this operator keeps the parity of the number of fermions.
+
+    H and the bosonic couplings keep that parity, and a lead's coupling changes it. So two basis
+    states have the same parity if every path between them takes a lead an even number of times.
+    """
+    n, baths = start.kets.shape[1], equation.baths
+    even = _links([equation.H, *(bath.coupling for bath in baths if bath.hermitian)], t, n)
+    odd = _links([bath.coupling for bath in baths if not bath.hermitian], t, n)
+    # Each state appears twice, as reached by an even and by an odd number of leads.
+    _, labels = connected_components(sp.bmat([[even, odd], [odd, even]], "csr"), directed=False)
+    sizes = np.abs(start.density_matrix())
+    rows, columns = np.nonzero(sizes > NEGATIVE * sizes.max())  # the noise that a state may have
+    return bool(((labels[rows] == labels[columns]) & (labels[rows] != labels[columns + n])).all())
+
+
+def warn_of_regression(start: Mixture, equation: Equation, t: float) -> None:
+    if start.is_state:
+        return
+    if equation.approximation.bath_memory:
+        warn(
+            "The initial operator is no state. If it is A rho, for a correlation function: the "
+            "regression theorem does not hold with bath_memory, since the baths start afresh and "
+            "forget their correlations with the system. A side band can come out on the wrong "
+            "side. Use lamb_shift=True in place of bath_memory, or QuTiP's HEOM solver."
+        )
+    if not all(bath.hermitian for bath in equation.baths) and not _is_even(start, equation, t):
+        warn(
+            "The initial operator may change the fermion parity, as d.dag() * rho does. Such an "
+            "operator needs the opposite sign in the jump terms of a fermionic lead, which neither "
+            "this equation nor brmesolve's has. For a Green's function, couple each lead through "
+            "d * P in place of d, where P is the parity operator. If you have, the result is right."
+        )
