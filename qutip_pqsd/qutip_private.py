@@ -29,6 +29,11 @@ def given_function(bath: Any) -> tuple[str, Any, Any] | None:
     return None
 
 
+def knots(coefficient: Any) -> Any:
+    """The abscissae of a coefficient that was made from an array."""
+    return coefficient.__reduce__()[1][0]
+
+
 def is_feedback(value: Any) -> bool:
     """Whether an argument, or one held by a QobjEvo, depends on the running state."""
     if isinstance(value, qutip.QobjEvo):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import qutip
-from qutip.core.cy.coefficient import InterCoefficient
+from qutip.core.cy.coefficient import ConstantCoefficient, InterCoefficient
 
 from ..errors import warn
 from ..generator.matrices import dag
@@ -81,13 +81,13 @@ def parameters(function: Any) -> list[str]:
         return []
 
 
-def _reads_w_alone(value: qutip.Coefficient) -> bool:
-    """One that also changes with time may have a drive frequency of that name."""
+def _changes(value: qutip.Coefficient) -> tuple[bool, bool]:
+    """Whether a few values show it to change with the time, and with w."""
     try:
         table = np.array([[value(t, w=w) for w in (-0.7, 0.6, 2.3)] for t in (0.3, 1.1)])
     except Exception:
-        return False
-    return bool((table[0] == table[1]).all() and (table != table[0, 0]).any())
+        return True, False
+    return bool((table != table[0]).any()), bool((table != table[:, :1]).any())
 
 
 def is_spectrum(value: Any, args: dict[str, Any]) -> bool:
@@ -95,12 +95,29 @@ def is_spectrum(value: Any, args: dict[str, Any]) -> bool:
     if isinstance(value, str):
         return "w" not in args and bool(re.search(r"\bw\b", value))
     if isinstance(value, qutip.Coefficient):
-        return "w" not in args and _reads_w_alone(value)
+        # One that also changes with time may have a drive frequency of that name.
+        return "w" not in args and _changes(value) == (False, True)
     if isinstance(value, qutip.Qobj | qutip.QobjEvo):
         return False
     names = parameters(value)
     unbound = names[1:2] == ["w"] and "w" not in args and not getattr(value, "__defaults__", ())
     return unbound or bool(_FREQUENCIES & set(names[:1])) or isinstance(value, ENVIRONMENTS)
+
+
+def may_be_spectrum(value: Any, args: dict[str, Any]) -> bool:
+    """Whether this has a form that serves both as a spectrum and as a function of time.
+
+    Such are an array, a constant string or coefficient, and whatever has a parameter w.
+    """
+    if isinstance(value, InterCoefficient | ConstantCoefficient):
+        return True
+    if args.get("w") is not None and np.any(args["w"]):  # a parameter: a placeholder would be 0
+        return False
+    if isinstance(value, str):
+        return bool(re.search(r"\bw\b", value) or not re.search(r"\bt\b", value))
+    if isinstance(value, qutip.Coefficient):
+        return "w" in (getattr(value, "args", None) or ()) or _changes(value)[1]
+    return "w" in parameters(value)
 
 
 def _at_each(function: Callable[[float], Any], frequencies: np.ndarray) -> np.ndarray:

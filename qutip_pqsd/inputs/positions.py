@@ -5,14 +5,18 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import qutip
+from qutip.core.cy.coefficient import InterCoefficient
 
 from ..errors import warn
-from .baths import is_spectrum
+from ..qutip_private import knots
+from .baths import is_spectrum, may_be_spectrum
 from .terms import is_flag
 
 Callee = TypeVar("Callee", bound=Callable[..., Any])
 _OPERATORS = qutip.Qobj, qutip.QobjEvo
+_NOISE = 0.1  # of its peak: more than a spectrum from a numerical transform dips below zero
 
 
 def _pairs(value: Any) -> list[Any]:
@@ -27,16 +31,32 @@ def _pairs(value: Any) -> list[Any]:
     ]
 
 
-def _holds_spectra(value: Any, args: Any) -> bool:
-    known = args if isinstance(args, dict) else {}
-    return any(is_spectrum(second, known) for _, second in _pairs(value))
+def _args(keywords: dict[str, Any]) -> dict[str, Any]:
+    return keywords["args"] if isinstance(keywords.get("args"), dict) else {}
+
+
+def _may_be_baths(value: Any, keywords: dict[str, Any]) -> bool:
+    """Whether brmesolve would take all of it as a_ops, and the call has no others."""
+    pairs = _pairs(value)
+    whole = pairs and (pairs[0] is value or len(pairs) == len(value)) and "a_ops" not in keywords
+    return bool(whole) and all(may_be_spectrum(second, _args(keywords)) for _, second in pairs)
+
+
+def _speaks_of_baths(keywords: dict[str, Any]) -> bool:
+    """Whether there is a keyword that means nothing without a_ops."""
+    flags = (keywords.get(name) for name in ("lamb_shift", "bath_memory"))
+    return keywords.get("sec_cutoff") is not None or any(is_flag(f) and f for f in flags)
 
 
 def _names(given: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[str, ...]:
     """What the arguments from the channels on stand for."""
-    second = given[1] if given[1:] else None
-    cutoff = isinstance(second, numbers.Real) and not is_flag(second)
-    if _holds_spectra(given[0], keywords.get("args")) or (cutoff and not given[0]):
+    first, second = given[0], given[1] if given[1:] else None
+    cutoff = any(isinstance(x, numbers.Real) and not is_flag(x) for x in given[1:3])
+    if (
+        any(is_spectrum(spectrum, _args(keywords)) for _, spectrum in _pairs(first))
+        or (cutoff and not first)
+        or ((cutoff or _speaks_of_baths(keywords)) and _may_be_baths(first, keywords))
+    ):
         # brmesolve has sec_cutoff next, and BRSolver has c_ops between.
         return (
             ("a_ops", "sec_cutoff")
@@ -48,11 +68,31 @@ def _names(given: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[str, ...]:
     return "sc_ops", "heterodyne"
 
 
-def _warn_of_doubts(named: dict[str, Any], keywords: dict[str, Any]) -> None:
+def _is_no_bath(op: Any, value: Any, tlist: Any) -> bool:
+    """A bath has a Hermitian coupling and a spectrum that is not negative, nor given on tlist."""
+    if isinstance(op, _OPERATORS) and not (op.isoper and qutip.QobjEvo(op)(0).isherm):
+        return True
+    if not isinstance(value, InterCoefficient):
+        return False
+    values = np.array([value(x) for x in knots(value)]).real
+    return np.array_equal(knots(value), tlist) or values.min() < -_NOISE * values.max()
+
+
+def _warn_of_doubts(named: dict[str, Any], keywords: dict[str, Any], tlist: Any) -> None:
     if "heterodyne" in named or "heterodyne" in keywords:
         return
     if "c_ops" not in named:
-        amplitudes = [pair for pair in _pairs(named.get("sc_ops")) if isinstance(pair, list)]
+        channels = named.get("sc_ops")
+        if _may_be_baths(channels, keywords) and not any(
+            _is_no_bath(op, value, tlist) for op, value in _pairs(channels)
+        ):
+            warn(
+                "The pairs that were given by position are read as channels that depend on time, "
+                "but brmesolve would read them as couplings and spectra. Say which you mean by "
+                "passing them as a_ops= (spectra), ops_and_rates= (rates) or c_ops= (amplitudes)."
+            )
+            return
+        amplitudes = [pair for pair in _pairs(channels) if isinstance(pair, list)]
         if any(getattr(op, "isoper", False) for op, _ in amplitudes):
             warn(
                 "A list [op, f] among the channels is read as in mesolve: f is an amplitude, and "
@@ -84,7 +124,7 @@ def sorts_positions(fixed: int) -> Callable[[Callee], Callee]:
                 raise TypeError(
                     f"{min(twice)} was given both by position and by keyword. Drop one."
                 )
-            _warn_of_doubts(named, keywords)
+            _warn_of_doubts(named, keywords, given[2] if fixed > 2 else keywords.get("tlist"))
             return function(*given[:fixed], **named, **keywords)
 
         return cast(Callee, call)

@@ -47,6 +47,50 @@ def test_the_positions_of_brmesolve(spectrum, cutoff):
         np.testing.assert_allclose(found.expect, exact, atol=1e-6)
 
 
+W = np.linspace(0, 5, 101)
+DOUBTFUL = {
+    "array": qutip.coefficient(0.1 * W * np.exp(-W), tlist=W),
+    "flat": qutip.coefficient(lambda t, w: 0.1, args={"w": 0}),
+    "zero at most frequencies": qutip.coefficient(lambda t, w: 1.0 * (w > 2.5), args={"w": 0}),
+    "timed": qutip.coefficient(lambda t, w: 0.1 * t * (w > 0), args={"w": 0}),
+    "default": lambda t, w=0: 0.1 * (w > 0),
+    "constant string": "0.1",
+}
+
+
+@weighted
+@pytest.mark.filterwarnings("ignore:.*cython")
+@pytest.mark.parametrize("spectrum", DOUBTFUL.values(), ids=DOUBTFUL)
+def test_a_doubtful_spectrum_is_read_as_one_beside_sec_cutoff_and_otherwise_warns(spectrum):
+    call, more = (sz + sx, up, T, [(qutip.QobjEvo(sz), spectrum)]), {"e_ops": sx}
+    exact = qutip.brmesolve(*call, sec_cutoff=-1, **more, options=TIGHT).expect
+    more["options"] = {"rank": 2}
+    for result in solve(*call, -1, **more), solve(*call, sec_cutoff=-1, **more):
+        np.testing.assert_allclose(result.expect, exact, atol=1e-5)
+    with pytest.warns(UserWarning, match="a_ops= .spectra") as caught:
+        solve(*call[:3], [[sz, spectrum]], **more)
+    assert not any("read as in mesolve" in str(w.message) for w in caught)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("channels", "more"),
+    [
+        ([(sm, DOUBTFUL["array"])], {}),
+        ([(sz, DOUBTFUL["array"]), (sx, 0.1)], {}),
+        ([(sz, qutip.coefficient(np.cos(W), tlist=W))], {}),
+        ([(sz, qutip.coefficient(T, tlist=T))], {}),
+        ([(sz, lambda t, w: np.cos(w * t))], {"args": {"w": 1.0}, "sec_cutoff": -1}),
+        ([(sz, lambda t: t)], {"sec_cutoff": -1}),
+        ([(sz, DOUBTFUL["array"])], {"a_ops": [(sx, lambda w: 0.1)], "sec_cutoff": -1}),
+    ],
+)
+def test_what_cannot_be_a_bath_stays_a_rate_without_a_word(channels, more):
+    more = {**more, "e_ops": sx, "options": {"rank": 2}}
+    named = solve(sz, plus, T, ops_and_rates=channels, **more)
+    np.testing.assert_array_equal(solve(sz, plus, T, channels, **more).expect, named.expect)
+
+
 def test_a_list_pair_by_position_is_an_amplitude_and_says_so():
     pair, call = [[sm, lambda t: np.cos(t)]], {"e_ops": up.proj(), "options": {"rank": 2}}
     with pytest.warns(UserWarning, match="ops_and_rates=.*c_ops="):
