@@ -57,6 +57,11 @@ _SOLVERS = (
 )
 # Options that not every supported version of QuTiP declares.
 _UNDECLARED = "matrix_form", "tensor_type", "sparse_eigensolver", "allow_sparse"
+# Those that ask for another sample. All the others only tune how their solver integrates.
+_SAMPLING = {
+    "improved_sampling": "there are no jumps, and so no trajectory without them to set apart",
+    "bitgenerator": "the random numbers always come from this solver's own generator",
+}
 
 
 def _is_foreign(key: Any, value: Any) -> bool:
@@ -122,7 +127,12 @@ def _read(key: str, value: Any) -> Any:
 
 
 class Options(dict[str, Any]):
-    """A dictionary that checks whatever is put into it. None restores a default."""
+    """A dictionary that checks whatever is put into it. None restores a default.
+
+    The options of other solvers are not kept, but `unused` has their names.
+    """
+
+    unused: tuple[str, ...] = ()
 
     def __init__(self) -> None:
         super().__init__(copy.deepcopy(DEFAULTS))
@@ -141,15 +151,8 @@ class Options(dict[str, Any]):
         super().update(
             {key: _read(key, value) for key, value in given.items() if key not in foreign}
         )
-        if self.get("rank") in (None, 1) and self.get("method") != "full":
-            foreign |= {key: given[key] for key in ("atol", "rtol") if key in given}
-        warn_of_idle(foreign)
-
-
-def warn_of_idle(options: Mapping[str, Any]) -> None:
-    if named := [f"{key}={value!r}" for key, value in options.items() if value is not None]:
-        warn(
-            f"These options of QuTiP's other solvers have no effect here: {', '.join(named)}. "
-            "Accuracy is set by ntraj, target_tol and the options rank, dt and max_step. The "
-            "options atol and rtol act only if the run takes the full rank."
-        )
+        kept = [key for key in self.unused if key not in given]
+        self.unused = (*kept, *(key for key, value in foreign.items() if value is not None))
+        for key in _SAMPLING.keys() & foreign.keys():
+            if foreign[key]:
+                warn(f"options[{key!r}] has no effect here: {_SAMPLING[key]}.")

@@ -184,11 +184,8 @@ class PSDESolver:
         except limits.OutOfTime:
             raise out_of_time(timeout) from None
         stored = stored_times(options, len(observables), len(times))
-        job = self._detect(
-            Job(
-                generator, space, times, start, observables, options, self.heterodyne, stored=stored
-            )
-        )
+        job = Job(generator, space, times, start, observables, options, self.heterodyne)
+        job = self._detect(replace(job, stored=stored, unused_options=self._options.unused))
         report = examine(generator, space, times) if options["verify"] == "before" else None
         if starts[1:]:
             all_seeds.require(total)

@@ -10,7 +10,7 @@ from ..errors import warn
 from ..generator.generator import Generator
 from ..inputs.equation import Equation
 from ..inputs.states import Mixture
-from ..options import read_count, warn_of_idle
+from ..options import read_count
 from ..results.data import ResultData, Source, merge
 from ..results.result import PSDEResult
 from .loop import Run
@@ -39,6 +39,8 @@ def finish(
         if (copies := run.copies(plan.rank)) > 1:
             tally, seeds = tally.repeated(copies), run.seeds.part(0, copies)
         biases = found.bias[: reported or None]  # without e_ops, those of the probes
+        tolerances = () if plan.integrator.holds_matrices else ("atol", "rtol")
+        idle = [key for key in tolerances if job.options[key] is not None]
         stats = {
             "solver": "Positive quantum state diffusion",
             "method": plan.method.name,
@@ -51,6 +53,7 @@ def finish(
             "preparation time": run.started - began,
             "run time": time.time() - run.started,
             "end_condition": end_condition,
+            "unused options": sorted([*job.unused_options, *idle]),
         }
         return ResultData(
             job.times,
@@ -83,8 +86,6 @@ def finish(
         warn_of_weights(data, run.abandoned, done.tally.gauges.flips[-1])
         warn_of_single_runs(run.job, done.plan, equation.split)
         warn_of_steps(run.job, done.plan, done.verdict)
-        if data.options["rank"] not in (None, 1) and not done.plan.integrator.holds_matrices:
-            warn_of_idle({key: data.options[key] for key in ("atol", "rtol")})
         if data.stats["end_condition"] != "interrupted":
             warn_of_tolerance(data, run.goal, done.verdict.shortfall)
     return data

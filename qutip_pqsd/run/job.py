@@ -32,6 +32,7 @@ class Job:
     stored: int = 0  # at how many of the last output times states are stored
     accuracy: float | None = None  # wanted of the mean, relative to the observables' scales
     light: int = 0  # unless 0, give up once the weights would eat a sample of this many kets
+    unused_options: tuple[str, ...] = ()  # those of QuTiP's other solvers that the call gave
 
     @property
     def n(self) -> int:

@@ -66,9 +66,12 @@ def test_the_options_atol_and_rtol(method):
     assert 30 * tight < loose < 1e-2 and tight < 1e-9
 
 
-def test_atol_says_when_it_has_no_effect():
-    with pytest.warns(UserWarning, match="no effect here: atol"):
-        solve(qutip.num(4), qutip.basis(4, 1), [0, 1], options={"rank": 2, "atol": 1e-9})
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("rank", "unused"), [(1, ["atol"]), (2, ["atol"]), (4, [])])
+def test_atol_is_listed_when_it_has_no_effect(rank, unused):
+    call = qutip.num(4), qutip.basis(4, 1), [0, 1], [qutip.destroy(4)]
+    result = solve(*call, ntraj=2, options={"rank": rank, "atol": 1e-9})
+    assert result.stats["unused options"] == unused
 
 
 @pytest.mark.parametrize("method", ["dense", "sparse"])
