@@ -12,6 +12,7 @@ from . import limits
 from .assembly import sample
 from .control.loop import Run
 from .control.outcome import finish, mixed, out_of_time, stratify
+from .control.reminders import Reminders
 from .control.tolerance import Goal
 from .errors import PositivityError, warn
 from .generator.carrier import without_carrier
@@ -95,6 +96,7 @@ class PSDESolver:
         self._tlist = None if tlist is None else read_times(tlist)
         self._args, self._new_args = read_args(args), dict[str, Any]()
         self._stepper: Stepper | None = None
+        self._reminders = Reminders()
         self._read(None)
 
     @property
@@ -131,14 +133,21 @@ class PSDESolver:
         self._constant = self._constant or sample(self._equation, times)
         return self._constant
 
-    def _mention_detection(self) -> None:
-        if self._heterodyne is None:
-            self._heterodyne = True
-            warn(
-                "This record is heterodyne, with two quadratures for each channel, where ssesolve "
-                "and smesolve default to homodyne. Pass heterodyne=False for their signal, or "
-                "heterodyne=True to confirm."
-            )
+    def _remind(self, job: Job, from_ket: bool) -> None:
+        """Say where what this job stores differs from what QuTiP's solvers would store."""
+        equation, options = self._equation, job.options
+        kept = job.stored and options["keep_runs_results"]
+        closed = not (equation.channels or equation.superoperators or equation.baths)
+        if closed and from_ket and job.stored and not kept:
+            self._reminders.of_closed_system()
+        measured = job.monitored or (
+            options["rank"] in (None, 1)
+            and options["method"] != "full"
+            and equation.monitored
+            and not job.generator.negative_channels[: equation.monitored].any()
+        )
+        if self._heterodyne is None and (options["store_measurement"] or (kept and measured)):
+            self._reminders.of_heterodyne(bool(options["store_measurement"]))
 
     def run(
         self,
@@ -167,7 +176,8 @@ class PSDESolver:
         if args is not None:
             self._read(args)
         space = self._equation.space
-        start = read_state(_one_of(state=state, state0=state0), space)
+        state = _one_of(state=state, state0=state0)
+        start = read_state(state, space)
         starts = stratify(start, ntraj)
         warn_of_regression(start, self._equation, float(times[0]))
         operators = (
@@ -186,6 +196,7 @@ class PSDESolver:
         stored = stored_times(options, len(observables), len(times))
         job = Job(generator, space, times, start, observables, options, self.heterodyne)
         job = self._detect(replace(job, stored=stored, unused_options=self._options.unused))
+        self._remind(job, getattr(state, "isket", False))
         report = examine(generator, space, times) if options["verify"] == "before" else None
         if starts[1:]:
             all_seeds.require(total)
@@ -239,8 +250,6 @@ class PSDESolver:
             record,
             conditional and job.start.is_state,
         )
-        if record:
-            self._mention_detection()
         if monitored:
             return replace(job, monitored=monitored)
         return replace(job, generator=without_carrier(job.generator, job.span))
@@ -293,8 +302,8 @@ class PSDESolver:
         except (KeyboardInterrupt, PositivityError):
             self._stepper = None  # a bath's memory may have moved on without the state
             raise
-        if wiener_increment:
-            self._mention_detection()
+        if wiener_increment and self._heterodyne is None:
+            self._reminders.of_heterodyne(record=True)
         return (state, dW) if wiener_increment else state
 
     @property
@@ -312,6 +321,7 @@ class PSDESolver:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        vars(self).setdefault("_reminders", Reminders())
         new = vars(self).setdefault("_new_args", {})
         self._equation = read_equation(*self._inputs, self._args | new, self._tlist, new)
 

@@ -156,6 +156,35 @@ def test_a_record_without_a_word_on_detection_warns():
         solve(sx, up, T, [sm], ntraj=1, options={"store_measurement": True})
 
 
+@pytest.mark.parametrize(
+    ("call", "more", "said"),
+    [
+        ((sx, up, T), {}, "density matrices"),
+        ((sx, up, T), {"e_ops": sz, "options": {"store_final_state": True}}, "density matrices"),
+        ((sx, up, T), {"e_ops": sz}, None),
+        ((sx, up, T), {"options": KEEP}, None),
+        ((sx, up.proj(), T), {}, None),
+        ((qutip.liouvillian(sx), up, T), {}, None),
+        ((sx, up, T, [sm]), {}, None),
+        ((sx, up, T, [sm]), {"options": KEEP}, "heterodyne"),
+        ((sx, up, T, [sm]), {"options": KEEP | {"store_measurement": True}}, "heterodyne"),
+        ((sx, up, T, [sm]), {"options": KEEP, "e_ops": sz}, None),
+        ((sx, up, T, [sm]), {"options": KEEP, "heterodyne": True}, None),
+        ((sx, up, T, [sm]), {"options": KEEP | {"rank": 2}}, None),
+        ((sx, up, T, [sx, sy, (sz, -0.5)]), {"options": KEEP}, None),
+    ],
+)
+def test_states_that_differ_from_qutips_are_mentioned_once_if_stored(call, more, said):
+    (H, state, tlist, *channels), more = call, dict(more)
+    e_ops, options = more.pop("e_ops", None), {"progress_bar": "", **more.pop("options", {})}
+    solver = PSDESolver(H, *channels, options=options, **more)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(2):
+            solver.run(state, tlist, 2, e_ops=e_ops, seeds=1)
+    assert [said in str(w.message) for w in caught] == [True] * bool(said)
+
+
 @pytest.mark.parametrize("state", [[(up, 0.9), (plus, 0.1)], 0.1 * up.proj() + 0.9 * down.proj()])
 def test_a_list_of_ntraj_for_a_mixed_state(state):
     result = solve(sx, state, T, [sm], e_ops=sz, ntraj=[1000, 3000], options=KEEP)

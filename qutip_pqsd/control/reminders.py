@@ -1,0 +1,36 @@
+"""What a solver says only once: where it differs from QuTiP's, and where it could be faster."""
+
+from dataclasses import dataclass, field
+
+from ..errors import warn
+
+
+@dataclass
+class Reminders:
+    said: set[str] = field(default_factory=set)
+
+    def _once(self, topic: str, message: str) -> None:
+        if topic not in self.said:
+            self.said.add(topic)
+            warn(message)
+
+    def of_heterodyne(self, record: bool) -> None:
+        what = (
+            "This record is heterodyne, with two quadratures for each channel"
+            if record
+            else "The states of these runs are those of heterodyne detection"
+        )
+        self._once(
+            "heterodyne",
+            f"{what}, where ssesolve and smesolve default to homodyne. Pass heterodyne=False for "
+            f"their {'signal' if record else 'runs'}, or heterodyne=True to confirm.",
+        )
+
+    def of_closed_system(self) -> None:
+        self._once(
+            "closed",
+            "The stored states of this closed system are density matrices, where mesolve and "
+            "sesolve give kets, so an overlap with one comes out squared. For kets, pass ntraj=1 "
+            "and options={'keep_runs_results': True}, and read result.runs_states[0]. To confirm "
+            "density matrices, give psi0 as one.",
+        )
