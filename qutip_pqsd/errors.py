@@ -5,6 +5,8 @@ import sys
 import warnings
 from typing import Any
 
+import qutip
+
 
 class PositivityWarning(UserWarning):
     """The rate operator or the steady state had a negative eigenvalue.
@@ -47,8 +49,9 @@ class PositivityError(ValueError):
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's line, however deep in the package the cause lies."""
-    package = os.path.dirname(__file__) + os.sep
+    # QuTiP's maps call back into the package.
+    packages = tuple(os.path.dirname(file) + os.sep for file in (__file__, qutip.__file__))
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    while frame.f_back and frame.f_code.co_filename.startswith(packages):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -76,6 +76,10 @@ def _is_foreign(key: Any, value: Any) -> bool:
     return key in _UNDECLARED or any(key in options for options in known)
 
 
+class DefaultCount(int):
+    """A number of trajectories that the call left at its default."""
+
+
 def read_count(value: Any, name: str) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be one whole number, not {value!r}.")

@@ -2,9 +2,13 @@
 
 from typing import Any
 
+from .control.planning import USUAL_NTRAJ
 from .inputs.positions import sorts_positions
+from .options import DefaultCount
 from .results.result import PSDEResult
 from .solver import PSDESolver
+
+_NTRAJ = DefaultCount(USUAL_NTRAJ)
 
 
 @sorts_positions(3)
@@ -17,7 +21,7 @@ def psdesolve(
     *,
     e_ops: Any = None,
     args: dict[str, Any] | None = None,
-    ntraj: int | list[int] = 500,
+    ntraj: int | list[int] = _NTRAJ,
     options: dict[str, Any] | None = None,
     seeds: Any = None,
     target_tol: Any = None,
@@ -63,7 +67,9 @@ def psdesolve(
         The parameters of time-dependent terms.
     ntraj : int or list of int
         The number of trajectories; with `target_tol`, `timeout` or an automatic rank, the most. A
-        list has one number for each component of a mixed state.
+        list has one number for each component of a mixed state. A call with `a_ops` that gives no
+        `ntraj`, `seeds` or rank, and asks for nothing that needs kets, wants only the mean. It
+        takes the rank ``"auto"`` if kets would take more than a moment.
     options : dict
         See :ref:`options`.
     seeds : int, numpy.random.SeedSequence, or a list of them

@@ -12,6 +12,7 @@ from . import limits
 from .assembly import sample
 from .control.loop import Run
 from .control.outcome import finish, mixed, out_of_time, stratify
+from .control.planning import USUAL_NTRAJ, Planner
 from .control.reminders import Reminders
 from .control.tolerance import Goal
 from .errors import PositivityError, warn
@@ -22,7 +23,7 @@ from .inputs.observables import read_observables
 from .inputs.positions import sorts_positions
 from .inputs.states import read_state, read_time, read_times
 from .inputs.terms import is_flag, read_args
-from .options import DEFAULTS, Options, read_duration
+from .options import DEFAULTS, DefaultCount, Options, read_duration
 from .positivity.check import examine
 from .redfield.regression import warn_of_regression
 from .results.data import ResultData
@@ -31,6 +32,7 @@ from .run.job import Job, count_monitored, stored_times
 from .seeds import read_seeds
 from .stepper import Stepper
 
+_NTRAJ = DefaultCount(1)
 _ABSENT = {
     "run_from_experiment": "its kernels draw their own noise. To follow a record, use SSESolver",
     "m_ops": "its record is always that of the channels. For another signal, use SSESolver",
@@ -133,6 +135,12 @@ class PSDESolver:
         self._constant = self._constant or sample(self._equation, times)
         return self._constant
 
+    def _wants_mean(self, job: Job, ntraj: Any, seeds: Any) -> bool:
+        """Whether this could be brmesolve's call: it has baths, and no word on trajectories."""
+        unsaid = seeds is None and job.options["rank"] is None and self._heterodyne is None
+        default = unsaid and isinstance(ntraj, DefaultCount)
+        return bool(self._equation.baths) and default and not job.needs_kets
+
     def _remind(self, job: Job, from_ket: bool) -> None:
         """Say where what this job stores differs from what QuTiP's solvers would store."""
         equation, options = self._equation, job.options
@@ -153,7 +161,7 @@ class PSDESolver:
         self,
         state: Any = None,
         tlist: Any = None,
-        ntraj: int | list[int] = 1,
+        ntraj: int | list[int] = _NTRAJ,
         *,
         args: dict[str, Any] | None = None,
         e_ops: Any = None,
@@ -188,14 +196,17 @@ class PSDESolver:
         total = sum(count for _, count in starts)
         all_seeds = read_seeds(seeds, total)
 
+        stored = stored_times(options, len(observables), len(times))
         try:
             with limits.until(deadline):
                 generator = self._generator(times, goal.for_tables(observables, options))
+                job = Job(generator, space, times, start, observables, options, self.heterodyne)
+                job = self._detect(replace(job, stored=stored, unused_options=self._options.unused))
+                if self._wants_mean(job, ntraj, seeds) and not Planner(job).kets_are_quick():
+                    job = replace(job, options=options | {"rank": "auto"})
+                    starts, all_seeds = [(start, USUAL_NTRAJ)], read_seeds(None, USUAL_NTRAJ)
         except limits.OutOfTime:
             raise out_of_time(timeout) from None
-        stored = stored_times(options, len(observables), len(times))
-        job = Job(generator, space, times, start, observables, options, self.heterodyne)
-        job = self._detect(replace(job, stored=stored, unused_options=self._options.unused))
         self._remind(job, getattr(state, "isket", False))
         report = examine(generator, space, times) if options["verify"] == "before" else None
         if starts[1:]:
@@ -211,6 +222,7 @@ class PSDESolver:
                 own,
                 count,
                 now + (deadline - now) / (len(starts) - k),
+                self._reminders,
             )
             if (
                 data := finish(

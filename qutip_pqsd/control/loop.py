@@ -16,10 +16,13 @@ from ..run.travel import TooHeavy
 from ..seeds import Seeds
 from .checks import Checks, Verdict
 from .planning import Planner
+from .reminders import Reminders
 from .tolerance import Goal
 
 _REFINEMENTS = 6  # each gains a factor of four or more, so an error that outlasts them will stay
 _FULL_RANK_RECORD = 64  # up to this dimension, a record beside negative rates is made at full rank
+_WAIT = 2.0  # seconds, below which a warning would cost more attention than it saves
+_MUCH_SLOWER = 10  # a factor beyond the errors of the two estimates
 
 
 class Finished(NamedTuple):
@@ -33,7 +36,7 @@ class _Attempt:
     """One plan at work. It stops early if it has met the goal, or shown that it needs refining."""
 
     def __init__(self, run: "Run", plan: Plan, may_refine: bool) -> None:
-        self.plan, self.may_refine, self.light = plan, may_refine, run.job.light
+        self.run, self.plan, self.may_refine, self.light = run, plan, may_refine, run.job.light
         self.checks, self.gently = Checks(run.job, plan, run.goal), run.goal.tolerances is not None
         self._judged: tuple[int, Verdict] | None = None
         count = 1 if run.job.is_deterministic(plan.rank) else min(run.ntraj, len(run.seeds))
@@ -55,6 +58,9 @@ class _Attempt:
         if tally.count < FEWEST or recent:
             return False
         verdict = self._verdict(tally)
+        if self.gently and verdict.shortfall > 1:
+            needed = tally.count * min(verdict.shortfall, 1e100) ** 2
+            self.run.foresee(self.plan, min(needed, self.run.ntraj) - tally.count)
         return verdict.shortfall <= 1 or (self.may_refine and verdict.needs_refining)
 
     def finished(self) -> Finished | None:
@@ -66,7 +72,13 @@ class Run:
     """A job, run to its goal. `finished` gives what has been done, however the run ended."""
 
     def __init__(
-        self, job: Job, goal: Goal, seeds: Seeds, ntraj: int, deadline: float = math.inf
+        self,
+        job: Job,
+        goal: Goal,
+        seeds: Seeds,
+        ntraj: int,
+        deadline: float = math.inf,
+        reminders: Reminders | None = None,
     ) -> None:
         accuracy = goal.accuracy(job.observables, job.scale)
         self.job = replace(job, accuracy=accuracy).with_probes()
@@ -74,6 +86,7 @@ class Run:
         self.abandoned: Positivity | None = None  # what kets met, before the rank was raised
         self.started = time.time()  # when the last attempt left its preparation
         self._attempts: list[_Attempt] = []
+        self._reminders = reminders  # until the user has been told of a wait, or need not be
 
     def __call__(self) -> str:
         """Returns why it ended."""
@@ -92,8 +105,7 @@ class Run:
             rank = job.n
         if rank is not None:
             return self._at(rank)
-        needs_kets = job.monitored or job.strict or job.options["method"] == "spectral"
-        if not job.generator.signed or needs_kets or job.shows_single_runs:
+        if not job.generator.signed or job.needs_kets:
             return self._at(1)
         try:
             self.job = replace(job, light=min(self.ntraj, 2 * FEWEST))
@@ -111,6 +123,7 @@ class Run:
     def _at(self, rank: int | str) -> str:
         job, planner, chosen = self.job, Planner(self.job), rank == "auto"
         if isinstance(rank, str):
+            self._reminders = None
             rank, self.goal = planner.choose_rank(self.goal, self.ntraj, pure=not self.abandoned)
         rank = min(rank, job.n)
         count = self.copies(rank) if job.is_deterministic(rank) else self.ntraj
@@ -133,10 +146,22 @@ class Run:
         unmet = ended == "target tolerance reached" and done.verdict.needs_refining
         return "timeout" if unmet and left else ended
 
+    def foresee(self, plan: Plan, count: float) -> None:
+        """Before a long wait for so many trajectories, say if the full rank would spare it."""
+        job, reminders = self.job, self._reminders
+        if not reminders or job.monitored or job.is_deterministic(plan.rank):
+            return
+        if (seconds := count * plan.integrator.cost * len(plan.steps)) > _WAIT:
+            self._reminders, full = None, Planner(job).least_seconds(job.n, 1)
+            if seconds > _MUCH_SLOWER * full:
+                reminders.of_faster_rank(plan.rank, seconds, max(full, limits.MOMENT))
+
     def _attempt(self, plan: Plan, may_refine: bool) -> tuple[str, Finished]:
         attempt = _Attempt(self, plan, may_refine)
         # The one before is kept, in case this one is stopped before it has anything.
         self._attempts, self.started = [attempt, *self._attempts[:1]], time.time()
+        if self.goal.tolerances is None:
+            self.foresee(plan, self.ntraj)
         ended, done = attempt.ensemble.run(), attempt.finished()
         assert done
         if self.job.light and done.tally.is_heavy and ended != "timeout":

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import limits
 from ..results.uncertainty import FEWEST
 from ..run.job import Job
 from ..run.methods import METHODS
@@ -14,9 +15,10 @@ from ..run.recorder import Recorder
 from ..run.travel import travel
 from .tolerance import Goal
 
+USUAL_NTRAJ = 500  # ssesolve's default
 # Preparation is spread over so many trajectories, at rank 1 and above. The true ntraj is not used,
 # since a trajectory must not depend on it.
-_USUAL_COUNT = 500, 32
+_USUAL_COUNT = USUAL_NTRAJ, 32
 _FIRST_RANK = 4  # the lowest above 1 that is tried: below it the cut's fixed cost dominates
 
 
@@ -62,6 +64,10 @@ class Planner:
             bool(self._serving(rank))
             and self._seconds(self._cheapest(rank, count, limit), rank, count) < limit
         )
+
+    def kets_are_quick(self) -> bool:
+        """Whether the usual number of them takes no more than a moment."""
+        return self._is_faster(1, USUAL_NTRAJ, limits.MOMENT)
 
     def plan(self, rank: int) -> Plan:
         best = self._cheapest(

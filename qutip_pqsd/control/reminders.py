@@ -34,3 +34,16 @@ class Reminders:
             "and options={'keep_runs_results': True}, and read result.runs_states[0]. To confirm "
             "density matrices, give psi0 as one.",
         )
+
+    def of_faster_rank(self, rank: int, seconds: float, at_full_rank: float) -> None:
+        self._once(
+            "rank",
+            f"At rank {rank} these trajectories take about {_rounded(seconds)} s on one core. If "
+            "you need only averages, options={'rank': 'auto'} gives them at least as precisely, "
+            f"and is much faster: about {_rounded(at_full_rank)} s.",
+        )
+
+
+def _rounded(seconds: float) -> str:
+    """To the one digit that an estimate has."""
+    return f"{float(f'{seconds:.1g}'):,.12g}"

@@ -68,6 +68,12 @@ class Job:
         callbacks = [o.callback for o in self.observables if o.callback]
         return not all(f.is_linear(float(self.times[-1]), self.space, self.n) for f in callbacks)
 
+    @property
+    def needs_kets(self) -> bool:
+        """Whether the call asks for more than the mean, or for something that only kets have."""
+        asked = self.monitored or self.strict or self.options["method"] == "spectral"
+        return bool(asked or self.shows_single_runs)
+
     def is_deterministic(self, rank: int) -> bool:
         if self.monitored:
             return False

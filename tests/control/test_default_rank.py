@@ -1,0 +1,67 @@
+"""Which calls leave kets for the rank "auto", and which are told that they could."""
+
+import warnings
+
+import numpy as np
+import pytest
+import qutip
+from support import TIGHT, ohmic, sx, sz, up
+
+from qutip_pqsd import PSDESolver, models, psdesolve
+
+FMO, QUIET = models.fmo(), {"progress_bar": ""}
+CALL = FMO.H, FMO.psi0, FMO.tlist, FMO.a_ops
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def test_the_call_of_brmesolve_gives_its_mean():
+    exact = qutip.brmesolve(*CALL, e_ops=FMO.e_ops, options=TIGHT).expect
+    solver = PSDESolver(FMO.H, FMO.a_ops, options=QUIET)
+    for result in (
+        psdesolve(*CALL, e_ops=FMO.e_ops, options=QUIET),
+        solver.run(FMO.psi0, FMO.tlist, e_ops=FMO.e_ops),
+    ):
+        assert result.stats["rank"] == 7
+        np.testing.assert_allclose(result.expect, exact, atol=1e-6)
+    assert solver.options["rank"] is None
+
+
+def test_kets_stay_where_they_are_quick_or_there_is_no_bath():
+    result = psdesolve(sz, up, [0, 1], [(sx, ohmic(0.1, 1))], e_ops=sz, options=QUIET)
+    assert (result.stats["rank"], result.num_trajectories) == (1, 500)
+    m = models.cavity(8)
+    result = psdesolve(m.H, m.psi0, m.tlist, m.ops_and_rates, e_ops=m.e_ops, options=QUIET)
+    assert (result.stats["rank"], result.num_trajectories) == (1, 500)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"ntraj": 500},
+        {"seeds": 1},
+        {"heterodyne": True},
+        {"options": {"rank": 1}},
+        {"options": {"keep_runs_results": True}},
+        {"options": {"on_negative": "raise"}},
+        {"e_ops": lambda t, psi: abs(psi.overlap(FMO.psi0)) ** 2},
+        {"seeds": 1, "ntraj": 10**6, "target_tol": 0.003},
+    ],
+    ids=lambda more: " ".join(more),
+)
+def test_any_other_call_keeps_kets_and_is_told_before_the_wait(more):
+    more = {"e_ops": FMO.e_ops, **more, "options": QUIET | more.get("options", {})}
+    with pytest.raises(UserWarning, match="At rank 1 .*'auto'") as raised:
+        psdesolve(*CALL[:3], a_ops=FMO.a_ops, **more)
+    done = raised.value.partial_result
+    assert done.num_trajectories < 500 if "target_tol" in more else done is None
+
+
+def test_it_is_said_once_and_only_of_a_long_wait():
+    solver, call = PSDESolver(FMO.H, FMO.a_ops, options=QUIET), (FMO.psi0, FMO.tlist)
+    solver.run(*call, 8, e_ops=FMO.e_ops)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(2):
+            solver.run(*call, 10**4, e_ops=FMO.e_ops, timeout=0.1)
+    assert ["'auto'" in str(w.message) for w in caught] == [True]
