@@ -4,6 +4,8 @@ The generator is applied in operator form in the eigenbasis of H. The preconditi
 equation, in which the populations obey a rate equation and each coherence decays by itself.
 """
 
+import math
+
 import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import LinearOperator, gcrotmk
@@ -12,13 +14,13 @@ from .. import limits
 from ..generator.generator import Generator
 from ..generator.matrices import as_array
 from ..integrators import costs
-from ..integrators.liouvillian import from_coordinates, to_coordinates
+from ..integrators.kernels.factors import add_adjoint
 from ..integrators.operator_form import OperatorForm
 from ..integrators.products import LOOSE
 from .relaxation import Corrector
 
 USUAL_PRODUCTS = 300  # weak coupling takes 30 to 100 of them, and strong coupling thousands
-_LEAST_RESIDUAL = 2 * np.finfo(float).eps  # below it there is only rounding to cancel
+_LEAST_RESIDUAL = 2 * math.ulp(1.0)  # below it there is only rounding to cancel
 _GAIN = 1e-6  # the most that one correction cuts the residual: ten roundings of single precision
 _CYCLE, _KEPT = 40, 20  # vectors in a cycle of GCROT(m, k), and kept from one cycle for the next
 _CYCLES = 5  # in one correction, at most
@@ -50,31 +52,69 @@ def _secular_part(generator: Generator) -> tuple[np.ndarray, np.ndarray]:
     return rates, decay
 
 
-class _Secular:
-    """The inverse of r - G for the secular part of G, with a small rate r.
+def _packed(hermitian: np.ndarray) -> np.ndarray:
+    """As real numbers of the same norm: its symmetric real part plus its antisymmetric other."""
+    return np.add(hermitian.real, hermitian.imag, dtype=float).ravel()
 
-    Without r it may be singular, and would magnify rounding without limit. With r the root of the
-    precision, the magnified rounding is as small as r itself.
-    """
 
-    def __init__(self, rates: np.ndarray, decay: np.ndarray, scale: float, dtype: np.dtype) -> None:
-        n, least = len(rates), float(np.finfo(dtype).eps) ** 0.5 * scale
-        self.response = 1 / (least + decay)
+class _Problem:
+    """G and its preconditioner, in the precision that suits the `tolerance`."""
+
+    def __init__(
+        self,
+        generator: Generator,
+        secular: tuple[np.ndarray, np.ndarray],
+        scale: float,
+        tolerance: float,
+    ) -> None:
+        self.n, self.scale, (rates, decay) = generator.n, scale, secular
+        energies = generator.H.at(np.ones(1)).diagonal().real
+        self.form, self.products = OperatorForm(generator, energies, tolerance), 0
+        self.turning = (-1j * np.subtract.outer(energies, energies)).astype(self.form.dtype)
+        # The secular equation may be singular, and would then magnify rounding without limit. So it
+        # gets one more rate, the root of the precision, which magnifies it to just that root.
+        least = float(np.finfo(self.form.dtype.char).eps) ** 0.5 * scale
+        self.response = (1 / (least + decay - self.turning)).astype(self.form.dtype)
         # The term scale / n damps the trace, which G leaves alone.
-        self.populations = scipy.linalg.lu_factor(least * np.eye(n) - rates + scale / n)
+        self.populations = scipy.linalg.lu_factor(least * np.eye(self.n) - rates + scale / self.n)
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        """From the real coordinates of a Hermitian matrix to another such matrix."""
-        change = from_coordinates(x, len(self.response))[0]
-        populations = scipy.linalg.lu_solve(self.populations, change.diagonal().real)
+    def slope(self, rho: np.ndarray) -> np.ndarray:
+        slope = self.form(np.ones(1), np.ascontiguousarray(rho))
+        slope += self.turning * rho
+        return slope
+
+    def _secular_correction(self, x: np.ndarray) -> np.ndarray:
+        """The change of rho that cancels the packed slope x in the secular equation."""
+        change = np.multiply(x.reshape(self.n, self.n), (1 + 1j) / 2, dtype=self.form.dtype)
+        add_adjoint(change, 1)
         change *= self.response
+        populations = scipy.linalg.lu_solve(self.populations, x[:: self.n + 1], check_finite=False)
         np.fill_diagonal(change, populations)
         return change
 
+    def _product(self, x: np.ndarray) -> np.ndarray:
+        self.products += 1
+        change = self._secular_correction(x)
+        image = _packed(self.slope(change))
+        image[:: self.n + 1] -= self.scale * change.trace().real / self.n
+        return image
+
+    def correction(self, slope: np.ndarray, aim: float) -> np.ndarray:
+        size = float(np.linalg.norm(slope / self.scale))
+        if size <= aim:
+            return np.zeros_like(slope)
+        x, _ = gcrotmk(
+            LinearOperator((self.n**2, self.n**2), self._product, dtype=float),
+            _packed(slope) / -self.scale / size,
+            rtol=max(_GAIN, aim / size),
+            maxiter=_CYCLES,
+            m=_CYCLE,
+            k=_KEPT,
+        )
+        return self.scale * size * self._secular_correction(x).astype(complex)
+
 
 class Iterative(Corrector):
-    """`products` counts its iterations."""
-
     def __init__(self, generator: Generator) -> None:
         limits.require(
             8.0 * generator.n**2 * (_CYCLE + 3 * _KEPT + 30 + 3 * len(generator.operators)),
@@ -82,37 +122,18 @@ class Iterative(Corrector):
             "Truncate the space, or follow the equation to long times with psdesolve.",
         )
         super().__init__(generator := generator.in_eigenbasis())
-        energies = generator.H.at(np.ones(1)).diagonal().real
-        self._turning, self.products = -1j * np.subtract.outer(energies, energies), 0
-        rates, decay = _secular_part(generator)
-        # In double precision, and for rough corrections.
-        self._forms = [OperatorForm(generator, energies, tolerance) for tolerance in (0.0, LOOSE)]
-        self._secular = [
-            _Secular(rates, decay - self._turning, self.scale, form.dtype) for form in self._forms
-        ]
+        secular = _secular_part(generator)
+        self._exact, self._rough = (
+            _Problem(generator, secular, self.scale, tolerance) for tolerance in (0.0, LOOSE)
+        )
 
-    def slope(self, rho: np.ndarray, rough: bool = False) -> np.ndarray:
-        form, slope = self._forms[rough], self._turning * rho
-        slope += form(np.ones(1), np.ascontiguousarray(rho, form.dtype))
-        return slope
+    @property
+    def products(self) -> int:
+        """How many iterations it has made."""
+        return self._exact.products + self._rough.products
+
+    def slope(self, rho: np.ndarray) -> np.ndarray:
+        return self._exact.slope(rho)
 
     def correction(self, slope: np.ndarray, aim: float, rough: bool) -> np.ndarray:
-        n, secular = self.generator.n, self._secular[rough]
-
-        def product(x: np.ndarray) -> np.ndarray:
-            self.products += 1
-            change = secular(x)
-            image = to_coordinates(self.slope(change, rough)[None])[0]
-            image[:: n + 1] -= self.scale * change.trace().real / n
-            return image
-
-        x, _ = gcrotmk(
-            LinearOperator((n * n, n * n), product, dtype=float),
-            to_coordinates(slope[None])[0] / -self.scale,
-            rtol=_GAIN,
-            atol=max(aim, _LEAST_RESIDUAL),
-            maxiter=_CYCLES,
-            m=_CYCLE,
-            k=_KEPT,
-        )
-        return self.scale * secular(x)
+        return (self._rough if rough else self._exact).correction(slope, max(aim, _LEAST_RESIDUAL))

@@ -56,7 +56,7 @@ def _solve(equation: Equation) -> Solution:
 def _judge(found: Solution) -> None:
     if not found.residual <= RESIDUAL:
         raise not_found(f"the residual stayed at {found.residual:.2g} of the rates")
-    if found.distance > _CONSERVED / len(found.rho):
+    if conserved := found.distance > _CONSERVED / len(found.rho):
         warn(
             "The steady state is not unique, or is approached too slowly to be told from rounding: "
             f"two solutions differ by {found.distance:.2g}, and this is one of them. A symmetry, "
@@ -69,11 +69,16 @@ def _judge(found: Solution) -> None:
             "solutions differ. Its slowest rate is so far below the others that rounding affects "
             "it."
         )
-    if (least := np.linalg.eigvalsh(found.rho)[0]) < -max(NEGATIVE, found.distance):
+    least = np.linalg.eigvalsh(found.rho)[0]
+    if least < -max(NEGATIVE, 0 if conserved else found.distance):
+        meaning = (
+            "Other solutions may have none."
+            if conserved
+            else "So the equation does not preserve positivity. For a Redfield equation, this is a "
+            "lower limit on the error of the weak-coupling approximation."
+        )
         warn(
-            f"The steady state has the negative eigenvalue {least:.3g}. It solves the equation, "
-            "which therefore does not preserve positivity. For a Redfield equation this is a "
-            "lower limit on the error of the weak-coupling approximation.",
+            f"The steady state has the negative eigenvalue {least:.3g}. {meaning}",
             PositivityWarning,
         )
 
