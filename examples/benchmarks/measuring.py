@@ -18,6 +18,7 @@ from qutip_pqsd import PositivityWarning, PSDEResult, models, psdesolve
 
 QUIET = {"progress_bar": ""}
 warnings.simplefilter("ignore", PositivityWarning)
+warnings.filterwarnings("ignore", r"At rank \d+ these trajectories take")
 
 
 def ours(

@@ -38,11 +38,20 @@ def problems():
     )
 
 
+def secular_problems():
+    """For each, the call of brmesolve, with its e_ops."""
+    m = models.fmo()
+    yield "secular fmo, name changed", (m.H, m.psi0, m.tlist, m.a_ops), m.e_ops
+    *_, (_, call, _) = problems()
+    yield "secular Rabi, name changed", call, [call[1].proj()]
+
+
 def chain_with_memory(memory, rank):
     warm_up()
     m = models.hot_chain(8)
     call = {"a_ops": m.a_ops, "sec_cutoff": -1, "bath_memory": memory, "e_ops": m.e_ops}
-    return timed(psdesolve, m.H, m.psi0, m.tlist, **call, options=QUIET | {"rank": rank})[0]
+    call |= {"seeds": 1, "options": QUIET | {"rank": rank}}  # with a seed, the default is kets
+    return timed(psdesolve, m.H, m.psi0, m.tlist, **call)[0]
 
 
 def stepping(solver_class):
@@ -78,6 +87,12 @@ if __name__ == "__main__":
         e_ops = [call[1].proj()]
         own = timed(psdesolve, *call, e_ops=e_ops, ntraj=ntraj, options=QUIET)[0]
         report(name, own, "brmesolve", timed(qutip.brmesolve, *call, e_ops=e_ops)[0], 20)
+    for name, call, e_ops in secular_problems():
+        own, other = (
+            timed(solver, *call, e_ops=e_ops, options=QUIET)[0]
+            for solver in (psdesolve, qutip.brmesolve)
+        )
+        report(name, own, "brmesolve", other, 10)
     for rank in None, "auto":
         (own, peak), (plain, _) = (
             in_new_process(chain_with_memory, m, rank) for m in (True, False)

@@ -18,6 +18,7 @@ SECTIONS = [
     "baths",
     "choices",
     "redfield",
+    "steady",
     "peers",
     "steps",
     "scaling",
