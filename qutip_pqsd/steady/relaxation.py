@@ -4,6 +4,7 @@ A small residual G[rho] does not show that rho is right: what decays slowly, or 
 no trace in it. But the two starts differ in every such mode, so their distance does show it.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -17,6 +18,7 @@ ACCURACY = 1e-8  # of the state, in the Frobenius norm. The corrections aim at a
 RESIDUAL = 1e-10  # what is allowed of G[rho], relative to the scale of the rates
 _ROUGH_ROUNDS = 2  # as many as single precision needs to reach that residual
 _ROUNDS = 40  # at most: so many halvings take a residual of 1 below what is allowed
+_MULTIPLES = 1e5, 1e6, 1e7  # of a solution: they round differently, and their slopes are not tiny
 
 
 def not_found(reason: str) -> RuntimeError:
@@ -75,23 +77,41 @@ def _measure(corrector: Corrector, states: list[np.ndarray]) -> tuple[Solution, 
     ), slopes
 
 
+def _corrected(
+    corrector: Corrector, rho: np.ndarray, slope: np.ndarray, aim: float, rough: bool
+) -> np.ndarray:
+    rho = rho + corrector.correction(slope, aim, rough)
+    return rho / rho.trace().real
+
+
+def _scatter(corrector: Corrector, rho: np.ndarray) -> float:
+    """How far rounding moves a solution. One distance may be small by chance, so it takes more."""
+    multiples = (factor * rho for factor in _MULTIPLES)
+    again = (_corrected(corrector, each, corrector.slope(each), 0.0, False) for each in multiples)
+    return max(float(np.linalg.norm(each - rho)) for each in again)
+
+
 def relax(corrector: Corrector) -> Iterator[Solution]:
     """The best solution after each round of corrections, until it settles or stops improving."""
     states, aim = _starts(corrector.generator.n), RESIDUAL / 2
     best, slopes = _measure(corrector, states)
+    condition = 0.0  # the most that a correction has exceeded the residual that called for it
     for count in range(_ROUNDS):
         rough, last = count < _ROUGH_ROUNDS, best
         with np.errstate(all="ignore"):
-            trials = [rho + corrector.correction(G, aim, rough) for rho, G in zip(states, slopes)]
-            trials = [rho / rho.trace().real for rho in trials]
+            trials = [_corrected(corrector, *each, aim, rough) for each in zip(states, slopes)]
             found, new_slopes = _measure(corrector, trials)
         # Where G is singular, a correction can magnify rounding without limit. It is then dropped.
         if found.residual <= max(last.residual, RESIDUAL):
+            moved = max(float(np.linalg.norm(new - old)) for new, old in zip(trials, states))
+            condition = max(condition, moved / (last.residual or math.inf))
             best, states, slopes = found, trials, new_slopes
         yield best
         gaining = best.residual < last.residual / 2 or best.distance < last.distance / 2
         # A second round costs little after a factorisation, and takes the error down to rounding.
         if (best.settled and count) or not (rough or gaining):
-            return
+            break
         if best.residual <= RESIDUAL and not best.settled:  # a slow mode needs a smaller one
             aim = best.residual * ACCURACY / 100 / best.distance
+    if max(best.distance, ACCURACY) < 10 * condition * math.ulp(1.0):
+        yield best._replace(distance=max(best.distance, _scatter(corrector, best.rho)))

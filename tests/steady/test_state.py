@@ -1,5 +1,6 @@
 """Steady states, against QuTiP's tensor, closed forms and free fermions."""
 
+import re
 import tracemalloc
 
 import numpy as np
@@ -135,13 +136,16 @@ def test_a_slow_level_is_not_taken_for_a_symmetry(route, slow):
 
 
 def test_an_error_from_rounding_is_reported(route):
-    """Two pairs of levels with a very slow link, in a basis that mixes all four."""
-    U = (1j * random_hermitian(4, np.random.default_rng(2))).expm()
+    """Two pairs of levels with a very slow link, in bases that mix all four."""
+    rng = np.random.default_rng(2)
     rates = {(0, 1): 1, (1, 0): 1, (2, 3): 1, (3, 2): 1, (2, 1): 3e-10, (1, 2): 1e-10}
-    channels = [(U * qutip.projection(4, *levels) * U.dag(), c) for levels, c in rates.items()]
-    with pytest.warns(UserWarning, match="accurate only to about"):
-        rho = steadystate(0 * U, channels)
-    assert 1e-9 < distance(U.dag() * rho * U, qutip.qdiags([1, 1, 3, 3], 0) / 8) < 1e-4
+    for U in [(1j * random_hermitian(4, rng)).expm() for _ in range(30)]:
+        channels = [(U * qutip.projection(4, *pair) * U.dag(), c) for pair, c in rates.items()]
+        with pytest.warns(UserWarning, match="accurate only to about") as caught:
+            rho = steadystate(0 * U, channels)
+        reported = float(re.search(r"about (\S+),", str(caught[0].message))[1])
+        error = distance(U.dag() * rho * U, qutip.qdiags([1, 1, 3, 3], 0) / 8)
+        assert error < 10 * reported < 1e-4
 
 
 def test_it_says_if_the_state_is_negative(route):
