@@ -13,7 +13,7 @@ from qutip_pqsd import PositivityWarning, bath_currents, models, redfield_to_lin
 from qutip_pqsd.steady import iterative
 from qutip_pqsd.steady.direct import Direct
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The mpmath module")  # from QuTiP 5.2
 
 
 @pytest.fixture(params=["factorised", "iterated"])
