@@ -65,3 +65,12 @@ def test_it_is_said_once_and_only_of_a_long_wait():
         for _ in range(2):
             solver.run(*call, 10**4, e_ops=FMO.e_ops, timeout=0.1)
     assert ["'auto'" in str(w.message) for w in caught] == [True]
+
+
+def test_nothing_is_said_where_the_full_rank_is_not_much_faster():
+    m = models.chain(9)  # the estimates are 3 s for these kets, and 2 s at the full rank
+    call = {"e_ops": m.e_ops, "ntraj": 1000, "seeds": 1, "options": QUIET}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = psdesolve(m.H, m.psi0, m.tlist, m.ops_and_rates, **call)
+    assert result.stats["rank"] == 1 and not caught

@@ -50,6 +50,7 @@ def test_the_positions_of_brmesolve(spectrum, cutoff):
 W = np.linspace(0, 5, 101)
 DOUBTFUL = {
     "array": qutip.coefficient(0.1 * W * np.exp(-W), tlist=W),
+    "array that dips below zero": qutip.coefficient(0.1 * W * np.exp(-2 * W) - 1e-4, tlist=W),
     "flat": qutip.coefficient(lambda t, w: 0.1, args={"w": 0}),
     "zero at most frequencies": qutip.coefficient(lambda t, w: 1.0 * (w > 2.5), args={"w": 0}),
     "timed": qutip.coefficient(lambda t, w: 0.1 * t * (w > 0), args={"w": 0}),

@@ -154,10 +154,11 @@ def test_it_says_if_the_state_is_negative(route):
     np.testing.assert_allclose(rho.diag(), [-0.25, 1.25], atol=1e-9)
 
 
-def test_an_equation_may_have_no_steady_state(route):
+@pytest.mark.parametrize("dephasing", [[], [(sz, 1e8)]], ids=["alone", "beside a fast rate"])
+def test_an_equation_may_have_no_steady_state(route, dephasing):
     """Here <sz> falls at a constant rate for ever."""
     with pytest.raises(RuntimeError, match="No steady state"):
-        steadystate(sz, ops_and_rates=[(sm, 1), (sm.dag(), -1)])
+        steadystate(sz, ops_and_rates=[(sm, 1), (sm.dag(), -1), *dephasing])
 
 
 def test_it_factorises_if_the_iteration_fails(monkeypatch):
