@@ -11,7 +11,7 @@ import qutip
 class PositivityWarning(UserWarning):
     """The rate operator or the steady state had a negative eigenvalue.
 
-    Either shows that the equation is not P-divisible.
+    Either shows that the equation is not P-divisible, unless the steady state is one of many.
     """
 
 

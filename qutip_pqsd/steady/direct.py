@@ -21,6 +21,9 @@ from .relaxation import Corrector, not_found
 
 _ENTRY_BYTES = 100  # for each entry of the Liouvillian, with the copies that are made to build it
 _FILL_BYTES = 600  # times the bandwidth squared, for the sparse factors: measured on cavities
+# A diagonal entry is the pivot unless it is below this share of the largest in its column. That
+# keeps the factors sparse: SuperLU's default of 1 takes fifty times as long on a driven cavity.
+_LEAST_PIVOT = 0.01
 _SINGULAR = "the linear system is singular"
 
 
@@ -80,10 +83,10 @@ class Direct(Corrector):
             if singular:
                 raise not_found(_SINGULAR)
             return partial(scipy.linalg.lu_solve, factors)
-        # The pattern is nearly symmetric, and a pivot on the diagonal keeps the factors sparse.
-        # What that costs in accuracy, the next correction restores.
+        # The pattern is nearly symmetric. The next correction restores what small pivots lose.
+        options = {"SymmetricMode": True}
         try:
-            lu = splu(shifted.tocsc(), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
+            lu = splu(shifted.tocsc(), "MMD_AT_PLUS_A", _LEAST_PIVOT, options=options)
         except RuntimeError as error:
             raise not_found(_SINGULAR) from error
         return lu.solve

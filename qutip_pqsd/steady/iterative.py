@@ -24,6 +24,7 @@ _LEAST_RESIDUAL = 2 * math.ulp(1.0)  # below it there is only rounding to cancel
 _GAIN = 1e-6  # the most that one correction cuts the residual: ten roundings of single precision
 _CYCLE, _KEPT = 40, 20  # vectors in a cycle of GCROT(m, k), and kept from one cycle for the next
 _CYCLES = 5  # in one correction, at most
+_WORKSPACE = 30  # real n x n matrices besides GCROT's and the operators: 26 to 44 on wire(7)
 
 
 def product_seconds(generator: Generator) -> float:
@@ -117,7 +118,7 @@ class _Problem:
 class Iterative(Corrector):
     def __init__(self, generator: Generator) -> None:
         limits.require(
-            8.0 * generator.n**2 * (_CYCLE + 3 * _KEPT + 30 + 3 * len(generator.operators)),
+            8.0 * generator.n**2 * (_CYCLE + 3 * _KEPT + _WORKSPACE + 3 * len(generator.operators)),
             f"The steady state of {generator.n:,} levels",
             "Truncate the space, or follow the equation to long times with psdesolve.",
         )

@@ -54,7 +54,7 @@ class Solution(NamedTuple):
     rho: np.ndarray  # from the maximally mixed state, in `basis`
     basis: np.ndarray | None
     residual: float  # the larger norm of G[rho] from the two starts, over the scale of the rates
-    distance: float  # between the solutions from the two starts
+    distance: float  # between the solutions from the two starts, or with other rounding if larger
 
     @property
     def settled(self) -> bool:
@@ -112,6 +112,9 @@ def relax(corrector: Corrector) -> Iterator[Solution]:
         if (best.settled and count) or not (rough or gaining):
             break
         if best.residual <= RESIDUAL and not best.settled:  # a slow mode needs a smaller one
+            # The distance falls with the residual. Aim at a tenth of what counts as settled.
             aim = best.residual * ACCURACY / 100 / best.distance
+    # Rounding moves a solution by about condition * ulp. Unless that is ten times too small to
+    # matter, measure it.
     if max(best.distance, ACCURACY) < 10 * condition * math.ulp(1.0):
         yield best._replace(distance=max(best.distance, _scatter(corrector, best.rho)))

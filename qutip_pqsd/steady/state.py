@@ -20,8 +20,9 @@ from .iterative import USUAL_PRODUCTS, Iterative, product_seconds
 from .reading import read_constant
 from .relaxation import ACCURACY, RESIDUAL, Solution, not_found, relax
 
-# A conserved quantity keeps the two solutions about 1 / n apart, or more. It keeps them less than
-# this share of that apart once in a thousand equations, and the warning then speaks of accuracy.
+# The two starts differ in any conserved quantity by a random amount, typically 1 / n or more. So a
+# distance above _CONSERVED / n is taken for one. In about one such equation in a thousand the
+# amount is smaller by chance, and the warning then speaks of accuracy instead.
 _CONSERVED = 1e-3
 _NOW = np.zeros(1)
 
@@ -95,8 +96,8 @@ def steadystate(
     """Return the density matrix that a constant master equation leaves unchanged.
 
     The equation is solved from two different starts, and the solutions must agree to 1e-8. A large
-    non-secular Redfield equation is solved without its tensor, in the memory of about a hundred
-    real matrices of the size of `H`.
+    non-secular Redfield equation is solved without its tensor, in the memory of about 150 real
+    matrices of the size of `H`.
 
     Parameters
     ----------
