@@ -138,15 +138,18 @@ def cavity(n: int = 16) -> Model:
     )
 
 
+def _on_each_spin(spins: int, *ops: qutip.Qobj) -> list[list[qutip.Qobj]]:
+    """For each operator of one spin, its copies that act on the first, the second, and so on."""
+    dims = [2] * spins
+    return [[qutip.expand_operator(op, dims, k, dtype="csr") for k in range(spins)] for op in ops]
+
+
 def chain(spins: int = 10) -> Model:
     """An Ising chain in a transverse field, where each spin decays.
 
     The observables are the first and the middle spin along z.
     """
-    x, z, down = (
-        [qutip.expand_operator(op, [2] * spins, k, dtype="csr") for k in range(spins)]
-        for op in (qutip.sigmax(), qutip.sigmaz(), qutip.sigmam())
-    )
+    x, z, down = _on_each_spin(spins, qutip.sigmax(), qutip.sigmaz(), qutip.sigmam())
     H = 0.7 * sum(x) + sum(left * right for left, right in zip(z, z[1:]))
     psi0 = qutip.basis([2] * spins, [0] * spins)
     return Model(H, psi0, np.linspace(0, 2, 21), [(op, 0.2) for op in down], [z[0], z[spins // 2]])
@@ -251,10 +254,7 @@ def wire(spins: int = 9) -> RedfieldModel:
 
     It starts with all spins up. The observables are the first, third and last spin along z.
     """
-    x, y, z = (
-        [qutip.expand_operator(op, [2] * spins, k, dtype="csr") for k in range(spins)]
-        for op in (qutip.sigmax(), qutip.sigmay(), qutip.sigmaz())
-    )
+    x, y, z = _on_each_spin(spins, qutip.sigmax(), qutip.sigmay(), qutip.sigmaz())
     H = 0.5 * sum(z) + sum(0.6 * x[k] * x[k + 1] + 0.4 * y[k] * y[k + 1] for k in range(spins - 1))
     hot, cold = (qutip.OhmicEnvironment(T=T, alpha=0.03, wc=20.0, s=1.0) for T in (2.0, 0.5))
     psi0, a_ops = qutip.basis([2] * spins, [0] * spins), [(x[0], hot), (x[-1], cold)]
