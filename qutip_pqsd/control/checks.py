@@ -128,6 +128,7 @@ class Checks:
             size = np.maximum(size, by_time(mirrored, mean) * np.abs(mean))
             known, misplaced = (by_time(x, mean) * size for x in (self.exponentials, lost))
             started = by_time(self.started, mean)
+            known = known + integrator.rounding * np.abs(mean) * started
             floor = self.floor * np.abs(mean).max() * started
             found.bias.append(difference.bias + known * np.where(difference.bias.real < 0, -1, 1))
             error = started * difference.certain(mean) + misplaced

@@ -50,7 +50,8 @@ def as_csr(matrix: Matrix) -> sp.csr_array:
 def apply(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
     """matrix @ columns, in real arithmetic if the matrix is real."""
     if matrix.dtype.kind == "f" and columns.dtype.kind == "c" and not sp.issparse(columns):
-        return (matrix @ np.ascontiguousarray(columns).view(matrix.dtype)).view(columns.dtype)
+        image = matrix @ np.ascontiguousarray(columns).view(columns.real.dtype)
+        return image.view(np.result_type(image.dtype, np.complex64))
     return matrix @ columns
 
 

@@ -12,7 +12,9 @@ from ..generator.operator import Operator
 from ..generator.space import Space
 from ..stepping.grid import Steps
 from .kernels import scalars
+from .kernels.factors import add_overlaps
 from .kernels.lanes import WIDTH, allocate
+from .products import as_reals
 from .streams import uniform
 
 Turn = Callable[[np.ndarray], np.ndarray]  # a change of basis, acting on columns
@@ -44,9 +46,17 @@ class Operators(NamedTuple):
         duals = vectors if self.duals is self.vectors else each(self.duals)
         return Operators(vectors, self.coefficients, duals)
 
+    def in_double(self) -> "Operators":
+        """The same in double precision, if the integrator works in single."""
+        return self.turned(lambda x: x.astype(complex, copy=False))
+
     def traces(self, images: np.ndarray) -> np.ndarray:
         """tr(O rho) for each, given O applied to `vectors`."""
-        return (np.einsum("nbk,nbk->bk", self.duals.conj(), images) * self.coefficients).sum(axis=1)
+        overlaps = np.zeros(2 * self.coefficients.size)
+        add_overlaps(*(as_reals(np.ascontiguousarray(x)) for x in (self.duals, images)), overlaps)
+        return (overlaps.view(complex).reshape(self.coefficients.shape) * self.coefficients).sum(
+            axis=1
+        )
 
     def matrices(self, part: slice = slice(None)) -> np.ndarray:
         left = (self.vectors[:, part] * self.coefficients[part]).transpose(1, 0, 2)
@@ -184,6 +194,7 @@ class Integrator:
     holds_matrices = False  # whether they hold a density matrix, and a coarser one beside it
     order = 0  # of the mean's error in the step, or 0 if the step leaves none
     error = 0.0  # in the state over the whole run, from its exponentials: measured as they are made
+    rounding = 0.0  # the part of that which also changes the trace, and so any offset of a value
 
     def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> Any:
         """A block that starts from this mixture, given in the generator's basis."""

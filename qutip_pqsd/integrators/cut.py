@@ -9,7 +9,10 @@ from ..rounding import DERIVED, ROUNDING
 from .block import Block, KetBlock, Operators, draw_kets
 from .kernels import scalars
 from .kernels.factors import cut as cut_kernel
+from .products import as_reals, empty
 from .streams import substream
+
+_SUMMED_ROWS = 2**14  # that BLAS adds up at once. Beyond, the sum goes on in double precision.
 
 
 class Cut(NamedTuple):
@@ -24,6 +27,39 @@ def cut(values: np.ndarray, rank: int, streams: np.ndarray) -> Cut:
     out = Cut(np.zeros((count, size, rank), complex), np.ones((count, rank)), np.zeros((count, 3)))
     cut_kernel(np.ascontiguousarray(values), streams, *out)
     return out
+
+
+def _gram(Z: np.ndarray) -> np.ndarray:
+    """Z+ Z for each trajectory, in double precision."""
+    count, n, size = Z.shape
+    # As a real matrix Z needs no conjugated copy, and BLAS works out only half of the product.
+    reals, total = Z.view(Z.real.dtype), np.zeros((count, 2 * size, 2 * size))
+    for start in range(0, n, _SUMMED_ROWS):
+        rows = reals[:, start : start + _SUMMED_ROWS]
+        total += rows.swapaxes(1, 2) @ rows
+    parts = total.reshape(count, size, 2, size, 2)
+    re, im = parts[:, :, 0, :, 0] + parts[:, :, 1, :, 1], parts[:, :, 0, :, 1]
+    return re + 1j * (im - im.swapaxes(1, 2))
+
+
+def _cholesky(gram: np.ndarray, rounding: float) -> np.ndarray:
+    """The lower factor of a Gram matrix that is positive only up to this relative rounding.
+
+    Its entries off the diagonal shrink by that share, which keeps the trace of every signed sum.
+    Any positive matrix would give a cut with the right mean: the nearer, the less noise.
+    """
+    diagonal = np.einsum("bii->bi", gram).real
+    diagonal = diagonal + 1e-30 * diagonal.sum(axis=1, keepdims=True) + 1e-300
+    shrunk = gram * (1 - rounding)
+    np.einsum("bii->bi", shrunk)[:] = diagonal
+    try:
+        return np.linalg.cholesky(shrunk)
+    except np.linalg.LinAlgError:
+        if not (rounding < 1 and np.isfinite(gram).all()):
+            raise
+    # One at a time, so that no trajectory depends on its neighbours.
+    more = rounding * (10 if len(gram) == 1 else 1)
+    return np.concatenate([_cholesky(each[None], more) for each in gram])
 
 
 class Spectrum:
@@ -44,23 +80,15 @@ class Spectrum:
         """Z has the shape (trajectories, n, columns). Without `signs`, all are positive."""
         count, n, size = Z.shape
         if size >= n:
+            Z = Z.astype(complex, copy=False)
             return cls.of_matrices((Z if signs is None else Z * signs[:, None]) @ dag(Z))
-        # As a real matrix Z needs no conjugated copy, and BLAS works out only half of the product.
-        parts = (Z.view(float).swapaxes(1, 2) @ Z.view(float)).reshape(count, size, 2, size, 2)
-        gram = (
-            parts[:, :, 0, :, 0]
-            + parts[:, :, 1, :, 1]
-            + 1j * (parts[:, :, 0, :, 1] - parts[:, :, 1, :, 0])
-        )
+        gram = _gram(Z)
         if signs is None:
             values, mixing = np.linalg.eigh(gram)
             values = np.maximum(values, 0)
             return cls(values, Z, mixing / np.sqrt(values + 1e-300)[:, None])
-        diagonal = np.einsum("bii->bi", gram)
-        norms = diagonal.real.sum(axis=1, keepdims=True)
-        # So that Cholesky's method survives the rounding of the Gram matrix.
-        diagonal += DERIVED * diagonal + 1e-30 * norms + 1e-300
-        lower = np.linalg.cholesky(gram)
+        norms = np.einsum("bii->b", gram).real[:, None]
+        lower = _cholesky(gram, max(DERIVED, size * float(np.finfo(Z.dtype).eps) / 2))
         signed = signs[:, :, None] * lower
         values, mixing = np.linalg.eigh(dag(lower) @ signed)
         values *= np.abs(values) > 10 * DERIVED * norms / size
@@ -68,8 +96,9 @@ class Spectrum:
 
     def combine(self, mixing: np.ndarray) -> np.ndarray:
         """Combinations of the eigenvectors, of shape (n, trajectories, columns)."""
-        out = np.empty((self.span.shape[1], len(mixing), mixing.shape[2]), complex)
+        out = empty((self.span.shape[1], len(mixing), mixing.shape[2]), self.span.dtype)
         mixing = mixing if self.transform is None else self.transform @ mixing
+        mixing = mixing.astype(out.dtype, copy=False)
         if mixing.shape[2] > 1:
             return np.matmul(self.span, mixing, out=out.swapaxes(0, 1)).swapaxes(0, 1)
         return np.ascontiguousarray((self.span @ mixing).swapaxes(0, 1))
@@ -79,20 +108,26 @@ class FactorBlock(Block):
     """The weight of a trajectory is the trace of its operator."""
 
     def __init__(
-        self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray, rank: int
+        self,
+        keys: np.ndarray,
+        probabilities: np.ndarray,
+        kets: np.ndarray,
+        rank: int,
+        dtype: type = complex,
     ) -> None:
         """Start from the whole mixture if it fits the rank, and otherwise from a cut of it."""
         super().__init__(keys)
         self.detector: KetBlock | None = None  # where monitored channels are measured
         if rank == 1:
-            self.vectors = np.ascontiguousarray(draw_kets(keys, probabilities, kets).T[:, :, None])
+            drawn = draw_kets(keys, probabilities, kets)
+            self.vectors: np.ndarray = np.ascontiguousarray(drawn.T[:, :, None], dtype)
             self.signs = np.ones((self.count, 1))
             self.scalars[:, scalars.MIXED] = 1 - probabilities.max()
             return
         order = np.argsort(probabilities)
         values = np.tile(probabilities[order], (self.count, 1))
         mixing = self._cut(values, rank, substream(keys, -1))
-        self.vectors = np.ascontiguousarray(np.tensordot(kets[order], mixing, (0, 1)))
+        self.vectors = np.ascontiguousarray(np.tensordot(kets[order], mixing, (0, 1)), dtype)
 
     def _cut(self, values: np.ndarray, rank: int, streams: np.ndarray) -> np.ndarray:
         """Cut these eigenvalues, enter what chance did to them, and return the mixing."""
@@ -106,8 +141,9 @@ class FactorBlock(Block):
 
     def norms(self) -> np.ndarray:
         """The squared length of each column."""
-        flat = self.vectors.reshape(len(self.vectors), -1).view(float)
-        return np.einsum("ij,ij->j", flat, flat).reshape(*self.signs.shape, 2).sum(axis=2)
+        flat = as_reals(self.vectors)
+        squares = np.einsum("ij,ij->j", flat, flat, dtype=float)
+        return squares.reshape(*self.signs.shape, 2).sum(axis=2)
 
     def take(self, spectrum: Spectrum, positive: np.ndarray, streams: np.ndarray) -> None:
         """Become a cut of these operators, less the negative part of those that are `positive`."""

@@ -13,7 +13,7 @@ from ..generator.generator import Generator, coupling_channels
 from ..generator.matrices import Matrix, apply, dag
 from ..generator.operator import norm
 from .kernels.factors import blend
-from .products import in_single, multiply, stored
+from .products import as_reals, in_single, multiply, stored
 
 _SERIES = 1e-8  # the first term of an exponential that is left out
 _STACKED = 128  # up to this dimension, a call costs more than a product, so matrices are stacked
@@ -33,7 +33,7 @@ class Group:
         dense: bool | None,
         single: bool = False,
     ) -> None:
-        """A `shift` of H goes into K. If `single`, dense products are in single precision."""
+        """A `shift` of H goes into K. If `single`, the products are in single precision."""
         self.single = single
         self.rates, self.dense = np.r_[rates, np.tile([1.0, -1.0], len(pairs))], dense
         self.n = (ops[0] if ops else pairs[0][0]).shape[0]
@@ -89,7 +89,7 @@ class Group:
     def _compact(self) -> list[tuple[np.ndarray, Matrix]]:
         """Each channel's rows that are not zero, and the channel cut down to them."""
         ops = [
-            stack[k : k + self.n] for stack in self.stacks for k in range(0, stack.shape[0], self.n)
+            each[k : k + self.n] for each in self._rounded for k in range(0, each.shape[0], self.n)
         ]
         used = [np.flatnonzero(abs(L).sum(axis=1)) for L in ops]
         return [(rows, stored(L[rows], not sp.issparse(L))) for L, rows in zip(ops, used)]
@@ -98,11 +98,10 @@ class Group:
         self, total: np.ndarray, columns: np.ndarray, h: float, streams: np.ndarray
     ) -> np.ndarray:
         """Add h J[columns] to `total` on average, without new columns. No rate may be negative."""
-        work, flat = np.empty((2, total[0].size)), total.reshape(self.n, -1).view(float)
+        flat = as_reals(total)
+        work = np.empty((3, flat.shape[1]), flat.dtype)
         for j, ((rows, L), rate) in enumerate(zip(self._compact, self.rates)):
-            # The jumps of the leading column matter most, so each goes to a column of its own.
-            image = np.roll(multiply(L, columns), j, axis=2).reshape(len(rows), total[0].size)
-            blend(flat, image.view(float), rows, math.sqrt(h * rate), streams, j, work)
+            blend(flat, as_reals(multiply(L, columns)), rows, math.sqrt(h * rate), streams, j, work)
         return total
 
     def _series(self, duration: float) -> tuple[int, int]:

@@ -25,7 +25,8 @@ from .block import Integrator, KetBlock
 from .cut import FactorBlock, Spectrum, cut
 from .dissipation import Dissipation, Group
 from .kernels import scalars
-from .products import single_error
+from .kernels.factors import join
+from .products import empty, keep_freed_memory, single_error
 from .propagators import Precision, Unitary
 from .sparse import Sparse, alternate
 from .streams import substream
@@ -60,10 +61,21 @@ def _joined(parts: list[np.ndarray], factors: np.ndarray) -> np.ndarray:
     """Side by side, of shape (trajectories, n, columns)."""
     n, count, _ = parts[0].shape
     ends = np.cumsum([0, *(part.shape[2] for part in parts)])
-    out = np.empty((count, n, ends[-1]), complex)
-    for part, factor, start, end in zip(parts, factors, ends, ends[1:]):
-        np.multiply(part.swapaxes(0, 1).view(float), factor, out=out[:, :, start:end].view(float))
+    out, real = empty((count, n, ends[-1]), parts[0].dtype), parts[0].real.dtype
+    for part, factor, start in zip(parts, factors.tolist(), ends.tolist()):
+        join(np.ascontiguousarray(part).view(real), factor, out.view(real), 2 * start)
     return out
+
+
+def rounding_in_single(generator: Generator, steps: Steps) -> float:
+    """What factors in single precision may add to a state over these steps.
+
+    The rounding of H acts for each radian, and that of a factor in each of a group's products.
+    """
+    span = float(steps.widths.sum())
+    radians = 2 * span * generator.H.bound(generator.curves.peaks[None])[0]
+    roundings = radians + 4 * len(steps) * generator.num_channels
+    return single_error(generator, span) + float(np.finfo(np.float32).eps * roundings)
 
 
 class Factor(Integrator):
@@ -93,10 +105,11 @@ class Factor(Integrator):
         filled = any(op.filled for op in generator.operators)
         columns = max(_COLUMNS, _ENTRIES // (n * (1 if self.blended else self.size + 1)))
         self.fill = 2 * max(1, columns // (2 * rank)) if filled or n * rank <= _CACHED else 2
-        self.unitary = Unitary(generator, steps, precision, dissipation.dense)
+        self.unitary = Unitary(generator, steps, precision, dissipation.dense, dissipation.single)
         self.error, self.order = self.unitary.error, 0 if generator.closed else 2
         if dissipation.single:
-            self.error += single_error(generator, steps.widths.sum())
+            self.rounding = rounding_in_single(generator, steps)
+            self.error += self.rounding
         self.backwards = alternate(steps.widths)
         self.detector = self._detector(heterodyne) if dissipation.skipped else None
 
@@ -134,7 +147,9 @@ class Factor(Integrator):
         return Sparse(watched, self.steps, heterodyne, Precision())
 
     def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> FactorBlock:
-        return FactorBlock(keys, probabilities, kets, self.rank)
+        keep_freed_memory()
+        dtype = np.complex64 if self.dissipation.single else complex
+        return FactorBlock(keys, probabilities, kets, self.rank, dtype)
 
     def advance(self, block: FactorBlock, first: int, last: int, strict: bool) -> bool:
         if self.detector and first == last:
@@ -255,19 +270,18 @@ class Factor(Integrator):
         top = min(self.rank, size - 1)
         picked = np.r_[size - 1 - np.arange(top), np.arange(min(max(self.rank, 2), size - top))]
         columns = np.eye(size)[:, picked] * (spectrum.values[:, picked] != 0)[:, None]
-        basis = np.linalg.qr(spectrum.combine(columns + 0j).swapaxes(0, 1))[0]
-        shares = np.maximum(spectrum.values[:, picked[:top]], 0)
-        images = np.array(list(group.images(basis[:, :, :top].swapaxes(0, 1), True))).swapaxes(1, 2)
-        flows = np.tensordot(group.rates, np.abs(dag(basis) @ images) ** 2, 1)
+        basis = np.linalg.qr(spectrum.combine(columns + 0j).swapaxes(0, 1).astype(complex))[0]
+        shares, flows, scale = np.maximum(spectrum.values[:, picked[:top]], 0), 0.0, 0.0
+        leading, bras = np.ascontiguousarray(basis[:, :, :top].swapaxes(0, 1)), dag(basis)
+        for rate, image in zip(group.rates, group.images(leading, True)):
+            flows = flows + rate * np.abs(bras @ image.swapaxes(0, 1)) ** 2
+            scale = scale + abs(rate) * ((np.abs(image) ** 2).sum(axis=0) * shares).sum(axis=1)
         # A direction must lie across all the eigenvectors that are taken to feed it.
         across = np.c_[shares == 0, np.ones((block.count, len(picked) - top), bool)]
         least = np.where(across, (flows * shares[:, None]).sum(axis=2), 0).min(axis=1)
-        scale = (
-            np.tensordot(np.abs(group.rates), np.abs(images) ** 2, 1).sum(axis=1) * shares
-        ).sum(axis=1)
         violated = suspect & (least < -self.generator.precision * scale)
         if strict and self.rank == 1 and violated.any():  # stop at that ket, with its own W
-            psi = basis[:, :, 0]
+            psi, images = basis[:, :, 0], np.array(list(group.images(leading, True))).swapaxes(1, 2)
             v = images[..., 0] - (images[..., 0] * psi.conj()).sum(axis=2)[..., None] * psi
             factor = np.linalg.qr(v.transpose(1, 2, 0), mode="r")
             least = np.linalg.eigvalsh(factor * group.rates @ dag(factor))[:, 0]

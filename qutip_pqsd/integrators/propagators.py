@@ -12,9 +12,8 @@ from ..generator.generator import Generator
 from ..generator.operator import Operator
 from ..stepping.grid import GAUSS, Steps, distinct, require_count, subdivide
 from . import costs
-from .kernels.factors import chebyshev_term
 from .kernels.sparse import Propagators
-from .products import multiply, stored
+from .products import clenshaw_term, empty, in_single, multiply, stored
 
 # The fourth-order commutator-free Magnus rule: two exponentials, each mixing H at two times.
 _MIX = 0.5 + np.array([[1, -1], [-1, 1]]) * np.sqrt(3) / 3
@@ -136,8 +135,14 @@ class Unitary:
     """Applies the same exponentials as the sparse kernel, to an array of columns."""
 
     def __init__(
-        self, generator: Generator, steps: Steps, precision: Precision, dense: bool | None
+        self,
+        generator: Generator,
+        steps: Steps,
+        precision: Precision,
+        dense: bool | None,
+        single: bool,
     ) -> None:
+        """If `single`, the matrices are held in single precision."""
         self.H, self.dense, self.offset = generator.H, dense, 1 + len(generator.channels)
         self.table, found, self.error = propagators(generator, steps, precision)
         self.matrices = [
@@ -146,6 +151,9 @@ class Unitary:
         ]
         self._formed: dict[int, np.ndarray] = {}  # by leg, for the blocks that follow
         self.steady = stored(self.H.terms()[0], dense) if self.H.constant and not found else None
+        if single:
+            self.matrices = list(map(in_single, self.matrices))
+            self.steady = None if self.steady is None else in_single(self.steady)
 
     def __call__(self, leg: int, columns: np.ndarray) -> np.ndarray:
         first, last = self.table.starts[leg : leg + 2]
@@ -172,21 +180,13 @@ class Unitary:
         if H is None:
             H = stored(self.H.matrix(self.table.coefficients[part]), self.dense)
         series = self.table.series[kind, : self.table.lengths[kind]]
-        older, newer = x.copy(), multiply(H, x) * scale
-        # The terms of even order are real multiples of these, and the others imaginary ones.
-        totals, factors = (
-            [series[0] * older, series[1] * newer],
-            series * (-1.0) ** (np.arange(len(series)) // 2),
-        )
-        doubled = H * (2 * scale) if not sp.issparse(H) else H.data * (2 * scale)
-        for k in range(2, len(series)):
-            if sp.issparse(H):
-                a, b, total = (
-                    y.reshape(len(y), -1).view(float) for y in (newer, older, totals[k % 2])
-                )
-                chebyshev_term(H.indptr, H.indices, doubled, a, b, factors[k], total)
-            else:
-                older = multiply(doubled, newer) - older
-                totals[k % 2] += factors[k] * older
+        series, x = series * (-1j) ** (np.arange(len(series)) % 4), np.ascontiguousarray(x)
+        # Clenshaw's recurrence, from the last term of the series to the first.
+        newer, older = (empty(x.shape, x.dtype) for _ in range(2))
+        np.multiply(x, complex(series[-1]), out=newer)
+        for k in range(len(series) - 2, -1, -1):
+            begun = k < len(series) - 2
+            factors = scale * (2 if k else 1), -1.0 * begun, series[k]
+            clenshaw_term(H, (newer, older if begun else x, x, older), factors)
             older, newer = newer, older
-        return totals[0] - 1j * totals[1]
+        return newer

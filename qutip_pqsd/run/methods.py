@@ -12,10 +12,10 @@ from ..integrators import costs, master
 from ..integrators.block import Integrator
 from ..integrators.dense import Dense, DenseCut
 from ..integrators.dissipation import Dissipation
-from ..integrators.factor import Factor
+from ..integrators.factor import Factor, rounding_in_single
 from ..integrators.full import MATRICES, Integrated, Propagated
 from ..integrators.liouvillian import Superoperators, preparation_seconds
-from ..integrators.products import suits_single
+from ..integrators.products import fits_single
 from ..integrators.propagators import Precision
 from ..integrators.sparse import Sparse, choose_substeps
 from ..integrators.spectral import Spectral
@@ -199,16 +199,22 @@ class SplitMethod(Method):
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         self._pilots: dict[bool, Pilots] = {}
+        self._dissipations: dict[bool, Dissipation] = {}
         self._precisions: dict[tuple[float, float], Precision] = {}
 
     @cached_property
     def generator(self) -> Generator:
         return self.job.generator
 
+    def dissipation(self, single: bool) -> Dissipation:
+        if single not in self._dissipations:
+            found = Dissipation(self.generator, self.job.monitored, self.dense, single)
+            self._dissipations[single] = found
+        return self._dissipations[single]
+
     @cached_property
-    def dissipation(self) -> Dissipation:
-        single = suits_single(self.generator, self.job.accuracy or 0.0)
-        return Dissipation(self.generator, self.job.monitored, self.dense, single)
+    def _fits_single(self) -> bool:
+        return not self.job.monitored and fits_single(self.generator, self.job.accuracy or 0.0)
 
     def refusal(self, rank: int) -> str | None:
         return None
@@ -291,7 +297,9 @@ class SplitMethod(Method):
         return factor * (factor > _ALIASED)
 
     def _integrator(self, rank: int, steps: Steps, precision: Precision) -> Integrator:
-        return Factor(self.dissipation, steps, rank, self.job.heterodyne, precision)
+        """In single precision, if its rounding is no more than the series of H may leave out."""
+        single = self._fits_single and rounding_in_single(self.generator, steps) <= precision.series
+        return Factor(self.dissipation(single), steps, rank, self.job.heterodyne, precision)
 
     def build(self, plan: Plan) -> Integrator:
         """The exponentials of H get a twentieth of the error, as far as rounding allows."""

@@ -121,6 +121,8 @@ class Sheet:
             own = states if k < readout.in_lab else inner
             value = own.traces(multiply(term, own.vectors))
             self.parts[index, 0, k], self.parts[index, 1, k] = value.real, value.imag
+        if wanted or readout.callbacks:
+            states = states.in_double()
         for k, callback in readout.callbacks.items():
             t, values = float(readout.times[index]), []
             for b in range(self.count):

@@ -13,8 +13,9 @@ from numba.misc.appdirs import user_cache_dir
 
 from ... import limits, rounding
 
-# Kernels never allocate, so Numba's reference counting is left out of them.
-_FLAGS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+# Kernels never allocate, so Numba's reference counting is left out of them. They let other
+# threads run meanwhile.
+_FLAGS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "nogil": True}
 
 
 def routine(function: Callable[..., Any]) -> Any:
@@ -75,11 +76,16 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         finally:
             numba.config.CACHE_DIR = chosen
 
+    loaded: set[tuple[Any, ...]] = set()
+
     @wraps(function)
     def call(*args: Any) -> Any:
         dispatcher = compiled()
-        if not dispatcher.overloads:
+        # Kernels differ only in the types of their numbers, and those are quick to look up.
+        kinds = tuple(getattr(x[-1] if type(x) is tuple else x, "dtype", None) for x in args)
+        if kinds not in loaded:
             _load(dispatcher, tuple(map(numba.typeof, args)))
+            loaded.add(kinds)
         return dispatcher(*args)
 
     return call

@@ -1,4 +1,4 @@
-"""Kernels for higher ranks: the random cut, and sparse products with many columns."""
+"""Kernels for higher ranks: the random cut, and passes over a factor or a matrix."""
 
 import math
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from .compiling import inline, kernel, routine
 from .lanes import GOLDEN, MIXING
+from .registers import Strip, add_product, length, load, store, times_i, zeros
 
 _GOLDEN = np.uint64(GOLDEN)
 _SHIFTS = tuple(np.uint64(shift) for shift, _ in MIXING)
@@ -38,12 +39,12 @@ def _cut(
     if rest == 0.0:
         return
 
-    length, i = rest / (rank - kept), high
-    left, odds[2] = abs(values[i]), length
+    equal, i = rest / (rank - kept), high
+    left, odds[2] = abs(values[i]), equal
     for piece in range(kept, rank):
         first, plus, minus = i, 0.0, 0.0
         while True:
-            share = left if piece == rank - 1 else max(min(left, length - plus - minus), 0.0)
+            share = left if piece == rank - 1 else max(min(left, equal - plus - minus), 0.0)
             angle = 2 * math.pi * _uniform(stream, 1 + high - i + piece)
             mixing[i, piece] = math.sqrt(share) * complex(math.cos(angle), math.sin(angle))
             plus, minus = plus + share * (values[i] > 0), minus + share * (values[i] < 0)
@@ -79,65 +80,63 @@ def cut(
         _cut(values[b], streams[b], mixing[b], signs[b], odds[b])
 
 
+@kernel
+def add_overlaps(bras: np.ndarray, kets: np.ndarray, total: np.ndarray) -> None:
+    """Add to `total` the inner product of each pair of columns. All three are real views."""
+    for i in range(len(bras)):
+        x, y = bras[i], kets[i]
+        for c in range(len(total) // 2):
+            total[2 * c] += x[2 * c] * y[2 * c] + x[2 * c + 1] * y[2 * c + 1]
+            total[2 * c + 1] += x[2 * c] * y[2 * c + 1] - x[2 * c + 1] * y[2 * c]
+
+
+@kernel
+def join(part: np.ndarray, factor: float, out: np.ndarray, start: int) -> None:
+    """out[b, i, start:] = factor * part[i, b], as far as that goes. Both are real views."""
+    size = out.dtype.type(factor)
+    for b in range(len(out)):
+        for i in range(len(part)):
+            source, target = part[i, b], out[b, i, start:]
+            for c in range(len(source)):
+                target[c] = size * source[c]
+
+
 @inline
-def _add_row(
-    indices: np.ndarray,
-    values: np.ndarray,
-    first: int,
-    last: int,
-    x: np.ndarray,
-    target: np.ndarray,
-) -> None:
-    while first + 3 < last:  # four real entries at once spare most of the stores
-        a, b, c, d = values[first], values[first + 1], values[first + 2], values[first + 3]
-        if a.imag != 0.0 or b.imag != 0.0 or c.imag != 0.0 or d.imag != 0.0:
-            break
-        p, q = x[indices[first]], x[indices[first + 1]]
-        r, s = x[indices[first + 2]], x[indices[first + 3]]
-        for j in range(len(target)):
-            target[j] += (a.real * p[j] + b.real * q[j]) + (c.real * r[j] + d.real * s[j])
-        first += 4
-    for k in range(first, last):
-        source, re, im = x[indices[k]], values[k].real, values[k].imag
-        if re != 0.0:
-            for c in range(len(target)):
-                target[c] += re * source[c]
-        if im != 0.0:
-            for c in range(len(target) // 2):
-                target[2 * c] -= im * source[2 * c + 1]
-                target[2 * c + 1] += im * source[2 * c]
-
-
-@kernel
-def sparse_product(
-    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray
-) -> None:
-    """out = A x, where x and out are real views of complex matrices."""
-    for i in range(len(out)):
-        target = out[i]
-        for c in range(len(target)):
-            target[c] = 0.0
-        _add_row(indices, values, indptr[i], indptr[i + 1], x, target)
-
-
-@kernel
-def chebyshev_term(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    values: np.ndarray,
-    newer: np.ndarray,
-    older: np.ndarray,
-    factor: float,
-    total: np.ndarray,
-) -> None:
-    """older = A newer - older, and total += factor * older, in the same views."""
-    for i in range(len(older)):
-        target, summed = older[i], total[i]
-        for c in range(len(target)):
-            target[c] = -target[c]
-        _add_row(indices, values, indptr[i], indptr[i + 1], newer, target)
-        for c in range(len(target)):
-            summed[c] += factor * target[c]
+def _blend_strips(
+    zero: Strip,
+    column: int,
+    end: int,
+    shift: int,
+    arrays: tuple[np.ndarray, ...],
+    rows: np.ndarray,
+    work: np.ndarray,
+) -> int:
+    """As many strips of this length as fit from `column` to `end`. Returns the column after."""
+    total, term = arrays
+    while column + length(zero) <= end:
+        along = across = zero
+        for i in range(len(rows)):
+            x, y = load(zero, term, i, column + shift), load(zero, total, rows[i], column)
+            along, across = add_product(along, x, y), add_product(across, times_i(x), y)
+        store(along, work, 0, column)
+        store(across, work, 1, column)
+        for c in range(column, column + length(zero), 2):
+            re, im = float(work[0, c] + work[0, c + 1]), float(work[1, c] + work[1, c + 1])
+            size, u, overlap = work[2, c], work[2, c + 1], math.hypot(re, im)
+            if overlap > 1e-150:
+                factor = math.copysign(size, u - 0.5) / overlap
+                re, im = -factor * im, factor * re
+            else:
+                re, im = size * math.cos(2 * math.pi * u), size * math.sin(2 * math.pi * u)
+            work[0, c] = work[0, c + 1] = re
+            work[1, c] = work[1, c + 1] = im
+        along, across = load(zero, work, 0, column), load(zero, work, 1, column)
+        for i in range(len(rows)):
+            x, y = load(zero, term, i, column + shift), load(zero, total, rows[i], column)
+            y = add_product(add_product(y, along, x), across, times_i(x))
+            store(y, total, rows[i], column)
+        column += length(zero)
+    return column
 
 
 @kernel
@@ -150,34 +149,29 @@ def blend(
     index: int,
     work: np.ndarray,
 ) -> None:
-    """Add each column of size * term to that of total, so that V V+ gains the term's on average.
+    """Add each column of size * term to one of total, so that V V+ gains the term's on average.
 
-    The term holds only these `rows`, and is zero in the others.
+    The term holds only these `rows`, and is zero in the others. Within a trajectory, its columns
+    move round by `index` places: the jumps of the leading column matter most, and so those of each
+    channel go to a column of their own.
 
     The arrays are real views, with the columns of all trajectories side by side. Each is added at
     right angles, which keeps the trace exact, and with a random sign, which cancels cross terms.
     """
-    re, im, columns = work[0], work[1], total.shape[1] // 2
-    rank = columns // len(streams)
-    for c in range(columns):
-        re[c] = im[c] = 0.0
-    for i in range(len(rows)):
-        x, y = term[i], total[rows[i]]
-        for c in range(columns):
-            re[c] += x[2 * c] * y[2 * c] + x[2 * c + 1] * y[2 * c + 1]
-            im[c] += x[2 * c] * y[2 * c + 1] - x[2 * c + 1] * y[2 * c]
-    for c in range(columns):
-        u, length = _uniform(streams[c // rank], index * rank + c % rank), math.hypot(re[c], im[c])
-        if length > 1e-150:
-            factor = math.copysign(size, u - 0.5) / length
-            re[c], im[c] = -factor * im[c], factor * re[c]
-        else:
-            re[c], im[c] = size * math.cos(2 * math.pi * u), size * math.sin(2 * math.pi * u)
-    for i in range(len(rows)):
-        x, y = term[i], total[rows[i]]
-        for c in range(columns):
-            y[2 * c] += re[c] * x[2 * c] - im[c] * x[2 * c + 1]
-            y[2 * c + 1] += re[c] * x[2 * c + 1] + im[c] * x[2 * c]
+    width, arrays = total.shape[1] // len(streams), (total, term)
+    rank, moved = width // 2, 2 * index % width
+    for c in range(total.shape[1] // 2):
+        work[2, 2 * c] = size
+        work[2, 2 * c + 1] = _uniform(streams[c // rank], index * rank + c % rank)
+    for first in range(0, total.shape[1], width):
+        for c, end, shift in (
+            (first, first + moved, width - moved),
+            (first + moved, first + width, -moved),
+        ):
+            c = _blend_strips(zeros(total, 64), c, end, shift, arrays, rows, work)
+            c = _blend_strips(zeros(total, 32), c, end, shift, arrays, rows, work)
+            c = _blend_strips(zeros(total, 16), c, end, shift, arrays, rows, work)
+            _blend_strips(zeros(total, 0), c, end, shift, arrays, rows, work)
 
 
 @kernel
