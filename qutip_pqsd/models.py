@@ -19,6 +19,7 @@ from .conversion import lindblad_form
 
 __all__ = [
     "RedfieldModel",
+    "WireModel",
     "cold_chain",
     "fmo",
     "hot_chain",
@@ -138,10 +139,12 @@ def cavity(n: int = 16) -> Model:
     )
 
 
-def _on_each_spin(spins: int, *ops: qutip.Qobj) -> list[list[qutip.Qobj]]:
-    """For each operator of one spin, its copies that act on the first, the second, and so on."""
-    dims = [2] * spins
-    return [[qutip.expand_operator(op, dims, k, dtype="csr") for k in range(spins)] for op in ops]
+def _placed(op: qutip.Qobj, first: int, spins: int) -> qutip.Qobj:
+    """An operator on neighbouring spins from this one on, as a sparse one on the whole chain."""
+    before, after = (
+        qutip.qeye(2**k, dtype="csr") for k in (first, spins - first - len(op.dims[0]))
+    )
+    return qutip.Qobj((before & op.to("csr") & after).data, dims=[[2] * spins] * 2, copy=False)
 
 
 def chain(spins: int = 10) -> Model:
@@ -149,7 +152,8 @@ def chain(spins: int = 10) -> Model:
 
     The observables are the first and the middle spin along z.
     """
-    x, z, down = _on_each_spin(spins, qutip.sigmax(), qutip.sigmaz(), qutip.sigmam())
+    ops = qutip.sigmax(), qutip.sigmaz(), qutip.sigmam()
+    x, z, down = ([_placed(op, k, spins) for k in range(spins)] for op in ops)
     H = 0.7 * sum(x) + sum(left * right for left, right in zip(z, z[1:]))
     psi0 = qutip.basis([2] * spins, [0] * spins)
     return Model(H, psi0, np.linspace(0, 2, 21), [(op, 0.2) for op in down], [z[0], z[spins // 2]])
@@ -249,13 +253,65 @@ def cold_chain(spins: int = 9) -> RedfieldModel:
     return _bathed_chain(spins, 0.5, 20.0)
 
 
-def wire(spins: int = 9) -> RedfieldModel:
+@dataclass
+class WireModel(RedfieldModel):
+    """A `RedfieldModel` of an XY chain, with its couplings ``xx`` and ``yy`` and its ``field``."""
+
+    xx: np.ndarray
+    yy: np.ndarray
+    field: np.ndarray
+
+    def magnetisation(self) -> np.ndarray:
+        """Return the exact mean of every spin along z, of shape (spins, times), at any length.
+
+        By the Jordan-Wigner transformation, H is quadratic in two Majorana operators g for each
+        spin. The couplings are the first of these and, up to the parity, which drops out, the last.
+        So the covariances G = <i g g> obey a closed linear equation, with a constant source.
+        """
+        size = 2 * len(self.field)
+        # Under H, dg/dt = motion @ g.
+        upper = np.diag(np.c_[self.field, np.r_[self.xx, 0]].ravel()[:-1], 1)
+        upper[np.arange(0, size - 2, 2), np.arange(3, size, 2)] = -self.yy
+        motion = 2 * (upper.T - upper)
+        frequencies, modes = np.linalg.eigh(1j * motion)
+        dressed = np.zeros((size, size), complex)  # in each row, Y of that coupling as a sum of g
+        for row, (_, bath) in zip((0, -1), self.a_ops):
+            dressed[row] = (modes * bath.power_spectrum(-frequencies) / 2) @ modes[row].conj()
+        drift, source = motion - 4 * dressed.real, 4 * (dressed.imag - dressed.imag.T)
+
+        def change(t: float, y: np.ndarray) -> np.ndarray:
+            G = y.reshape(size, size)
+            return np.ravel(drift @ G + G @ drift.T + source)
+
+        up, ends = np.kron(np.eye(size // 2), [[0, 1], [-1, 0]]), (self.tlist[0], self.tlist[-1])
+        path = solve_ivp(change, ends, up.ravel(), "DOP853", self.tlist, rtol=1e-11, atol=1e-12)
+        return path.y[1 :: 2 * size + 2]
+
+    def free_fermions(self) -> np.ndarray:
+        """Return the same values as `exact`, from `magnetisation`."""
+        return self.magnetisation()[[0, 2, -1]]
+
+
+def wire(
+    spins: int = 9,
+    xx: Any = 0.6,
+    yy: Any = 0.4,
+    field: Any = 0.5,
+    temperatures: tuple[float, float] = (2.0, 0.5),
+    end: float = 5.0,
+) -> WireModel:
     """An XY chain that carries heat from a hot Ohmic bath at one end to a cold one at the other.
 
-    It starts with all spins up. The observables are the first, third and last spin along z.
+    Each of `xx`, `yy` and `field` is one number, or one for each bond or spin. It starts with all
+    spins up, and runs until the time `end`. The observables are the first, third and last spin
+    along z.
     """
-    x, y, z = _on_each_spin(spins, qutip.sigmax(), qutip.sigmay(), qutip.sigmaz())
-    H = 0.5 * sum(z) + sum(0.6 * x[k] * x[k + 1] + 0.4 * y[k] * y[k + 1] for k in range(spins - 1))
-    hot, cold = (qutip.OhmicEnvironment(T=T, alpha=0.03, wc=20.0, s=1.0) for T in (2.0, 0.5))
-    psi0, a_ops = qutip.basis([2] * spins, [0] * spins), [(x[0], hot), (x[-1], cold)]
-    return RedfieldModel(H, psi0, np.linspace(0, 5, 21), a_ops, [z[0], z[2], z[-1]])
+    xx, yy, field = np.full(spins - 1, xx), np.full(spins - 1, yy), np.full(spins, field)
+    x, y, z = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()
+    H = sum(_placed(h * z, k, spins) for k, h in enumerate(field))
+    H += sum(_placed(a * (x & x) + b * (y & y), k, spins) for k, (a, b) in enumerate(zip(xx, yy)))
+    baths = [qutip.OhmicEnvironment(T=T, alpha=0.03, wc=20.0, s=1.0) for T in temperatures]
+    a_ops = [(_placed(x, k, spins), bath) for k, bath in zip((0, spins - 1), baths, strict=True)]
+    psi0 = qutip.basis([2] * spins, [0] * spins)
+    e_ops = [_placed(z, k, spins) for k in (0, 2, spins - 1)]
+    return WireModel(H, psi0, np.linspace(0, end, 21), a_ops, e_ops, xx, yy, field)

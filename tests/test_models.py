@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from support import assert_agrees, run, weighted
+import qutip
+from support import TIGHT, assert_agrees, run, weighted
 
 from qutip_pqsd import models
 
@@ -28,6 +29,14 @@ def test_positive_models_agree_with_mesolve_without_weights(model, ntraj):
 @pytest.mark.parametrize("model", [models.dimer(), models.qubit((1, 1, -1.3))])
 def test_non_positive_models_agree_with_mesolve(model):
     assert_agrees(run(model, 30_000), model.exact())
+
+
+def test_the_wire_of_free_fermions_is_the_wire_of_spins():
+    model = models.wire(4, xx=[0.6, 0.2, 0.9], yy=0.3, field=[0.5, -0.4, 0.1, 1.0], end=3.0)
+    found = qutip.brmesolve(
+        model.H, model.psi0, model.tlist, model.a_ops, -1, e_ops=model.e_ops, options=TIGHT
+    )
+    np.testing.assert_allclose(model.free_fermions(), found.expect, atol=1e-6)
 
 
 def test_qubit_has_its_closed_form():
