@@ -40,6 +40,8 @@ def _part(op: Operator, kept: np.ndarray) -> Operator:
 
 def without_carrier(generator: Generator, span: float) -> Generator:
     """The generator itself, unless some energies dominate."""
+    if generator.windowed:  # it would have to be diagonalised
+        return generator
     peaks = generator.curves.peaks[None]
     steady = generator.H.columns == 0
     slow = (

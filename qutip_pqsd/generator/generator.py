@@ -19,6 +19,7 @@ from ..rounding import DERIVED
 from . import matrices, superoperators
 from .canonical import canonical
 from .chebyshev import Curves
+from .local import LocalOperator, LocalSum
 from .matrices import Matrix, Snapshot, as_csr, dag
 from .operator import Operator
 
@@ -37,6 +38,8 @@ class Coupling:
     @property
     def flat(self) -> bool:
         """Whether Y is a positive multiple of X, so that there is no negative rate."""
+        if isinstance(self.Y, LocalOperator):
+            return False
         if not self.constant or self.X.size != self.Y.size:
             return not self.Y.values.any()
         x, y = self.X.values[0], self.Y.values[0]
@@ -45,6 +48,8 @@ class Coupling:
 
 
 def _size(matrix: Matrix) -> float:
+    if isinstance(matrix, LocalSum):
+        return matrix.size()
     return float(np.linalg.norm(matrix.data if sp.issparse(matrix) else matrix))
 
 
@@ -86,6 +91,9 @@ class Generator:
     # The mean rate at which the errors of the baths' quadrature can change the state.
     bath_error: float = field(default=0.0, metadata={"saved": False})
 
+    def __deepcopy__(self, memo: object) -> "Generator":
+        return self  # it never changes, and may be large
+
     @property
     def n(self) -> int:
         return self.H.n
@@ -97,6 +105,11 @@ class Generator:
     @property
     def only_channels(self) -> bool:
         return not self.couplings and self.tensor is None
+
+    @property
+    def windowed(self) -> bool:
+        """Whether the couplings are held as their parts on a few subsystems."""
+        return any(isinstance(pair.Y, LocalOperator) for pair in self.couplings)
 
     @property
     def closed(self) -> bool:
@@ -111,6 +124,11 @@ class Generator:
     def operators(self) -> list[Operator]:
         """Those of the channels and of the couplings."""
         return self.channels + [op for pair in self.couplings for op in (pair.X, pair.Y)]
+
+    @property
+    def filled(self) -> bool:
+        """Whether any of those is applied as a dense matrix."""
+        return any(op.filled for op in self.operators)
 
     @cached_property
     def steady_channels(self) -> bool:
@@ -167,7 +185,8 @@ class Generator:
         else:
             row = self.row(t)
             H, ops = self.H.matrix(row), [op.matrix(row) for op in self.channels]
-            ops += [L for X, Y in self.pairs(row) for L in coupling_channels(X, Y)]
+            for pair in self.couplings:
+                ops += coupling_channels(pair.X.for_products(row), pair.Y.for_products(row))
             rates = np.r_[self.rates(row), np.tile([1.0, -1.0], len(self.couplings))]
         H, *ops = (matrices.as_array(m) if matrices.is_dense(m) else m for m in [H, *ops])
         return Snapshot(H, ops, rates)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-Matrix: TypeAlias = Any  # a csr_array or an ndarray
+Matrix: TypeAlias = Any  # a csr_array or an ndarray, or in products a LocalSum
 SPARSE_COST = 8  # of an entry in a sparse product, over one in BLAS, as measured
 _HERMITIAN = 1e-10, 1e-14  # the defect allowed, of the traceless part and of the whole: rounding
 
@@ -113,7 +113,7 @@ def is_hermitian(matrices: Sequence[sp.csr_array]) -> np.ndarray:
 
 
 def is_dense(matrix: Matrix) -> bool:
-    """Whether BLAS on the full matrix beats a sparse product."""
+    """Whether BLAS on the full matrix beats a sparse product, or it is not sparse at all."""
     return not sp.issparse(matrix) or SPARSE_COST * matrix.nnz > matrix.shape[0] * matrix.shape[1]
 
 

@@ -52,6 +52,9 @@ class Operator:
         full = [matrices.as_array(matrix).reshape(1, -1) for matrix in sums.values()]
         return cls(n, None, np.vstack(full) if full[1:] else full[0], np.array(list(sums)))
 
+    def __deepcopy__(self, memo: object) -> "Operator":
+        return self  # it never changes, and may be large
+
     @cached_property
     def constant(self) -> bool:
         return not self.columns.any()
@@ -79,8 +82,16 @@ class Operator:
         """At one row of coefficients, dense or sparse as it is stored."""
         if self.constant:
             return self._matrix(self.values[0])
+        return self.combination(coefficients)
+
+    def combination(self, coefficients: np.ndarray) -> Matrix:
+        """The same, where the coefficient of the constant term need not be 1."""
         factors = coefficients[self.columns]
         return self._matrix((factors if factors.imag.any() else factors.real) @ self.values)
+
+    def for_products(self, coefficients: np.ndarray) -> Matrix:
+        """As `matrix`, or anything else that multiplies columns as that would."""
+        return self.matrix(coefficients)
 
     def at(self, coefficients: np.ndarray) -> sp.csr_array:
         return matrices.as_csr(self.matrix(coefficients))
