@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
+from threading import Event
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _UNKNOWN = 16e9  # bytes, where the system does not tell
@@ -14,6 +15,7 @@ SPARE = 2e8  # bytes that any machine can spare, for something that is kept only
 MOMENT = 0.1  # seconds between two chances to stop: long beside the cost of stopping to look
 _GRACE = 1.0  # seconds past a timeout, so that a small run gives a result even with timeout=0
 _cutoff = ContextVar("cutoff", default=math.inf)
+_abandoned: ContextVar[Event | None] = ContextVar("abandoned", default=None)
 
 
 def _limit_files() -> Iterator[Path]:
@@ -72,6 +74,16 @@ def until(deadline: float) -> Iterator[None]:
 
 
 @contextmanager
+def unless(abandoned: Event) -> Iterator[None]:
+    """Within this context, `check_time` also raises once another thread has set this event."""
+    token = _abandoned.set(abandoned)
+    try:
+        yield
+    finally:
+        _abandoned.reset(token)
+
+
+@contextmanager
 def clock_stopped() -> Iterator[None]:
     """Do not count this work against the timeout."""
     began = time.time()
@@ -81,5 +93,6 @@ def clock_stopped() -> Iterator[None]:
 
 def check_time(needed: float = 0.0) -> None:
     """Raise OutOfTime unless so many seconds are left. Every loop that can be long calls this."""
-    if time.time() + needed > _cutoff.get():
+    abandoned = _abandoned.get()
+    if time.time() + needed > _cutoff.get() or (abandoned and abandoned.is_set()):
         raise OutOfTime

@@ -11,10 +11,10 @@ from ..generator.generator import Generator
 from ..generator.operator import Operator
 from ..generator.space import Space
 from ..stepping.grid import Steps
+from .arrays import as_reals
 from .kernels import scalars
 from .kernels.factors import add_overlaps
 from .kernels.lanes import WIDTH, allocate
-from .products import as_reals
 from .streams import uniform
 
 Turn = Callable[[np.ndarray], np.ndarray]  # a change of basis, acting on columns
@@ -189,6 +189,7 @@ class Integrator:
     vectors = 1  # kets of working memory for each trajectory
     batch = WIDTH  # blocks are a multiple of this many trajectories
     fill = WIDTH  # and cost no less for each if they are smaller than this
+    narrowest = 0  # a block of fewer is slow even where a larger one would leave the cache
     holds_kets = False  # whether its blocks are KetBlocks
     cuts = False  # whether they are FactorBlocks, in which chance acts only on what is cut
     holds_matrices = False  # whether they hold a density matrix, and a coarser one beside it

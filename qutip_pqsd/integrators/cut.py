@@ -6,10 +6,10 @@ import numpy as np
 
 from ..generator.matrices import dag
 from ..rounding import DERIVED, ROUNDING
+from .arrays import as_reals, empty
 from .block import Block, KetBlock, Operators, draw_kets
 from .kernels import scalars
 from .kernels.factors import cut as cut_kernel
-from .products import as_reals, empty
 from .streams import substream
 
 _SUMMED_ROWS = 2**14  # that BLAS adds up at once. Beyond, the sum goes on in double precision.

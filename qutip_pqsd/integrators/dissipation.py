@@ -2,18 +2,22 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from operator import iadd
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 from .. import limits
 from ..generator import matrices, superoperators
 from ..generator.generator import Generator, coupling_channels
+from ..generator.local import LocalSum
 from ..generator.matrices import Matrix, apply, dag
 from ..generator.operator import norm
+from .arrays import as_reals
 from .kernels.factors import blend
-from .products import as_reals, in_single, multiply, stored
+from .products import in_single, multiply, stored
 
 _SERIES = 1e-8  # the first term of an exponential that is left out
 _STACKED = 128  # up to this dimension, a call costs more than a product, so matrices are stacked
@@ -23,6 +27,8 @@ _REMEMBERED = 3  # widths whose exponentials are kept: of a run, its companion a
 
 class Group:
     """D[rho] = J[rho] - K rho - rho K+, for some channels and couplings."""
+
+    stacked = _STACKED
 
     def __init__(
         self,
@@ -37,10 +43,10 @@ class Group:
         self.single = single
         self.rates, self.dense = np.r_[rates, np.tile([1.0, -1.0], len(pairs))], dense
         self.n = (ops[0] if ops else pairs[0][0]).shape[0]
-        form = matrices.as_array if self.n <= _STACKED else partial(stored, dense=dense)
+        form = matrices.as_array if self.n <= self.stacked else partial(stored, dense=dense)
         ops, pairs = list(map(form, ops)), [(form(X), form(Y)) for X, Y in pairs]
         self.stacks = ops + [form(L) for pair in pairs for L in coupling_channels(*pair)]
-        if self.n <= _STACKED:
+        if self.n <= self.stacked:
             stack = np.vstack(self.stacks)
             filled = matrices.SPARSE_COST * np.count_nonzero(stack) > stack.size
             self.stacks = [stored(stack, bool(filled) if dense is None else dense)]
@@ -68,6 +74,11 @@ class Group:
         if phase := entries.imag.mean():
             K = K - 1j * phase * matrices.identity(self.n)
         return in_single(stored(K, self.dense)) if self.single else stored(K, self.dense)
+
+    @property
+    def damps_by_rows(self) -> bool:
+        """Whether damping gains nothing from having more columns at once."""
+        return self.loss.ndim == 1
 
     @cached_property
     def nilpotent(self) -> bool:
@@ -114,29 +125,38 @@ class Group:
 
     def damp(self, duration: float, columns: np.ndarray, steps: int) -> np.ndarray:
         """exp(-duration K) applied to the columns, in a run of so many steps."""
-        K, duration = self.loss, float(f"{duration:.11e}")
-        # A step damps four times these columns, which count double beside a real matrix.
-        rare = 8 * max(columns[0].size, _NARROW) * (steps if self.lasting else 1) < self.n
-        if sp.issparse(K) or (K.ndim == 2 and rare and duration not in self._dampings):
-            parts, order = self._series(duration)
-            for _ in range(parts):
-                limits.check_time()
-                term = columns
-                for k in range(1, order + 1):
-                    term = multiply(K, term)
-                    term *= -duration / (parts * k)
-                    columns = columns + term
-            return columns
+        duration = float(f"{duration:.11e}")
         if duration not in self._dampings:
+            if not self._is_worth_forming(columns, steps):
+                return self._summed(duration, columns)
             if len(self._dampings) >= _REMEMBERED:
                 del self._dampings[next(iter(self._dampings))]
-            self._dampings[duration] = (
-                np.exp(-duration * K) if K.ndim == 1 else self._exponential(duration)
-            )
+            self._dampings[duration] = self._exponential(duration)
         return multiply(self._dampings[duration], columns)
 
-    def _exponential(self, duration: float) -> np.ndarray:
+    def _is_worth_forming(self, columns: np.ndarray, steps: int) -> bool:
+        # A step damps four times these columns, which count double beside a real matrix.
+        rare = 8 * max(columns[0].size, _NARROW) * (steps if self.lasting else 1) < self.n
+        return not sp.issparse(self.loss) and (self.loss.ndim == 1 or not rare)
+
+    def _lost(self, columns: np.ndarray) -> np.ndarray:
+        return multiply(self.loss, columns)
+
+    def _summed(self, duration: float, columns: np.ndarray) -> np.ndarray:
+        parts, order = self._series(duration)
+        for _ in range(parts):
+            limits.check_time()
+            term = columns
+            for k in range(1, order + 1):
+                term = self._lost(term)
+                term *= -duration / (parts * k)
+                columns = columns + term
+        return columns
+
+    def _exponential(self, duration: float) -> Matrix:
         """By Horner's rule, which for the usual small exponent takes one or two products."""
+        if self.loss.ndim == 1:
+            return np.exp(-duration * self.loss)
         parts, order = self._series(duration)
         out = self.loss * (-duration / (parts * order))
         for k in range(order - 1, -1, -1):
@@ -145,6 +165,46 @@ class Group:
                 out = self.loss @ out
                 out *= -duration / (parts * k)
         return np.linalg.matrix_power(out, parts)
+
+
+class WindowGroup(Group):
+    """With couplings that act on a few subsystems. K is never written out in the whole space."""
+
+    stacked, damps_by_rows = 0, True
+
+    @cached_property
+    def _norm(self) -> float:
+        def size(op: Matrix) -> float:
+            return sum(map(norm, op.parts.values() if isinstance(op, LocalSum) else [op]))
+
+        return sum(abs(factor) * size(left) * size(right) for left, right, factor in self._terms)
+
+    @cached_property
+    def _factors(self) -> list[tuple[Matrix, Matrix]]:
+        """K is the sum of their products."""
+        pairs = [
+            (stored(c * (X.mapped(dag) if isinstance(X, LocalSum) else dag(X))), Y)
+            for X, Y, c in self._terms
+        ]
+        return [(in_single(a), in_single(b)) for a, b in pairs] if self.single else pairs
+
+    def _lost(self, columns: np.ndarray) -> np.ndarray:
+        return reduce(iadd, (multiply(a, multiply(b, columns)) for a, b in self._factors))
+
+    def _is_worth_forming(self, columns: np.ndarray, steps: int) -> bool:
+        """If there is one window, and its matrices are no larger than the columns."""
+        (X, Y, _), *others = self._terms
+        if others or len(X.parts) > 1 or len(Y.parts) > 1:
+            return False
+        (part,) = Y.parts.values()
+        return part.shape[0] ** 2 <= columns.size * (steps if self.lasting else 1)
+
+    def _exponential(self, duration: float) -> Matrix:
+        ((X, Y, _),) = self._terms
+        ((sites, x),), ((window, y),) = X.parts.items(), Y.parts.items()
+        K = matrices.as_array(dag(Y.widened(x, sites, window)) @ y)
+        found = stored(LocalSum(Y.dims, [(window, scipy.linalg.expm(-duration * K))]))
+        return in_single(found) if self.single else found
 
 
 class Dissipation:
@@ -156,40 +216,59 @@ class Dissipation:
         """The first `skipped` channels are left out."""
         self.generator, self.skipped, self.dense = generator, skipped, dense
         self.single = single and generator.n > _STACKED
-        self._steady: dict[tuple[int, int], Group] = {}
+        self._steady: dict[tuple[range, range], Group] = {}
         self._by_time: dict[tuple[float, int], list[Group]] = {}
 
     def groups(self, t: float, size: int) -> list[Group]:
-        """Of `size` channels each. Couplings, and whatever has negative rates, must be together."""
+        """Of `size` channels each, or else of all.
+
+        Whatever has negative rates stays together, so that they can be told from the step's error.
+        But windows may be many, and then each of them and each channel is a group.
+        """
         if (found := self._by_time.get((t, size))) is None:
-            found = self._groups(t, size)
-            each = 1e4 + 16 * self.generator.n**2 * (2 * self.generator.num_channels + 3)
-            if not self.generator.steady_channels and each * len(self._by_time) < limits.SPARE:
+            found, generator = self._groups(t, size), self.generator
+            side = generator.n
+            if generator.windowed:
+                side = max(part.n for pair in generator.couplings for part in pair.Y.parts)  # type: ignore[attr-defined]
+            each = 1e4 + 16 * side**2 * (2 * generator.num_channels + 3)
+            each += generator.windowed * 64 * sum(op.size for op in generator.channels)
+            if not generator.steady_channels and each * len(self._by_time) < limits.SPARE:
                 self._by_time[t, size] = found
         return found
 
+    def _members(self, size: int) -> list[tuple[range, range]]:
+        """The channels and the couplings of each group."""
+        generator, none = self.generator, range(0)
+        channels = range(self.skipped, len(generator.channels))
+        couplings = range(len(generator.couplings))
+        if generator.windowed and size < generator.num_channels:
+            alone = [(range(j, j + 1), none) for j in channels]
+            return alone + [(none, range(k, k + 1)) for k in couplings]
+        if generator.signed or not generator.only_channels:
+            return [(channels, couplings)]
+        return [(channels[k : k + size], none) for k in range(0, len(channels), size)]
+
     def _groups(self, t: float, size: int) -> list[Group]:
-        generator, count = self.generator, len(self.generator.channels)
+        generator, found = self.generator, []
         row = generator.row(t)
-        rates, found = generator.rates(row), []
-        whole = generator.signed or not generator.only_channels
-        for start in [self.skipped] if whole else range(self.skipped, count, size):
-            part = slice(start, count if whole else start + size)
-            if (part.start, part.stop) in self._steady:
-                found.append(self._steady[part.start, part.stop])
+        for key in self._members(size):
+            if key in self._steady:
+                found.append(self._steady[key])
                 continue
-            ops, own = [op.matrix(row) for op in generator.channels[part]], rates[part]
+            places = list(key[0])
+            channels = [generator.channels[j] for j in places]
+            couplings = [generator.couplings[k] for k in key[1]]
+            ops, rates = [op.matrix(row) for op in channels], generator.rates(row)[places]
             shift = None
             if generator.tensor is not None:
                 shift, more, their = superoperators.split(generator.tensor.at(row))
-                ops, own = ops + more, np.r_[own, their]
-            if not (ops or generator.couplings):
+                ops, rates = ops + more, np.r_[rates, their]
+            if not (ops or couplings):
                 continue
-            found.append(Group(ops, own, generator.pairs(row), shift, self.dense, self.single))
-            steady = (
-                all(op.constant for op in generator.channels[part])
-                and not generator.rate_columns[part].any()
-            )
-            if generator.steady_channels or (steady and generator.only_channels):
-                self._steady[part.start, part.stop], found[-1].lasting = found[-1], True
+            pairs = [(pair.X.for_products(row), pair.Y.for_products(row)) for pair in couplings]
+            kind = WindowGroup if couplings and generator.windowed else Group
+            found.append(kind(ops, rates, pairs, shift, self.dense, self.single))
+            steady = all(each.constant for each in [*channels, *couplings])  # type: ignore[attr-defined]
+            if steady and not generator.rate_columns[places].any() and generator.tensor is None:
+                self._steady[key], found[-1].lasting = found[-1], True
         return found

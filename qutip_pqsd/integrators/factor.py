@@ -9,6 +9,7 @@ last, so that it cannot disturb the trace. The columns of all trajectories in a 
 and each operator acts on them in one product.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -21,19 +22,22 @@ from ..generator.matrices import as_csr, dag, zero
 from ..generator.operator import Operator
 from ..stepping.grid import Steps
 from . import costs
+from .arrays import empty
 from .block import Integrator, KetBlock
 from .cut import FactorBlock, Spectrum, cut
 from .dissipation import Dissipation, Group
 from .kernels import scalars
 from .kernels.factors import join
-from .products import empty, keep_freed_memory, single_error
+from .products import single_error
 from .propagators import Precision, Unitary
 from .sparse import Sparse, alternate
 from .streams import substream
 
 _ENTRIES = 2**14  # in one product of a small system, for its calls not to dominate
 _CACHED = 2**10  # entries of a factor, up to which a block of such columns stays in the cache
+_QUICK = 2**13  # and up to which the calls of a step take as long as its work on two factors
 _FEW_CHANNELS = 4  # beyond, one cut for each costs more than the noise of blending them
+_WITNESSES = 4  # eigenvectors that suffice where a missed violation costs only its warning
 _COLUMNS = 64  # in one dense product, for BLAS to run near its full rate
 
 
@@ -46,6 +50,8 @@ def _is_blended(generator: Generator, rank: int) -> bool:
 def _group_size(generator: Generator, rank: int) -> int:
     """A cut costs as the square of its columns, so a few positive channels go singly."""
     m, n = generator.num_channels, generator.n
+    if generator.windowed and rank > 1:
+        return 2  # the channels of one bath
     small = n <= min(costs.SMALL, 3 * rank * m)
     together = generator.signed or not generator.only_channels or small
     return max(m, 1) if together or m > _FEW_CHANNELS else 1
@@ -55,6 +61,17 @@ def _inner_rank(n: int, channels: int, rank: int) -> int:
     """To which the term of second order is cut. Small systems can afford to leave it whole."""
     whole = min(n, (channels + 1) * rank)
     return whole if n <= costs.SMALL and whole * channels <= 2 * _COLUMNS else rank
+
+
+def _batch(generator: Generator, rank: int) -> int:
+    """Large factors go singly, which halves the memory and the wait for the last worker."""
+    return 1 if rank >= 8 and generator.n * rank > 4 * _QUICK and not generator.filled else 2
+
+
+def _vectors(generator: Generator, rank: int) -> int:
+    """Kets of working memory for each trajectory."""
+    size = 1 if _is_blended(generator, rank) else _group_size(generator, rank)
+    return 4 * (size + 2) * (generator.n if generator.n <= costs.SMALL else rank)
 
 
 def _joined(parts: list[np.ndarray], factors: np.ndarray) -> np.ndarray:
@@ -79,7 +96,7 @@ def rounding_in_single(generator: Generator, steps: Steps) -> float:
 
 
 class Factor(Integrator):
-    batch, cuts = 2, True
+    cuts = True
 
     def __init__(
         self,
@@ -94,17 +111,21 @@ class Factor(Integrator):
         self.dissipation, self.steps, self.rank = dissipation, steps, rank
         self.size, n = _group_size(generator, rank), generator.n
         self.blended = _is_blended(generator, rank)
-        width = n if n <= costs.SMALL else rank
-        self.vectors = 4 * ((1 if self.blended else self.size) + 2) * width
+        # Whether one group's negative rates may be made up for by another's positive ones.
+        self.apart = generator.windowed and self.size < generator.num_channels
+        self.vectors = _vectors(generator, rank)
         limits.require(
-            32.0 * n * self.vectors,
+            self.bytes(generator, rank, dissipation.single),
             f"Stepping {self.size:,} channels at rank {rank} in dimension {n:,}",
             "Lower the option rank.",
         )
         self.cost = self.estimate(generator, rank)
-        filled = any(op.filled for op in generator.operators)
         columns = max(_COLUMNS, _ENTRIES // (n * (1 if self.blended else self.size + 1)))
-        self.fill = 2 * max(1, columns // (2 * rank)) if filled or n * rank <= _CACHED else 2
+        self.batch = _batch(generator, rank)
+        self.narrowest = self.batch * max(1, 4 // rank)  # so that a row fills a line of the cache
+        self.fill = max(self.narrowest, 4 * (n * rank <= _QUICK))
+        if generator.filled or n * rank <= _CACHED:
+            self.fill = 2 * max(1, columns // (2 * rank))
         self.unitary = Unitary(generator, steps, precision, dissipation.dense, dissipation.single)
         self.error, self.order = self.unitary.error, 0 if generator.closed else 2
         if dissipation.single:
@@ -112,6 +133,16 @@ class Factor(Integrator):
             self.error += self.rounding
         self.backwards = alternate(steps.widths)
         self.detector = self._detector(heterodyne) if dissipation.skipped else None
+
+    @staticmethod
+    def bytes(generator: Generator, rank: int, single: bool) -> float:
+        """For the smallest block."""
+        return (
+            _batch(generator, rank)
+            * (8.0 if single else 16.0)
+            * generator.n
+            * _vectors(generator, rank)
+        )
 
     @staticmethod
     def estimate(generator: Generator, rank: int) -> float:
@@ -147,7 +178,6 @@ class Factor(Integrator):
         return Sparse(watched, self.steps, heterodyne, Precision())
 
     def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> FactorBlock:
-        keep_freed_memory()
         dtype = np.complex64 if self.dissipation.single else complex
         return FactorBlock(keys, probabilities, kets, self.rank, dtype)
 
@@ -158,14 +188,19 @@ class Factor(Integrator):
             limits.check_time()
             h, streams = self.steps.widths[step], substream(block.keys, block.clock + step)
             t = self.steps.starts[step] + h / 2
-            stages: list[Group | None] = [None] * bool(self.detector)
-            stages += self.dissipation.groups(t, self.size)
-            block.vectors = self.unitary(2 * step, block.vectors)
+            groups = self.dissipation.groups(t, self.size)
+            stages: list[Group | None] = [*[None] * bool(self.detector), *groups]
+            block.vectors, left = self.unitary(2 * step, block.vectors), len(groups)
             for k, group in list(enumerate(stages))[:: -1 if self.backwards[step] else 1]:
                 if group is None:
                     self._measure(block, step, step + 1)
-                elif not self._dissipate(block, group, t, h, substream(streams, k), strict):
+                    continue
+                left -= 1
+                spectrum = self._dissipated(block, group, h, substream(streams, k))
+                judged = groups * (not left) if self.apart else [group]
+                if not self._cut(block, spectrum, judged, t, h, substream(streams, k), strict):
                     return False
+                del spectrum
             block.vectors = self.unitary(2 * step + 1, block.vectors)
         return True
 
@@ -218,44 +253,49 @@ class Factor(Integrator):
             return images, signs, rates
         return [*images, *group.images(images[0])], signs, np.append(rates, rates**2 / 2)
 
-    def _dissipate(
-        self,
-        block: FactorBlock,
-        group: Group,
-        t: float,
-        h: float,
-        streams: np.ndarray,
-        strict: bool,
-    ) -> bool:
+    def _dissipated(
+        self, block: FactorBlock, group: Group, h: float, streams: np.ndarray
+    ) -> Spectrum:
         damp = partial(group.damp, h / 2, steps=len(self.steps))
         a, signs = damp(block.vectors), block.signs
         parts, inner, rates = self._jumps(group, a, signs, h, substream(streams, 0))
         parts = [a, *parts]
-        if group.loss.ndim == 1 or len(parts) <= 3:
+        if group.damps_by_rows or len(parts) <= 3:
             parts = [damp(part) for part in parts]
         else:
             parts[:] = (
                 damp(a),
                 *np.moveaxis(damp(np.stack(parts[1:], 1)), 1, 0),
             )
-        spectrum = self._diagonalise(parts, [signs] + [inner] * len(rates), np.append(1, rates))
+        return self._diagonalise(parts, [signs] + [inner] * len(rates), np.append(1, rates))
 
+    def _cut(
+        self,
+        block: FactorBlock,
+        spectrum: Spectrum,
+        judged: list[Group],
+        t: float,
+        h: float,
+        streams: np.ndarray,
+        strict: bool,
+    ) -> bool:
+        """Negative eigenvalues are dropped until the `judged` groups show that they are real."""
         clean = np.isinf(block.read(scalars.FIRST_TIME))
-        if (suspect := clean & (spectrum.values[:, 0] < 0)).any():
-            clean &= ~self._witness(block, group, spectrum, suspect, t, strict)
+        if judged and (suspect := clean & (spectrum.values[:, 0] < 0)).any():
+            clean &= ~self._witness(block, judged, spectrum, suspect, t, strict)
             if strict and not clean.all():
                 return False
         if self.rank == 1 and not clean.all():  # then these are the eigenvalues of W, about
             weights = block.read(scalars.WEIGHT)
             opposed = np.where(weights > 0, spectrum.values[:, 0], -spectrum.values[:, -1])
             block.note(t, ~clean * opposed / (h * np.abs(weights)), ~clean)
-        block.take(spectrum, clean, substream(streams, 1))
+        block.take(spectrum, clean & (not self.apart), substream(streams, 1))
         return True
 
     def _witness(
         self,
         block: FactorBlock,
-        group: Group,
+        groups: list[Group],
         spectrum: Spectrum,
         suspect: np.ndarray,
         t: float,
@@ -267,13 +307,19 @@ class Factor(Integrator):
         negative rate. So take the leading eigenvectors, and the most negative ones as directions.
         """
         size = spectrum.values.shape[1]
-        top = min(self.rank, size - 1)
-        picked = np.r_[size - 1 - np.arange(top), np.arange(min(max(self.rank, 2), size - top))]
+        most = min(self.rank, _WITNESSES) if self.apart else self.rank
+        top = min(most, size - 1)
+        picked = np.r_[size - 1 - np.arange(top), np.arange(min(max(most, 2), size - top))]
         columns = np.eye(size)[:, picked] * (spectrum.values[:, picked] != 0)[:, None]
         basis = np.linalg.qr(spectrum.combine(columns + 0j).swapaxes(0, 1).astype(complex))[0]
         shares, flows, scale = np.maximum(spectrum.values[:, picked[:top]], 0), 0.0, 0.0
         leading, bras = np.ascontiguousarray(basis[:, :, :top].swapaxes(0, 1)), dag(basis)
-        for rate, image in zip(group.rates, group.images(leading, True)):
+        rates = np.concatenate([group.rates for group in groups])
+
+        def each_image() -> Iterator[np.ndarray]:
+            return (image for group in groups for image in group.images(leading, True))
+
+        for rate, image in zip(rates, each_image()):
             flows = flows + rate * np.abs(bras @ image.swapaxes(0, 1)) ** 2
             scale = scale + abs(rate) * ((np.abs(image) ** 2).sum(axis=0) * shares).sum(axis=1)
         # A direction must lie across all the eigenvectors that are taken to feed it.
@@ -281,10 +327,10 @@ class Factor(Integrator):
         least = np.where(across, (flows * shares[:, None]).sum(axis=2), 0).min(axis=1)
         violated = suspect & (least < -self.generator.precision * scale)
         if strict and self.rank == 1 and violated.any():  # stop at that ket, with its own W
-            psi, images = basis[:, :, 0], np.array(list(group.images(leading, True))).swapaxes(1, 2)
+            psi, images = basis[:, :, 0], np.array(list(each_image())).swapaxes(1, 2)
             v = images[..., 0] - (images[..., 0] * psi.conj()).sum(axis=2)[..., None] * psi
             factor = np.linalg.qr(v.transpose(1, 2, 0), mode="r")
-            least = np.linalg.eigvalsh(factor * group.rates @ dag(factor))[:, 0]
+            least = np.linalg.eigvalsh(factor * rates @ dag(factor))[:, 0]
             block.vectors = np.ascontiguousarray(psi.T[:, :, None])
         block.note(t, least * violated, violated)
         return violated

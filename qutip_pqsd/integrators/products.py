@@ -1,19 +1,19 @@
 """Matrices times many columns: by BLAS if they are dense, and by a kernel if they are sparse."""
 
-import math
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from ..generator.generator import Generator
+from ..generator.local import LocalSum, indices, on_sites
 from ..generator.matrices import Matrix, apply, as_array, is_dense
+from .arrays import as_reals, empty
 from .kernels import columns as kernels
 
 # From this tolerance on, single precision rounds a thousand times less than is allowed. Products
 # are twice as fast in it.
 LOOSE = 1e-4
-_CACHE_LINE = 64  # bytes
+# Entries in a row of a window's operator, up to which the kernel beats BLAS on its full matrix.
+_FEW_ENTRIES = 16
 _NO_OFFSETS, _ONE_ORIGIN = np.zeros(0, np.int64), np.zeros(1, np.int64)
 
 
@@ -33,6 +33,8 @@ def suits_single(generator: Generator, tolerance: float) -> bool:
 
 def in_single(matrix: Matrix) -> Matrix:
     """The same stored matrix in single precision."""
+    if isinstance(matrix, LocalSum):
+        return matrix.mapped(in_single)
     return matrix.astype(np.complex64 if matrix.dtype.kind == "c" else np.float32, copy=False)
 
 
@@ -44,6 +46,8 @@ def single_error(generator: Generator, span: float) -> float:
 
 def stored(matrix: Matrix, dense: bool | None = None) -> Matrix:
     """In the form that `multiply` takes: dense, sparse, or by default whichever is faster."""
+    if isinstance(matrix, LocalSum):
+        return matrix.mapped(_stored_part)
     if is_dense(matrix) if dense is None else dense:
         array = as_array(matrix)
         return array if array.dtype.kind == "f" or array.imag.any() else array.real.copy()
@@ -55,31 +59,27 @@ def stored(matrix: Matrix, dense: bool | None = None) -> Matrix:
     return out
 
 
+def _stored_part(matrix: Matrix) -> Matrix:
+    part = sp.csr_array(matrix)
+    return stored(part, is_dense(part) and part.nnz > _FEW_ENTRIES * part.shape[0])
+
+
 def _rows(matrix: sp.csr_array) -> kernels.Rows:
     return matrix.indptr, matrix.indices, matrix.data
 
 
-def keep_freed_memory() -> None:
-    """Have the C library reuse the arrays of one step for the next.
-
-    It hands a freed array back to the system, unless it has once freed a larger one, of up to
-    32 MB. Getting those pages anew takes a third of the time of a step in dimension 1,000.
-    """
-    np.empty(2**25 - 2**16, np.uint8)
-
-
-def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An array that starts on a line of the cache, so that no vector register straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
-
-
-def as_reals(columns: np.ndarray) -> np.ndarray:
-    """The real view that kernels take, with a row for each index of the first axis."""
-    flat = columns.reshape(len(columns), math.prod(columns.shape[1:]))
-    return flat.view(flat.real.dtype)
+def _local_product(matrix: LocalSum, flat: np.ndarray) -> np.ndarray:
+    out, x = None, as_reals(flat)
+    for sites, part in matrix.parts.items():
+        if sp.issparse(part):
+            add, tile = out is not None, empty((part.shape[0], x.shape[1]), x.dtype)
+            out = empty(flat.shape, flat.dtype) if out is None else out
+            kernels.product(_rows(part), *indices(matrix.dims, sites), x, tile, as_reals(out), add)
+        else:
+            image = on_sites(part, matrix.dims, sites, flat).astype(flat.dtype, copy=False)
+            out = image if out is None else np.add(out, image, out=out)
+    assert out is not None
+    return out
 
 
 def multiply(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
@@ -88,7 +88,9 @@ def multiply(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
     A vector stands for a diagonal matrix.
     """
     flat = np.ascontiguousarray(columns).reshape(len(columns), -1)
-    if matrix.ndim == 1:
+    if isinstance(matrix, LocalSum):
+        out = _local_product(matrix, flat)
+    elif matrix.ndim == 1:
         out = np.multiply(matrix[:, None], flat, dtype=flat.dtype)
     elif sp.issparse(matrix):
         out, x = empty((matrix.shape[0], flat.shape[1]), flat.dtype), as_reals(flat)
@@ -99,19 +101,32 @@ def multiply(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
     return out.reshape(len(out), *columns.shape[1:])
 
 
-def clenshaw_term(
-    matrix: Matrix,
-    arrays: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    factors: tuple[float, float, complex],
-) -> np.ndarray:
-    """out = a A newer + b older + c x, for `arrays` (newer, older, x, out) and `factors` (a, b, c).
+def chebyshev_sum(matrix: Matrix, scale: float, series: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The sum of series[k] T_k(scale A) x, by Clenshaw's recurrence from the last term on."""
+    newer, older = empty(x.shape, x.dtype), empty(x.shape, x.dtype)
+    *others, last = series.astype(complex).tolist()
+    np.multiply(x, last, out=newer)
+    if sparse := sp.issparse(matrix):
+        shape, dtype, rows = x.shape, x.dtype, _rows(matrix)
+        newer, older, x = map(as_reals, (newer, older, x))
+    for k in reversed(range(len(others))):
+        begun = k < len(others) - 1
+        a, c = scale * (2 if k else 1), others[k]
+        if sparse:
+            kernels.clenshaw_term(
+                rows, (newer, older if begun else x, x, older), (a, -1.0 * begun, c)
+            )
+        else:
+            older = a * multiply(matrix, newer) + c * x - (older if begun else 0)
+        older, newer = newer, older
+    return newer.view(dtype).reshape(shape) if sparse else newer
 
-    It is one step of a recurrence of Chebyshev polynomials. out may be older, and is returned.
-    """
-    (newer, older, x, out), (a, b, c) = arrays, factors
-    if sp.issparse(matrix):
-        views = tuple(map(as_reals, arrays))
-        kernels.clenshaw_term(_rows(matrix), views, (float(a), float(b), complex(c)))
-    else:
-        out[:] = float(a) * multiply(matrix, newer) + float(b) * older + complex(c) * x
-    return out
+
+def clenshaw_term(
+    matrix: sp.csr_array, arrays: tuple[np.ndarray, ...], factors: tuple[float, float, complex]
+) -> np.ndarray:
+    """The kernel of that name, on complex arrays. Returns the last of them."""
+    a, b, c = factors
+    views = tuple(map(as_reals, arrays))
+    kernels.clenshaw_term(_rows(matrix), views, (float(a), float(b), complex(c)))
+    return arrays[-1]

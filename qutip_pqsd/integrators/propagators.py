@@ -13,7 +13,7 @@ from ..generator.operator import Operator
 from ..stepping.grid import GAUSS, Steps, distinct, require_count, subdivide
 from . import costs
 from .kernels.sparse import Propagators
-from .products import clenshaw_term, empty, in_single, multiply, stored
+from .products import chebyshev_sum, in_single, multiply, stored
 
 # The fourth-order commutator-free Magnus rule: two exponentials, each mixing H at two times.
 _MIX = 0.5 + np.array([[1, -1], [-1, 1]]) * np.sqrt(3) / 3
@@ -180,13 +180,5 @@ class Unitary:
         if H is None:
             H = stored(self.H.matrix(self.table.coefficients[part]), self.dense)
         series = self.table.series[kind, : self.table.lengths[kind]]
-        series, x = series * (-1j) ** (np.arange(len(series)) % 4), np.ascontiguousarray(x)
-        # Clenshaw's recurrence, from the last term of the series to the first.
-        newer, older = (empty(x.shape, x.dtype) for _ in range(2))
-        np.multiply(x, complex(series[-1]), out=newer)
-        for k in range(len(series) - 2, -1, -1):
-            begun = k < len(series) - 2
-            factors = scale * (2 if k else 1), -1.0 * begun, series[k]
-            clenshaw_term(H, (newer, older if begun else x, x, older), factors)
-            older, newer = newer, older
-        return newer
+        series = series * (-1j) ** (np.arange(len(series)) % 4)
+        return chebyshev_sum(H, float(scale), series, np.ascontiguousarray(x))

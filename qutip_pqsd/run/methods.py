@@ -34,10 +34,6 @@ _SPECTRAL_NOISE = 0.004  # step times dissipative rate, which keeps a first orde
 _ALIASED = 2.5  # radians of the dissipator's fastest frequency in a step: below Nyquist's pi
 
 
-def _is_filled(generator: Generator) -> bool:
-    return any(op.filled for op in generator.operators)
-
-
 def _for_products(generator: Generator) -> Generator:
     """Where the dissipator is dense anyway, H may as well be a phase."""
     steady = generator.H.constant and all(op.filled for op in generator.operators)
@@ -251,7 +247,8 @@ class SplitMethod(Method):
         return self.pilots(rank).bound.edges, 0.0 if self.job.options["dt"] else self.density(rank)
 
     def _step_seconds(self, rank: int) -> float:
-        return Factor.estimate(self.generator, rank)
+        fits = rank == 1 or limits.fits(Factor.bytes(self.generator, rank, self._fits_single))
+        return Factor.estimate(self.generator, rank) if fits else math.inf
 
     def seconds(self, rank: int) -> tuple[float, float]:
         job, generator, bound = self.job, self.generator, self.pilots(rank).bound
@@ -316,12 +313,13 @@ class SparseMethod(SplitMethod):
     name = "sparse"
 
     def refusal(self, rank: int) -> str | None:
-        alike = self.job.options["method"] == "auto" and _is_filled(self.generator)
+        alike = self.job.options["method"] == "auto" and self.generator.filled
         return "takes the step of blas" if alike and not self.in_lanes(rank) else None
 
     def in_lanes(self, rank: int) -> bool:
         generator = self.generator
         steady = generator.tensor is None and all(pair.constant for pair in generator.couplings)
+        steady &= not generator.windowed  # the kernels would need the entries of the whole
         return rank == 1 and steady and not (self.job.monitored and generator.signed)
 
     def _step_seconds(self, rank: int) -> float:
@@ -340,7 +338,7 @@ class BlasMethod(SplitMethod):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        self.automatic = _is_filled(job.generator)
+        self.automatic = job.generator.filled
         self.dense = job.options["method"] == self.name or None
 
     @cached_property

@@ -1,12 +1,15 @@
 """Run a block of trajectories through the output times, and reduce it to a `Tally`."""
 
+import copy
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from .. import limits
 from ..generator.chebyshev import uneven
+from ..integrators.arrays import recycling
 from ..integrators.block import Block, Operators
 from ..integrators.kernels.lanes import WIDTH
 from ..integrators.streams import substream, uniform
@@ -76,8 +79,15 @@ class Recorder:
         self.block_size = integrator.batch * max(batches, 1)
         if integrator.fill == integrator.batch < WIDTH:  # a larger block would leave the cache
             self.block_size = integrator.fill
+        if limits.fits(2 * size * integrator.narrowest):
+            self.block_size = max(self.block_size, integrator.narrowest)
         if any(o.silent for o in job.observables):  # it is told of one trajectory after another
             self.block_size = 1
+
+    def private(self) -> "Recorder":
+        """A copy for one thread, with its own working memory. The user's functions are shared."""
+        shared = [callback.function for callback in self.readout.callbacks.values()]
+        return copy.deepcopy(self, {id(function): function for function in shared})
 
     def _begin(self, keys: np.ndarray) -> list[Block]:
         return [
@@ -101,6 +111,7 @@ class Recorder:
         with np.errstate(over="ignore", invalid="ignore"):  # _tally reports weights that overflow
             return reduce(Tally.combine, tallies)
 
+    @recycling()
     def _run(self, keys: np.ndarray) -> _Outcome:
         blocks, done, sampled = self._begin(keys), 0, self.sampled.copy()
         sheet = Sheet(self.readout, blocks)

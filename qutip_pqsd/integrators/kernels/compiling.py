@@ -2,6 +2,7 @@
 
 import hashlib
 import sys
+import threading
 from collections.abc import Callable
 from functools import cache, wraps
 from pathlib import Path
@@ -16,6 +17,7 @@ from ... import limits, rounding
 # Kernels never allocate, so Numba's reference counting is left out of them. They let other
 # threads run meanwhile.
 _FLAGS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "nogil": True}
+_LOADING = threading.RLock()
 
 
 def routine(function: Callable[..., Any]) -> Any:
@@ -80,19 +82,19 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(function)
     def call(*args: Any) -> Any:
-        dispatcher = compiled()
         # Kernels differ only in the types of their numbers, and those are quick to look up.
-        kinds = tuple(getattr(x[-1] if type(x) is tuple else x, "dtype", None) for x in args)
+        kinds = tuple([getattr(x[-1] if type(x) is tuple else x, "dtype", None) for x in args])
         if kinds not in loaded:
-            _load(dispatcher, tuple(map(numba.typeof, args)))
+            with limits.clock_stopped(), _LOADING:
+                _load(compiled(), tuple(map(numba.typeof, args)))
             loaded.add(kinds)
-        return dispatcher(*args)
+        return compiled()(*args)
 
     return call
 
 
 def _load(dispatcher: Any, signature: tuple[Any, ...]) -> None:
-    with event.install_listener("numba:compile", _Announcer()), limits.clock_stopped():
+    with event.install_listener("numba:compile", _Announcer()):
         try:
             dispatcher.compile(signature)
         except Exception:  # a damaged cache can raise anything; a fault of ours will recur
