@@ -4,6 +4,7 @@ import copy
 import difflib
 import numbers
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -106,9 +107,12 @@ def _read(key: str, value: Any) -> Any:
         raise KeyError(f"{name} is not an option. {hint}")
     if value is None:
         return copy.copy(DEFAULTS[key])
+    if key == "map" and isinstance(value, Executor):
+        return value
     if known := ["auto", *METHODS] if key == "method" else _CHOICES.get(key):
         if not isinstance(value, str | int | np.bool_) or value not in known:
             choices = ", ".join(map(repr, known))
+            choices += ", or a concurrent.futures.Executor" * (key == "map")
             raise ValueError(f"{name} is {value!r}, but must be one of {choices}.")
         return value
     if key == "rank":

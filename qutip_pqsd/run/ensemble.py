@@ -1,21 +1,23 @@
-"""Hand out blocks of trajectories through QuTiP's maps, and decide when to stop."""
+"""Hand out blocks of trajectories through QuTiP's maps or an executor, and decide when to stop."""
 
 import math
 import pickle
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from concurrent.futures import Executor
+from contextlib import closing, suppress
 from importlib import import_module
 from typing import Any, NamedTuple
 
-import numpy as np
 import qutip
+from qutip.ui.progressbar import progress_bars
 
 from .. import limits
 from ..qutip_private import MAPS
 from ..results.tally import Tally
 from ..results.uncertainty import FEWEST
 from ..seeds import Seeds, Siblings
+from .executors import Outcome, Task, count_workers, outcomes
 from .recorder import Recorder
 from .travel import TooHeavy
 
@@ -48,16 +50,14 @@ class _Tasks:
     def part(self, index: int) -> Seeds:
         return self.seeds.part(self._edge(index), self._edge(index + 1))
 
-    def __getitem__(self, index: int) -> tuple[int, int, np.ndarray]:
+    def __getitem__(self, index: int) -> Task:
         return index, self._edge(index), self.part(index).keys()
 
-    def __iter__(self) -> Iterator[tuple[int, int, np.ndarray]]:
+    def __iter__(self) -> Iterator[Task]:
         return map(self.__getitem__, range(len(self)))
 
 
-def _work(
-    task: tuple[int, int, np.ndarray], recorder: Recorder, deadline: float
-) -> tuple[int, Tally | Exception]:
+def _work(task: Task, recorder: Recorder, deadline: float) -> Outcome:
     index, place, keys = task
     try:
         with limits.until(deadline):
@@ -96,12 +96,15 @@ class Ensemble:
             enough,
             deadline,
         )
-        self.map, batch = MAPS[options["map"]], recorder.integrator.batch
+        # An executor gets the tasks of the serial map, and so gives its result to the last digit.
+        self.executor = options["map"] if isinstance(options["map"], Executor) else None
+        self.map = MAPS["serial" if self.executor else options["map"]]
+        batch = recorder.integrator.batch
         left = max(deadline - time.time(), 0.0)
         fill = int(min(recorder.integrator.fill, left / 4 / recorder.seconds))
         fill = max(batch, fill // batch * batch)
         if len(seeds) == 1:
-            self.map = qutip.serial_map
+            self.map, self.executor = qutip.serial_map, None
         size = min(max(limits.MOMENT / recorder.seconds, fill), recorder.block_size)
         first = max(FEWEST, limits.MOMENT / (64 if gently else 4) / recorder.seconds)
         if self.map is not qutip.serial_map:
@@ -138,7 +141,7 @@ class Ensemble:
         )
         del self._waiting[index]
 
-    def _receive(self, outcome: tuple[int, Tally | Exception]) -> int:
+    def _receive(self, outcome: Outcome) -> int:
         """Returns 0 to stop the map."""
         if isinstance(outcome[1], Exception):
             self._halt, self._stopped = outcome[1], True
@@ -150,8 +153,27 @@ class Ensemble:
             self._stopped = self.enough(self._total.tally)
         return int(not self._stopped)
 
-    def run(self) -> str:
-        """Returns why it ended."""
+    def _run_on(self, executor: Executor) -> None:
+        """Receive the tasks in their order, and drop those after the last that is needed."""
+        workers, early = self.options["num_cpus"] or count_workers(executor), dict[int, Any]()
+        bar = progress_bars[self.options["progress_bar"]]
+        bar = bar(len(self.tasks), **_progress_arguments(self.options))
+        found = outcomes(executor, workers, self.recorder, self.tasks, self.deadline)
+        try:
+            with closing(found):
+                for index, outcome in found:
+                    early[index] = outcome
+                    bar.update()
+                    while not self._stopped and (k := self._total.following) in early:
+                        self._receive((k, early.pop(k)))
+                    if self._stopped and not self._halt:
+                        early.clear()
+                        break
+        finally:  # whatever cut the run short, keep all that has finished
+            self._waiting |= {k: tally for k, tally in early.items() if isinstance(tally, Tally)}
+            bar.finished()
+
+    def _run_map(self) -> None:
         settings = {}
         if self.map is qutip.mpi_pmap:
             settings = self.options["mpi_options"]
@@ -168,6 +190,13 @@ class Ensemble:
             progress_bar=self.options["progress_bar"],
             progress_bar_kwargs=_progress_arguments(self.options),
         )
+
+    def run(self) -> str:
+        """Returns why it ended."""
+        if self.executor:
+            self._run_on(self.executor)
+        else:
+            self._run_map()
         if not (self._total.tally or self._waiting or self._halt):  # the map never started one
             self._receive(_work(self.tasks[0], self.recorder, self.deadline))
         if self._halt:

@@ -1,0 +1,203 @@
+"""Run tasks on any `concurrent.futures.Executor`, whose workers keep the equation between tasks.
+
+An executor cannot address a worker. So an order names its equation by a token, a worker that does
+not know the token says so, and the order goes out again with the equation in it.
+"""
+
+import pickle
+import threading
+import time
+import uuid
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import qutip
+
+from .. import limits
+from ..results.tally import Tally
+from .recorder import Recorder
+
+Task = tuple[int, int, np.ndarray]  # its index, its first trajectory's place in the run, and keys
+Outcome = tuple[int, Tally | Exception]
+_KEPT = 4  # equations that a worker holds, for runs that share it, if it is not told to forget them
+_PATIENCE = 30.0  # seconds past a timeout, in which a live worker has compiled and answered
+
+
+class _Parcel:
+    """A recorder, which is pickled at most once and unpickled only where it is not yet known."""
+
+    def __init__(self, content: Recorder | bytes) -> None:
+        self.content = content
+
+    @cached_property
+    def _packed(self) -> bytes:
+        if isinstance(self.content, bytes):
+            return self.content
+        with suppress(ImportError):
+            import cloudpickle  # it comes with Dask and loky, and takes lambdas too
+
+            return cloudpickle.dumps(self.content)
+        try:
+            return pickle.dumps(self.content)
+        except (pickle.PicklingError, AttributeError) as error:
+            raise TypeError(
+                f"A function in e_ops cannot be sent to workers ({error}). Define it with `def` "
+                "at the top of a module, or install cloudpickle."
+            ) from error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Parcel, (self._packed,)
+
+    def opened(self) -> Recorder:
+        return pickle.loads(self.content) if isinstance(self.content, bytes) else self.content
+
+
+@dataclass
+class _Held:
+    recorder: Recorder
+    abandoned: threading.Event = field(default_factory=threading.Event)
+    copies: dict[int, Recorder] = field(default_factory=dict)  # one for each thread
+
+
+_held: dict[str, _Held] = {}  # by token, in each process
+
+
+def _forget(token: str) -> None:
+    if held := _held.pop(token, None):
+        held.abandoned.set()
+
+
+@dataclass(frozen=True, repr=False)
+class _Order:
+    token: str
+    tasks: list[Task]
+    seconds: float  # that are left. Another machine may have another clock.
+    abandoned: list[bool]  # which only a thread of the same process can see change
+    parcel: _Parcel | None = None
+
+    def __dask_tokenize__(self) -> str:
+        """Dask would pickle the order to name it, and take one that goes out again for done."""
+        return uuid.uuid4().hex
+
+    def __call__(self) -> list[Outcome] | None:
+        if (held := _held.get(self.token)) is None:
+            if self.parcel is None or self.abandoned[0]:
+                return None
+            held = _held.setdefault(self.token, _Held(self.parcel.opened()))
+            for token in list(_held)[:-_KEPT]:
+                _held.pop(token, None)
+        if (thread := threading.get_ident()) not in held.copies:
+            held.copies[thread] = held.recorder.private()
+        found: list[Outcome] = []
+        with limits.until(time.time() + self.seconds), limits.unless(held.abandoned):
+            for index, place, keys in self.tasks:
+                try:
+                    found.append((index, held.copies[thread](keys, place)))
+                except Exception as error:
+                    return [*found, (index, error)]
+        return found
+
+
+def count_workers(executor: Executor) -> int:
+    """There is no common way to ask. These are mpi4py's, the standard library's and Dask's."""
+    for name in "num_workers", "_max_workers":
+        if count := getattr(executor, name, None):
+            return count
+    with suppress(AttributeError):
+        return sum(executor._client.nthreads().values()) or 1  # type: ignore[attr-defined]
+    return qutip.settings.num_cpus
+
+
+def _bundles(tasks: Iterable[Task], size: Callable[[int], float]) -> Iterator[list[Task]]:
+    """Neighbouring tasks, with as many trajectories as `size` asks for at their place."""
+    bundle: list[Task] = []
+    for task in tasks:
+        bundle.append(task)
+        if task[1] + len(task[2]) - bundle[0][1] >= size(bundle[0][1]):
+            yield bundle
+            bundle = []
+    if bundle:
+        yield bundle
+
+
+def outcomes(
+    executor: Executor,
+    workers: int,
+    recorder: Recorder,
+    tasks: Iterable[Task],
+    deadline: float,
+) -> Generator[Outcome, None, None]:
+    """Of the tasks as they finish. Closing this abandons the rest.
+
+    After a failure no more are begun, and those under way are waited for.
+    """
+    token, parcel, abandoned = uuid.uuid4().hex, _Parcel(recorder), [False]
+    # An order should outlast its journey, unless that would leave other workers idle.
+    worth = limits.MOMENT / recorder.seconds
+    bundles = _bundles(tasks, lambda done: min(worth, done / (4 * workers)))
+    running: dict[Future[Any], _Order] = {}
+    returned, begun, failed = deque[_Order](), 0, False
+    try:
+        while True:
+            while len(running) < workers:
+                if returned:
+                    order = replace(returned.popleft(), parcel=parcel)
+                elif (
+                    not failed
+                    and (time.time() < deadline or not begun)
+                    and (bundle := next(bundles, None))
+                ):
+                    order = _Order(
+                        token, bundle, 0.0, abandoned, parcel if begun < workers else None
+                    )
+                    begun += 1
+                else:
+                    break
+                try:
+                    running[executor.submit(replace(order, seconds=deadline - time.time()))] = order
+                except Exception as error:  # the executor is broken, or has been shut down
+                    failed = True
+                    yield order.tasks[0][0], error
+            if not running:
+                return
+            if time.time() > deadline + _PATIENCE:
+                yield min(order.tasks[0][0] for order in running.values()), limits.OutOfTime()
+                return
+            for future in wait(running, limits.MOMENT, FIRST_COMPLETED).done:
+                order = running.pop(future)
+                try:
+                    found = future.result()
+                except Exception as error:  # a worker has died, or the order was cancelled
+                    found = [(order.tasks[0][0], error)]
+                if found is None:
+                    returned.append(order)
+                    continue
+                failed |= isinstance(found[-1][1], Exception)
+                yield from found
+    finally:
+        abandoned[0] = True
+        _forget(token)
+        for future in running:
+            future.cancel()
+        with suppress(Exception):
+            for _ in range(workers):
+                executor.submit(_Farewell(token))
+
+
+@dataclass(frozen=True)
+class _Farewell:
+    """It frees the memory of whichever worker it reaches."""
+
+    token: str
+
+    def __dask_tokenize__(self) -> str:
+        return uuid.uuid4().hex
+
+    def __call__(self) -> None:
+        _forget(self.token)
