@@ -9,10 +9,10 @@ from .. import limits
 from ..results.uncertainty import FEWEST
 from ..run.job import Job
 from ..run.methods import METHODS
-from ..run.pilots import pilot_block, pilot_keys
+from ..run.pilots import pilot_block
 from ..run.plan import COARSER, Method, Plan
-from ..run.recorder import Recorder
 from ..run.travel import travel
+from ..run.trials import trial_values
 from .tolerance import Goal
 
 USUAL_NTRAJ = 500  # ssesolve's default
@@ -98,10 +98,7 @@ class Planner:
         """The values of each observable in a few trajectories with long steps."""
         job = self.job.for_trial(keep=True)
         plan = replace(self.plan(max(rank, min(_FIRST_RANK, job.n - 1))), rank=rank).coarser()[0]
-        runs = Recorder(job, plan, False)(pilot_keys(FEWEST // 2 if rank > 1 else 2 * FEWEST)).runs
-        weights = np.concatenate([part.weights for part in runs]) if weighted else np.ones((1, 1))
-        values = map(np.concatenate, zip(*(part.values for part in runs)))
-        return [(value.T * weights.T).T for value in values]
+        return trial_values([(job, plan)], FEWEST // 2 if rank > 1 else 2 * FEWEST, weighted)[0]
 
     def choose_rank(self, goal: Goal, ntraj: int, pure: bool) -> tuple[int, Goal]:
         """The rank that reaches the goal soonest, which may be 1 if `pure`.
