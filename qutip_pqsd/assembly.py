@@ -1,9 +1,10 @@
 """From an `Equation` to its `Generator` over the times of a run."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -96,11 +97,13 @@ def sample(
     history: History | None = None,
     tolerance: float = TOLERANCE,
     keep_tensor: bool = False,
+    reader: Callable[..., Any] = Redfield,
 ) -> Generator:
     """Tabulate and check the equation from tlist[0] to tlist[-1].
 
     `tolerance` is the error in the state that the tables of the baths may cause. With
     `keep_tensor`, constant secular terms stay one superoperator, and are not split into channels.
+    The `reader` makes the terms of the baths. By default they are exact, whatever the window.
     """
     least = math.ceil(2 * (tlist[-1] - tlist[0]) / max_step) if equation.may_vary else 0
     if least > MOST_STEPS:
@@ -112,7 +115,7 @@ def sample(
     breaks = choose_breaks(signals(equation, tlist, probes, least), tlist)
     redfield = None
     if equation.baths:
-        redfield = Redfield(
+        redfield = reader(
             equation, tlist, breaks, max(probes, least), history, min(tolerance, TOLERANCE)
         )
         breaks = redfield.breaks
@@ -142,7 +145,7 @@ def sample(
         rates += [(column, rate) for rate in part.rates]
 
     baths = redfield.enter(table, keep_tensor) if redfield else Terms([], {})
-    if redfield and not equation.approximation.bath_memory:
+    if isinstance(redfield, Redfield) and not equation.approximation.bath_memory:
         warn_of_pitfalls(redfield)
 
     curves = Curves.through(breaks, table.values)

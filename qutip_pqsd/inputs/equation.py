@@ -23,6 +23,7 @@ class Approximation(NamedTuple):
     sec_cutoff: float = _DEFAULT_CUTOFF
     lamb_shift: bool = False
     bath_memory: bool = False
+    window: int | str | None = None
 
     @property
     def secular(self) -> bool:
@@ -82,7 +83,44 @@ def not_hermitian(when: str = "") -> ValueError:
     )
 
 
-def read_approximation(sec_cutoff: Any, lamb_shift: Any, bath_memory: Any) -> Approximation:
+def _read_window(window: Any) -> int | str | None:
+    if window is None or (isinstance(window, str) and window == "auto"):
+        return window
+    whole = isinstance(window, numbers.Integral) and not isinstance(window, bool)
+    if not whole or window < 1:
+        raise (ValueError if whole or isinstance(window, str) else TypeError)(
+            f"window must be a number of subsystems, at least 1, or 'auto' or None, not {window!r}."
+        )
+    return int(window)
+
+
+def _require_windows(equation: Equation) -> None:
+    """Refuse an equation whose baths cannot be taken from windows."""
+    memory, space = equation.approximation.bath_memory, equation.space
+    couplings = [bath.coupling for bath in equation.baths]
+    if not couplings:
+        raise ValueError("window concerns the baths in a_ops. Pass a_ops too, or leave it out.")
+    if equation.approximation.secular:
+        need = "sec_cutoff=-1: the secular terms depend on the levels of the whole H. Pass that"
+    elif equation.H.varies:
+        need = "a constant H, and this one depends on time. Go to a frame in which it does not"
+    elif len(space.dims) < 2 or space.excitations is not None:
+        need = (
+            "an H on a tensor product of subsystems, with no limit on their excitations, and "
+            f"this one has dims {space.dims}. Build it with qutip.tensor"
+        )
+    elif memory and any(X.varies for X in couplings):
+        need = "constant couplings under bath_memory. Use lamb_shift=True in its place"
+    elif any(X.functions for X in couplings):
+        need = "to see where each coupling acts. Give it as a list [[op, f], ...], not a function"
+    else:
+        return
+    raise ValueError(f"window needs {need}, or leave window out.")
+
+
+def read_approximation(
+    sec_cutoff: Any, lamb_shift: Any, bath_memory: Any, window: Any = None
+) -> Approximation:
     for name, value in ("lamb_shift", lamb_shift), ("bath_memory", bath_memory):
         if not is_flag(value):
             raise TypeError(f"{name} must be True or False, not {value!r}.")
@@ -90,7 +128,9 @@ def read_approximation(sec_cutoff: Any, lamb_shift: Any, bath_memory: Any) -> Ap
         sec_cutoff = -1 if bath_memory else _DEFAULT_CUTOFF
     if not isinstance(sec_cutoff, numbers.Real) or np.isnan(float(sec_cutoff)):
         raise TypeError("sec_cutoff must be a number: -1 makes no secular approximation.")
-    approximation = Approximation(float(sec_cutoff), bool(lamb_shift), bool(bath_memory))
+    approximation = Approximation(
+        float(sec_cutoff), bool(lamb_shift), bool(bath_memory), _read_window(window)
+    )
     if approximation.secular and bath_memory:
         raise ValueError(
             "bath_memory=True makes no secular approximation. Leave sec_cutoff out, or use "
@@ -124,6 +164,8 @@ def read_equation(
         raise TypeError("a_ops needs the Hamiltonian as H. Move the superoperator into sc_ops.")
     if not equation.baths and (approximation.lamb_shift or approximation.bath_memory):
         raise ValueError("lamb_shift and bath_memory concern the baths in a_ops. Pass a_ops too.")
+    if approximation.window:
+        _require_windows(equation)
 
     watched, unwatchable = read.get("sc_ops", ([], []))
     split = any(read.get("c_ops", ())) and isinstance(channels.get("sc_ops"), list)

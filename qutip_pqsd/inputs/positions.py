@@ -45,7 +45,8 @@ def _may_be_baths(value: Any, keywords: dict[str, Any]) -> bool:
 def _speaks_of_baths(keywords: dict[str, Any]) -> bool:
     """Whether there is a keyword that means nothing without a_ops."""
     flags = (keywords.get(name) for name in ("lamb_shift", "bath_memory"))
-    return keywords.get("sec_cutoff") is not None or any(is_flag(f) and f for f in flags)
+    given = any(keywords.get(name) is not None for name in ("sec_cutoff", "window"))
+    return given or any(is_flag(f) and f for f in flags)
 
 
 def _names(given: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[str, ...]:

@@ -53,7 +53,13 @@ class Terms(NamedTuple):
     tensor: Operator | None = None
 
 
-def _cleaned(X: np.ndarray) -> np.ndarray:
+def exact_bytes(n: int, baths: int) -> float:
+    """The memory for the eigenvectors of H, and for X and Y between them."""
+    return 24.0 * (3 + 2 * baths) * n**2
+
+
+def cleaned(X: np.ndarray) -> np.ndarray:
+    """Without the entries that are only rounding."""
     sizes = np.abs(X)
     return np.where(sizes > ROUNDING * sizes.max(axis=(-1, -2), keepdims=True), X, 0)
 
@@ -67,15 +73,21 @@ class Redfield:
         probes: int,
         history: History | None = None,
         tolerance: float = TOLERANCE,
+        place: int = 0,
     ) -> None:
-        """`breaks` resolve H and the couplings. A `history` is read, and brought up to date."""
+        """`breaks` resolve H and the couplings. A `history` is read, and brought up to date.
+
+        It knows the spectra by their places in the call, of which the first here has `place`.
+        """
         self.H, self.approximation, self.tolerance = equation.H, equation.approximation, tolerance
         self.n, self.tlist, self.probes = self.H.constant.shape[0], tlist, probes
         self.history, self.span = history or History(), float(np.ptp(tlist))
         limits.require(
-            24.0 * (3 + 2 * len(equation.baths)) * self.n**2,
+            exact_bytes(self.n, len(equation.baths)),
             "Diagonalising H for a_ops",
-            "Truncate the space, or give the dissipation as channels in sc_ops.",
+            "If H is constant and made of subsystems, give psdesolve window='auto' and "
+            "sec_cutoff=-1. Otherwise truncate the space, or give the dissipation as channels in "
+            "sc_ops.",
         )
         self.levels = Levels(self.H, tlist, breaks, self.approximation.secular)
         self.basis, self.energies, self.band = (
@@ -85,8 +97,8 @@ class Redfield:
         )
         shifted = self.approximation.lamb_shift
         readings = {
-            given: Reading(given, place, shifted, self.levels, self.history)
-            for place, given in enumerate(dict.fromkeys(bath.spectrum for bath in equation.baths))
+            given: Reading(given, k, shifted, self.levels, self.history)
+            for k, given in enumerate(dict.fromkeys(b.spectrum for b in equation.baths), place)
         }
         self.baths = [b._replace(spectrum=readings[b.spectrum].spectrum) for b in equation.baths]
         self.readings = {reading.spectrum: reading for reading in readings.values()}
@@ -120,7 +132,7 @@ class Redfield:
         return self.readings[spectrum].gamma(t, gaps)
 
     def _turned(self, X: Matrix) -> Matrix:
-        return X if self.basis is None else _cleaned(rotated(X, self.basis))
+        return X if self.basis is None else cleaned(rotated(X, self.basis))
 
     def _dressed(self, X: Matrix, spectrum: Spectrum) -> Matrix:
         """Y, for a constant H and spectrum. The spectrum is asked only where X has an element."""
@@ -137,7 +149,7 @@ class Redfield:
 
     def _coupling(self, bath: Bath, times: np.ndarray) -> np.ndarray:
         X = bath.coupling.dense(times if bath.coupling.varies else times[:1])
-        X = X if self.basis is None else _cleaned(dag(self.basis) @ X @ self.basis)
+        X = X if self.basis is None else cleaned(dag(self.basis) @ X @ self.basis)
         return np.broadcast_to(X, (len(times), self.n, self.n))
 
     def instant(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, secular.Pairs]:
@@ -148,7 +160,7 @@ class Redfield:
         gaps, pairs = self.levels.gaps(energies), []
         for bath in self.baths:
             X = self._coupling(bath, times)
-            X = _cleaned(X if vectors is None else dag(vectors) @ X @ vectors)
+            X = cleaned(X if vectors is None else dag(vectors) @ X @ vectors)
             Y, used = X.copy(), X != 0
             if self.timed[bath.spectrum]:
                 for k, t in enumerate(times.tolist()):
