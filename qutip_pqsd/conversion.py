@@ -1,6 +1,6 @@
 """Signed-rate Lindblad form, from a superoperator or from a Redfield equation."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,10 @@ import qutip
 
 from . import limits, plots
 from .assembly import is_constant, sample
+from .control.windows import with_windows
 from .generator import superoperators
 from .generator.canonical import canonical
+from .generator.generator import Generator
 from .generator.matrices import Snapshot, zero
 from .generator.space import Space, to_csr
 from .inputs.equation import Equation, read_approximation, read_equation
@@ -18,6 +20,14 @@ from .inputs.table import in_chunks, sketcher
 from .inputs.terms import Context, read_operator
 from .positivity.intervals import Kossakowski
 from .redfield.readings import History
+from .run.job import WindowError
+
+
+def _sampled(
+    equation: Equation, tlist: np.ndarray, history: History
+) -> tuple[Generator, WindowError]:
+    found = with_windows(equation, tlist, sample, history)
+    return found or (sample(equation, tlist, history=history), WindowError())
 
 
 class _Course:
@@ -33,7 +43,7 @@ class _Course:
         self._last: tuple[float, Snapshot] | None = None
 
     def _tabulate(self) -> None:
-        self.generator = sample(self.equation, self.tlist, history=self.history)
+        self.generator, self.window = _sampled(self.equation, self.tlist, self.history)
         self.matrices = Kossakowski(self.generator)
 
     def rates(self, times: np.ndarray) -> np.ndarray:
@@ -104,6 +114,17 @@ class LindbladForm:
     H: qutip.Qobj | qutip.QobjEvo
     ops_and_rates: list[tuple[Any, Any]]
     _course: _Course | None = field(default=None, compare=False)
+    _window: WindowError = field(default=WindowError(), compare=False)
+
+    @property
+    def window(self) -> int | None:
+        """The number of subsystems from which the baths were taken, or None if they are exact."""
+        return (self._course.window if self._course else self._window).width
+
+    @property
+    def window_error(self) -> float:
+        """The measured error of the baths' terms that is due to the window, relative to them."""
+        return (self._course.window if self._course else self._window).relative
 
     def rates(self, tlist: Any = None) -> np.ndarray:
         """Return the canonical rates at these times, of shape (channels, times).
@@ -206,6 +227,7 @@ def redfield_to_lindblad(
     args: dict[str, Any] | None = None,
     lamb_shift: bool = False,
     bath_memory: bool = False,
+    window: int | str | None = None,
     tlist: Any = None,
 ) -> LindbladForm:
     """Put a Redfield equation in canonical Lindblad form.
@@ -214,6 +236,9 @@ def redfield_to_lindblad(
     ----------
     H, a_ops, sec_cutoff, c_ops, args, lamb_shift, bath_memory
         As in `psdesolve`.
+    window : int or "auto", optional
+        As in `psdesolve`. The operators are then sparse. There is no tolerance to go by, so the
+        terms of the baths are to be right to 1%, and a warning says if they are not.
     tlist : array_like, optional
         For an equation that depends on time: its times, of which the first is when the baths are
         switched on. By default it begins at 0.
@@ -223,8 +248,9 @@ def redfield_to_lindblad(
     LindbladForm
     """
     times = None if tlist is None else read_times(tlist)
-    approximation = read_approximation(sec_cutoff, lamb_shift, bath_memory)
+    approximation = read_approximation(sec_cutoff, lamb_shift, bath_memory, window)
     equation = read_equation(H, {"c_ops": c_ops}, a_ops, approximation, args, times)
     if not is_constant(equation):
         return _Course(equation, times).form()
-    return _wrap(canonical(sample(equation, np.zeros(1)).lab_snapshot(0.0)), equation.space)
+    generator, error = _sampled(equation, np.zeros(1), History())
+    return replace(_wrap(canonical(generator.lab_snapshot(0.0)), equation.space), _window=error)

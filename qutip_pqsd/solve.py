@@ -32,6 +32,7 @@ def psdesolve(
     sec_cutoff: float | None = None,
     lamb_shift: bool = False,
     bath_memory: bool = False,
+    window: int | str | None = None,
     rho0: Any = None,
     state: Any = None,
 ) -> PSDEResult:
@@ -95,6 +96,11 @@ def psdesolve(
     bath_memory : bool
         Solve the second-order time-convolutionless equation, with the baths switched on at the
         first time. It includes the shift, makes no secular approximation, and holds for any drive.
+    window : int or "auto", optional
+        Take each bath from only so many of the subsystems nearest to its coupling, so that `H` is
+        never diagonalised. "auto" finds the narrowest that meets the tolerance, or takes the whole
+        of `H` where that is quicker. The error is measured, and is in the error bars. It needs a
+        constant `H` and no secular approximation. See :doc:`guide/windows`.
     rho0, state : qutip.Qobj
         Other names for `psi0`.
 
@@ -131,6 +137,7 @@ def psdesolve(
         sec_cutoff=sec_cutoff,
         lamb_shift=lamb_shift,
         bath_memory=bath_memory,
+        window=window,
         args=args,
         tlist=tlist,
         options=options,

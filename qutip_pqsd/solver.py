@@ -4,6 +4,7 @@ import copy
 import math
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .control.outcome import finish, mixed, out_of_time, stratify
 from .control.planning import USUAL_NTRAJ, Planner
 from .control.reminders import Reminders
 from .control.tolerance import Goal
+from .control.windows import Wish, with_windows
 from .errors import PositivityError, warn
 from .generator.carrier import without_carrier
 from .generator.generator import Generator
@@ -28,7 +30,7 @@ from .positivity.check import examine
 from .redfield.regression import warn_of_regression
 from .results.data import ResultData
 from .results.result import PSDEResult
-from .run.job import Job, count_monitored, stored_times
+from .run.job import Job, WindowError, count_monitored, stored_times
 from .seeds import read_seeds
 from .stepper import Stepper
 
@@ -60,7 +62,7 @@ class PSDESolver:
     ----------
     H, sc_ops, heterodyne, c_ops, ops_and_rates, args, options
         As in `psdesolve`.
-    a_ops, sec_cutoff, lamb_shift, bath_memory
+    a_ops, sec_cutoff, lamb_shift, bath_memory, window
         As in `psdesolve`.
     tlist : array_like, optional
         The times of any coefficients that are given as arrays.
@@ -82,6 +84,7 @@ class PSDESolver:
         sec_cutoff: float | None = None,
         lamb_shift: bool = False,
         bath_memory: bool = False,
+        window: int | str | None = None,
         args: dict[str, Any] | None = None,
         tlist: Any = None,
         options: dict[str, Any] | None = None,
@@ -94,7 +97,8 @@ class PSDESolver:
         self._heterodyne, self._options = heterodyne, Options()
         self._options.update(options)
         channels = {"sc_ops": sc_ops, "c_ops": c_ops, "ops_and_rates": ops_and_rates}
-        self._inputs = H, channels, a_ops, read_approximation(sec_cutoff, lamb_shift, bath_memory)
+        approximation = read_approximation(sec_cutoff, lamb_shift, bath_memory, window)
+        self._inputs = H, channels, a_ops, approximation
         self._tlist = None if tlist is None else read_times(tlist)
         self._args, self._new_args = read_args(args), dict[str, Any]()
         self._stepper: Stepper | None = None
@@ -128,12 +132,16 @@ class PSDESolver:
         if self._stepper:
             self._stepper.forget_plan()
 
-    def _generator(self, times: np.ndarray, tolerance: float) -> Generator:
-        if self._equation.may_vary:
-            longest = self._options["max_step"] or math.inf
-            return sample(self._equation, times, longest, tolerance=tolerance)
-        self._constant = self._constant or sample(self._equation, times)
-        return self._constant
+    def _generator(self, times: np.ndarray, wish: Wish) -> tuple[Generator, WindowError]:
+        equation, longest = self._equation, self._options["max_step"] or math.inf
+        tolerance = wish.goal.for_tables(wish.observables, wish.options)
+        tabulate = partial(sample, max_step=longest, tolerance=tolerance)
+        if found := with_windows(equation, times, tabulate, wish=wish):
+            return found
+        if equation.may_vary:
+            return tabulate(equation, times), WindowError()
+        self._constant = self._constant or sample(equation, times)
+        return self._constant, WindowError()
 
     def _wants_mean(self, job: Job, ntraj: Any, seeds: Any) -> bool:
         """Whether this could be brmesolve's call: it has baths, and no word on trajectories."""
@@ -199,9 +207,11 @@ class PSDESolver:
         stored = stored_times(options, len(observables), len(times))
         try:
             with limits.until(deadline):
-                generator = self._generator(times, goal.for_tables(observables, options))
+                wish = Wish(start, observables, options, stored, goal)
+                generator, window = self._generator(times, wish)
                 job = Job(generator, space, times, start, observables, options, self.heterodyne)
-                job = self._detect(replace(job, stored=stored, unused_options=self._options.unused))
+                job = replace(job, stored=stored, unused_options=self._options.unused)
+                job = self._detect(replace(job, window=window))
                 if self._wants_mean(job, ntraj, seeds) and not Planner(job).kets_are_quick():
                     job = replace(job, options=options | {"rank": "auto"})
                     starts, all_seeds = [(start, USUAL_NTRAJ)], read_seeds(None, USUAL_NTRAJ)

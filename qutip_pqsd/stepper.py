@@ -11,6 +11,7 @@ from .assembly import PROBES, sample
 from .control.loop import Run
 from .control.notices import warn_of_single_runs, warn_of_steps, warn_of_violation
 from .control.tolerance import Goal
+from .control.windows import with_windows
 from .errors import PositivityError
 from .generator.carrier import without_carrier
 from .inputs.equation import Equation
@@ -75,7 +76,9 @@ class Stepper:
         times = np.array([self.t, t] if equation.may_vary else [0.0, t - self.t])
         probes = PROBES // 16  # a call covers a small part of an evolution
         longest, tolerance = options["max_step"] or math.inf, Goal().for_tables([], options)
-        generator = sample(equation, times, longest, probes, self.history, tolerance)
+        tabulate = partial(sample, max_step=longest, probes=probes, tolerance=tolerance)
+        found = with_windows(equation, times, tabulate, self.history)
+        generator = found[0] if found else tabulate(equation, times, history=self.history)
         monitored = count_monitored(equation, generator, heterodyne, record, conditional=True)
         if not monitored:
             generator = without_carrier(generator, t - self.t)

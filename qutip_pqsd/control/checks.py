@@ -1,5 +1,6 @@
 """Measure the errors of a running plan, and say by how much they exceed what is allowed."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ class Verdict(NamedTuple):
     steps: float  # the error that shorter steps would reduce
     exponentials: float  # the error that tighter tolerances would reduce
     shortfall: float  # the whole error bar, against the goal
+    remainder: float  # the same without a window that leaves no hope: the run stops by this
+    windows: list[np.ndarray]  # the part of each error bar that is due to the window
     rounding: float  # what no refinement can reduce, against the aim of trajectories
 
     @property
@@ -120,7 +123,12 @@ class Checks:
         lost, aim = self._unexplained(gauges), self.plan.method.aim
         # A change of sign also mirrors the mean, which counts for as long as such changes are few.
         mirrored = 2 * (gauges.flips > 0) * (gauges.flips < FEWEST)
-        wanted = self.goal.for_steps(tally, integrator.holds_matrices)
+        elapsed = job.times - job.times[0]
+        windows = [
+            job.window.of(k, job.scale * x, by_time(elapsed, x)) for k, x in enumerate(self._sizes)
+        ]
+        goal = replace(self.goal, reserved=windows)
+        wanted = goal.for_steps(tally, integrator.holds_matrices)
         found = Uncertainty([], [], [], [], gauges.piece.rms / tally.count, gauges.mixed.mean)
         steps, exponentials = self._too_long ** (integrator.order or 1), 0.0
         for k, (moments, size) in enumerate(zip(tally.expect, self._sizes)):
@@ -149,6 +157,14 @@ class Checks:
             # Within two bars an error is not worth a new start, nor is the lost trace beyond doubt.
             if (error > np.maximum(allowed, 2 * found.noise(k, moments, ONE_SIGMA).max())).any():
                 steps = max(steps, float((error / allowed).max()))
+        remainder = goal.shortfall(tally, found)
+        found.bound[:] = map(np.add, found.bound, windows)
         return Verdict(
-            found, steps, exponentials, self.goal.shortfall(tally, found), self.floor / Method.aim
+            found,
+            steps,
+            exponentials,
+            self.goal.shortfall(tally, found) if job.window.rate else remainder,
+            remainder,
+            windows,
+            self.floor / Method.aim,
         )

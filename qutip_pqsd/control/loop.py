@@ -58,10 +58,10 @@ class _Attempt:
         if tally.count < FEWEST or recent:
             return False
         verdict = self._verdict(tally)
-        if self.gently and verdict.shortfall > 1:
-            needed = tally.count * min(verdict.shortfall, 1e100) ** 2
+        if self.gently and verdict.remainder > 1:
+            needed = tally.count * min(verdict.remainder, 1e100) ** 2
             self.run.foresee(self.plan, min(needed, self.run.ntraj) - tally.count)
-        return verdict.shortfall <= 1 or (self.may_refine and verdict.needs_refining)
+        return verdict.remainder <= 1 or (self.may_refine and verdict.needs_refining)
 
     def finished(self) -> Finished | None:
         found = self.ensemble.collect()
@@ -144,6 +144,11 @@ class Run:
         if ended == "ntraj reached" and not job.is_deterministic(plan.rank):
             self.seeds.require(self.ntraj)
         unmet = ended == "target tolerance reached" and done.verdict.needs_refining
+        if (
+            ended == "target tolerance reached"
+            and done.verdict.remainder <= 1 < done.verdict.shortfall
+        ):
+            ended = "limited by the window"
         return "timeout" if unmet and left else ended
 
     def foresee(self, plan: Plan, count: float) -> None:

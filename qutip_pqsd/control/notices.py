@@ -55,14 +55,20 @@ def warn_of_steps(job: Job, plan: Plan, verdict: Verdict) -> None:
         )
 
 
-def warn_of_tolerance(data: ResultData, goal: Goal, shortfall: float) -> None:
+def warn_of_tolerance(data: ResultData, goal: Goal, verdict: Verdict) -> None:
     """If target_tol was not met."""
+    shortfall = verdict.shortfall
     if goal.tolerances is None or not goal.given or shortfall <= 1:
         return
     ended, count = data.stats["end_condition"], data.tally.count
     cause = f"The run stopped at ntraj = {count}. Raise ntraj, or use options={{'rank': 'auto'}}."
     if ended == "timeout":
         cause = "The timeout came first. Raise it."
+    elif verdict.remainder <= 1:
+        cause = (
+            f"The window alone adds up to {data.stats['window error']:.2g}, which no trajectories "
+            "reduce. Widen it, or loosen the tolerance."
+        )
     elif data.stands_for:
         cause = (
             "Rounding, the tables of the coefficients or the option dt set the limit. Loosen the "

@@ -48,6 +48,8 @@ def finish(
             "dt": float(plan.steps.widths.max(initial=0.0)),
             "num_steps": len(plan.steps),
             "bias": max(float(np.abs(bias).max()) for bias in biases),
+            "window": job.window.width,
+            "window error": max(float(x.max()) for x in done.verdict.windows[: reported or None]),
             "num_collapse": generator.num_channels,
             "init time": equation.reading_time,
             "preparation time": run.started - began,
@@ -87,7 +89,7 @@ def finish(
         warn_of_single_runs(run.job, done.plan, equation.split)
         warn_of_steps(run.job, done.plan, done.verdict)
         if data.stats["end_condition"] != "interrupted":
-            warn_of_tolerance(data, run.goal, done.verdict.shortfall)
+            warn_of_tolerance(data, run.goal, done.verdict)
     return data
 
 

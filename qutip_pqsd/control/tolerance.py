@@ -1,6 +1,7 @@
 """The goal of a run: how small its error bars must be before it may stop."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,10 @@ from ..inputs.observables import Observable
 from ..results.tally import Tally
 from ..results.uncertainty import FEWEST, ONE_SIGMA, Uncertainty, widening
 
+# Of a tolerance. A window that takes more would leave so little to the noise that the run needed
+# over sixteen times its trajectories. The tolerance is then given up, and applies to the rest.
+HOPELESS = 0.75
+
 
 @dataclass(frozen=True)
 class Goal:
@@ -17,6 +22,7 @@ class Goal:
 
     tolerances: np.ndarray | None = None
     given: bool = True  # whether the user set them. Otherwise they bound only the noise.
+    reserved: Sequence[np.ndarray] = ()  # for each observable, the error of the window
 
     @classmethod
     def read(cls, target_tol: Any, observables: int) -> "Goal":
@@ -59,10 +65,13 @@ class Goal:
     def _allowed(self, means: list[np.ndarray], least: float = 1e-12) -> list[np.ndarray]:
         """A mean counts as no less than `least` of its largest, which by default is rounding."""
         assert self.tolerances is not None
-        return [
+        limits = [
             atol + rtol * np.maximum(np.abs(mean), least * np.abs(mean).max()) + 1e-300
             for (atol, rtol), mean in zip(self.tolerances, means)
         ]
+        for limit, error in zip(limits, self.reserved if self.given else ()):
+            limit -= error * (error < HOPELESS * limit)
+        return limits
 
     def for_steps(self, tally: Tally, alone: bool) -> list[np.ndarray]:
         """The error that is allowed of the step, for those observables that the user set one for.

@@ -114,7 +114,8 @@ def _same_equation(a: Generator | None, b: Generator | None, times: np.ndarray) 
         breaks = np.union1d(a.curves.breaks, b.curves.breaks)
         spots = np.interp(uneven(32), np.linspace(0, 1, len(breaks)), breaks)
     for t in spots:
-        x, y = a.lab_snapshot(t), b.lab_snapshot(t)
+        local = a.windowed and b.windowed  # then neither need be written out
+        x, y = (each.for_products(t) if local else each.lab_snapshot(t) for each in (a, b))
         if _differ(x, y):
             return False
     return True
@@ -174,7 +175,8 @@ def merge(a: ResultData, b: ResultData, p: float | None) -> ResultData:
     stats = {
         **a.stats,
         **{key: a.stats[key] + b.stats[key] for key in ("preparation time", "run time")},
-        **{key: max(a.stats[key], b.stats[key]) for key in ("dt", "rank")},
+        **{key: max(a.stats[key], b.stats[key]) for key in ("dt", "rank", "window error")},
+        "window": min(filter(None, (a.stats["window"], b.stats["window"])), default=None),
         "bias": None if None in biases else max(biases),
         "end_condition": "Merged results",
     }

@@ -173,11 +173,14 @@ def solve(data: ResultData) -> Solution:
             None,
             "your functions no longer give the values that they gave in the run",
         )
-    elif equation and equation.may_vary:  # probe the functions at other times than the run did
+    elif equation and (equation.may_vary or generator.windowed):
+        # Probe the functions at other times than the run did, and take the baths from all of H.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             longest, probes = data.options["max_step"] or np.inf, 3 * PROBES // 2
             generator = sample(equation, times, longest, probes, tolerance=_TOLERANCES["rtol"])
+    if generator.windowed:
+        tables += ", and so the reference shares the error of the window"
     if equation and equation.baths:
         reason = why_not_brmesolve(equation, times, generator.curves.breaks)
     elif tables and not generator.constant:

@@ -48,7 +48,10 @@ class PSDEResult(qutip.MultiTrajResult):
         their number. At full rank the method is "full", and these two describe the output times.
         ``"bias"`` is the largest modulus in `estimate_bias`, or None for a result that was saved
         without it. ``"end_condition"`` is "ntraj reached", "target tolerance reached", "timeout",
-        "interrupted", "error" or "Merged results". ``"unused options"`` lists those that were given
+        "limited by the window", "interrupted", "error" or "Merged results". ``"window"`` is the
+        number of subsystems from which the baths were taken, or None if they are exact, and
+        ``"window error"`` is the most that this adds to an error bar.
+        ``"unused options"`` lists those that were given
         but had no effect, such as ``nsteps``. Results that were saved without it lack that key.
     """
 

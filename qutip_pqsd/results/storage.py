@@ -14,6 +14,7 @@ import qutip
 
 from ..generator.chebyshev import Curves
 from ..generator.generator import Coupling, Generator
+from ..generator.local import LocalOperator
 from ..generator.operator import Operator
 from ..generator.space import Space
 from ..inputs.observables import Observable
@@ -24,7 +25,7 @@ from .data import ResultData, Solution
 from .tally import Moments, Positivity, Record, Runs, Tally
 from .uncertainty import Uncertainty
 
-FORMAT = 3
+FORMAT = 4
 
 
 def _with_rank(data: dict[str, Any]) -> dict[str, Any]:
@@ -64,8 +65,17 @@ def _with_uncertainty(data: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _with_window(data: dict[str, Any]) -> dict[str, Any]:
+    """Up to format 3, every bath came from the whole of H."""
+    return data | {"stats": data["stats"] | {"window": None, "window error": 0.0}}
+
+
 # From each format to the next.
-_MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _with_rank, 2: _with_uncertainty}
+_MIGRATIONS: dict[int, Callable[[Any], Any]] = {
+    1: _with_rank,
+    2: _with_uncertainty,
+    3: _with_window,
+}
 
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls
@@ -74,6 +84,7 @@ _CLASSES: dict[str, Any] = {
         Curves,
         DivisibilityReport,
         Generator,
+        LocalOperator,
         Mixture,
         Moments,
         Observable,

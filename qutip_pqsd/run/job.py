@@ -1,9 +1,10 @@
 """What one run is asked for."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +18,21 @@ from ..inputs.equation import Equation
 from ..inputs.observables import Observable
 from ..inputs.states import Mixture
 from .travel import Rules
+
+
+class WindowError(NamedTuple):
+    """What it costs that the baths are taken from windows."""
+
+    width: int | None = None  # or None if they are exact
+    relative: float = 0.0  # the error of Y over Y
+    rate: float = 0.0  # at which that error can change the state
+    responses: Sequence[float] = ()  # what it was seen to do to the first observables, or infinity
+
+    def of(self, k: int, size: np.ndarray | float, elapsed: np.ndarray) -> np.ndarray:
+        """For an observable of this size, after these times."""
+        response = self.responses[k] if k < len(self.responses) else math.inf
+        change = np.minimum(self.rate * elapsed, 2)  # two states are no further apart
+        return np.minimum(change * size, response)
 
 
 @dataclass(frozen=True)
@@ -33,6 +49,7 @@ class Job:
     accuracy: float | None = None  # wanted of the mean, relative to the observables' scales
     light: int = 0  # unless 0, give up once the weights would eat a sample of this many kets
     unused_options: tuple[str, ...] = ()  # those of QuTiP's other solvers that the call gave
+    window: WindowError = WindowError()
 
     @property
     def n(self) -> int:

@@ -7,6 +7,8 @@ import pytest
 import qutip
 from support import sm, solve, sx, sz, up, weighted
 
+from qutip_pqsd import models
+
 pytestmark = weighted
 SAVED = Path(__file__).parent / "saved"
 T = np.linspace(0, 1, 4)
@@ -30,6 +32,13 @@ def ranked_run():
     options = {"rank": 2, "method": "blas", "keep_runs_results": True, "store_states": True}
     options["verify"] = "before"
     return solve(a.dag() * a + 0.3 * (a + a.dag()), qutip.basis(3, 1), T, **call, options=options)
+
+
+def windowed_run():
+    m = models.wire(4, end=0.5)
+    options = {"rank": 2, "keep_runs_results": True, "store_states": True, "verify": "before"}
+    call = {"a_ops": m.a_ops, "sec_cutoff": -1, "window": 3, "e_ops": m.e_ops, "ntraj": 6}
+    return solve(m.H, m.psi0, m.tlist[::10], **call, options=options)
 
 
 def contents(result):
@@ -72,6 +81,14 @@ def test_a_result_survives_qsave(make, tmp_path):
         assert (loaded + result).num_trajectories == 12
 
 
+def test_a_loaded_result_keeps_its_window_and_says_that_the_reference_shares_it(tmp_path):
+    qutip.qsave(result := windowed_run(), tmp_path / "result")
+    loaded = qutip.qload(tmp_path / "result")
+    assert loaded.stats == result.stats and loaded.stats["window error"] > 0
+    np.testing.assert_equal(loaded.error_bars(), result.error_bars())
+    assert "shares the error of the window" in str(loaded.compare_mesolve())
+
+
 def test_a_file_names_one_class_of_ours_and_none_of_qutips():
     strings = {
         arg for _, arg, _ in pickletools.genops(pickle.dumps(signed_run())) if isinstance(arg, str)
@@ -80,7 +97,8 @@ def test_a_file_names_one_class_of_ours_and_none_of_qutips():
 
 
 @pytest.mark.parametrize(
-    "name", ["format1_signed", "format1_measured", "format2_ranked", "format3_ranked"]
+    "name",
+    ["format1_signed", "format1_measured", "format2_ranked", "format3_ranked", "format4_windowed"],
 )
 def test_files_of_released_formats_open(name):
     """Never regenerate these. Each .npz holds the `contents` of its result when it was saved."""
@@ -93,13 +111,14 @@ def test_files_of_released_formats_open(name):
 def test_a_result_of_format_1_has_all_that_a_new_one_has():
     old = qutip.qload(SAVED / "format1_measured")
     assert old.stats["rank"] == 1 and old.options["rank"] is None
+    assert (old.stats["window"], old.stats["window error"]) == (None, 0)
     assert np.abs(old.estimate_bias()[0]).max() < old.error_bars()[0].max()
     with pytest.warns(UserWarning, match="share 6 seeds"):
         assert (old + measured_run()).compare_mesolve().agrees
 
 
 def test_error_bars_are_those_that_the_saving_release_gave():
-    for name in "format2_ranked", "format3_ranked":
+    for name in "format2_ranked", "format4_windowed", "format3_ranked":
         result, bars = qutip.qload(SAVED / name), np.load(SAVED / f"{name}_bars.npy")
         np.testing.assert_allclose(result.error_bars(0.9), bars, rtol=1e-12)
     old = qutip.qload(SAVED / "format2_ranked")
