@@ -22,11 +22,16 @@ warnings.filterwarnings("ignore", r"At rank \d+ these trajectories take")
 
 
 def ours(
-    model: Any, ntraj: int, target_tol: float | None = None, seeds: int = 1, **options: Any
+    model: Any,
+    ntraj: int,
+    target_tol: float | None = None,
+    seeds: int = 1,
+    window: Any = None,
+    **options: Any,
 ) -> PSDEResult:
     call = {"e_ops": model.e_ops, "ntraj": ntraj, "target_tol": target_tol, "seeds": seeds}
     if isinstance(model, models.RedfieldModel):
-        call |= {"a_ops": model.a_ops, "sec_cutoff": -1}
+        call |= {"a_ops": model.a_ops, "sec_cutoff": -1, "window": window}
     else:
         call |= {"ops_and_rates": model.ops_and_rates}
     return psdesolve(model.H, model.psi0, model.tlist, **call, options=QUIET | options)

@@ -23,6 +23,9 @@ SECTIONS = [
     "steps",
     "scaling",
     "startup",
+    "windows",
+    "window_errors",
+    "million",
 ]
 ONE_THREAD = {
     **{f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")},
