@@ -164,7 +164,7 @@ class _Search:
         return _Fit(generator, error, missing, exposure)
 
     def _sides(self, fit: _Fit) -> list[Generator]:
-        """The equation with the window's error amplified in either direction, if it can be had.
+        """The equation, and the same with its error amplified either way, if they can be had.
 
         The change to a wider window gives that error its form, and the probe gives it its size.
         """
@@ -182,16 +182,11 @@ class _Search:
         factors = np.where(shown, np.maximum(fit.missing / (changes + 1e-300), 1), 0)
         factors *= fit.missing.sum() / fit.missing[shown].sum() / fit.exposure
         pairs: list[Any] = list(zip(both.couplings, both.couplings[count:]))
-        return [
-            replace(
-                both,
-                couplings=[
-                    Coupling(a.X, a.Y.plus(b.Y, 1 - x, x))
-                    for (a, b), x in zip(pairs, sign * factors)
-                ],
-            )
+        amplified = (
+            [Coupling(a.X, a.Y.plus(b.Y, 1 - x, x)) for (a, b), x in zip(pairs, sign * factors)]
             for sign in (1, -1)
-        ]
+        )
+        return [replace(both, couplings=each) for each in (both.couplings[:count], *amplified)]
 
     def sharpened(self, fit: _Fit, ranks: tuple[int, ...]) -> _Fit:
         """With the responses of the observables that are operators."""
@@ -204,7 +199,7 @@ class _Search:
         job = replace(job, accuracy=_USUAL).for_trial()
         for rank in ranks:
             try:
-                found = _responses(job, replace(job, generator=sides[1]), rank)
+                found = _responses(job, sides[1:], rank)
             except (ValueError, np.linalg.LinAlgError):  # they overflowed, or would not fit
                 break
             responses = [
@@ -261,15 +256,21 @@ def _acting(v: np.ndarray, Xs: list[Any], images: list[np.ndarray]) -> float:
     return total
 
 
-def _responses(one: Job, other: Job, rank: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Half the difference between the two jobs in each observable, and its standard error."""
-    planner, count = Planner(one), FEWEST // 2
-    if rank >= one.n or planner.least_seconds(one.n, 1) < planner.least_seconds(rank, count):
-        plan, count = planner.plan(one.n), 1
+def _responses(job: Job, sides: list[Generator], rank: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Half the difference between the two sides in each observable, and its standard error.
+
+    They take the steps of the job itself. Their own norms are those of two large terms that
+    nearly cancel, and would ask for far more.
+    """
+    planner, count = Planner(job), FEWEST // 2
+    if rank >= job.n or planner.least_seconds(job.n, 1) < planner.least_seconds(rank, count):
+        plan, count = planner.plan(job.n), 1
     else:
         plan = planner.plan(rank).coarser()[0]
-    twin = Plan(type(plan.method)(other), plan.rank, plan.steps)
-    trials = [(one.for_trial(keep=True), plan), (other.for_trial(keep=True), twin)]
+    jobs = [replace(job, generator=side) for side in sides]
+    trials = [
+        (each.for_trial(keep=True), replace(plan, method=type(plan.method)(each))) for each in jobs
+    ]
     return [
         (
             np.abs(a.mean(axis=0) - b.mean(axis=0)) / 2,
