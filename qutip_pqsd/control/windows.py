@@ -29,7 +29,6 @@ from ..redfield.terms import exact_bytes
 from ..redfield.windows import Layout, Windowed
 from ..results.uncertainty import FEWEST
 from ..run.job import Job, WindowError
-from ..run.plan import Plan
 from ..run.trials import trial_values
 from .planning import Planner
 from .tolerance import HOPELESS, Goal

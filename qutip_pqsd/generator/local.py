@@ -163,11 +163,12 @@ class LocalOperator(Operator):
             total[part.columns] += part.norms
         return total[self.columns]
 
-    def plus(self, other: "LocalOperator", mine: float, theirs: float) -> "LocalOperator":
-        """The sum of the two, times these factors."""
-        parts = [
-            Operator(part.n, part.keys, factor * part.values, part.columns)
-            for op, factor in ((self, mine), (other, theirs))
-            for part in op.parts
-        ]
-        return LocalOperator(self.dims, self.sites + other.sites, parts)
+    def plus(self, wider: "LocalOperator", mine: float, theirs: float) -> "LocalOperator":
+        """The sum of the two, times these factors. Each part lies within that part of the other."""
+        parts = []
+        for sites, part, host, other in zip(self.sites, self.parts, wider.sites, wider.parts):
+            dims, places = [self.dims[k] for k in host], tuple(map(host.index, sites))
+            terms = [mine * embedded(term, dims, places) for term in part.terms()]
+            terms += [theirs * term for term in other.terms()]
+            parts.append(Operator.of(list(zip(terms, [*part.columns, *other.columns]))))
+        return LocalOperator(self.dims, wider.sites, parts)
