@@ -138,7 +138,7 @@ if __name__ == "__main__":
         name, model = f"{make.__name__}({spins})", make(spins)
         peer = "operator form", *timed(model.exact, 1e-3), target
         race(name, model, 0.01, model.exact(1e-6), peer)
-    for spins, target in (4, None), (6, None), (8, None), (10, 10):
+    for spins, target in (4, None), (6, None), (8, None), (10, 15):
         model = models.chain(spins)
         seconds, exact = timed(mesolve, model)
         untuned = "mesolve", seconds, None, target
