@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .. import limits
+from ..inputs.observables import LARGEST_PROJECTOR
 from ..results.uncertainty import FEWEST
 from ..run.job import Job
 from ..run.methods import METHODS
@@ -110,6 +111,8 @@ class Planner:
             return n, goal
         if self.job.is_deterministic(1) or not self._serving(n):
             return 1, goal
+        if n > LARGEST_PROJECTOR and any(o.callback for o in self.job.observables):
+            return 1, goal  # at any other rank, each call would need a density matrix
         if n < _FIRST_RANK and self.job.options["method"] == "auto":
             return n, goal  # kets would use the propagators that are all that the full rank needs
         rank, least = n, self.least_seconds(n, 1)

@@ -18,7 +18,7 @@ from .states import Mixture
 from .table import Table, sketcher
 from .terms import Context, read_operator
 
-_LARGEST_PROJECTOR = 2048  # dimension, at which one takes 64 MB
+LARGEST_PROJECTOR = 2048  # dimension, at which one takes 64 MB
 _LINEAR = 1e-8  # the relative miss of a linear callback, with room for an eigensolver inside it
 _PHASE = 1e-6  # the relative change with a ket's phase that draws a warning
 
@@ -62,7 +62,7 @@ class Callback:
 
     def is_linear(self, t: float, space: Space, n: int) -> bool:
         """Whether its mean over trajectories is its value on their density matrix."""
-        if self.silent or n > _LARGEST_PROJECTOR:
+        if self.silent or n > LARGEST_PROJECTOR:
             return False
         a, b = (space.ket(v).unit() for v in sketcher(n))
         try:
@@ -156,7 +156,7 @@ def _read_callback(
     """mesolve hands its callbacks a density matrix and ssesolve a ket. Serve both."""
     ket = start.kets[-1]
     named = "".join(parameters(function)[1:2]).startswith(("rho", "dm", "ρ"))
-    n, small = len(ket), len(ket) <= _LARGEST_PROJECTOR
+    n, small = len(ket), len(ket) <= LARGEST_PROJECTOR
     state = space.operator(start.density_matrix()) if mixed and small else space.ket(ket)
     callback = Callback(name, function, small and (named or mixed), silent=True)
     try:

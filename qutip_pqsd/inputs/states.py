@@ -9,6 +9,7 @@ import numpy as np
 import qutip
 import scipy.sparse as sp
 
+from .. import limits
 from ..errors import warn
 from ..generator.matrices import hermitian_part, is_hermitian, largest
 from ..generator.space import Space, to_csr
@@ -114,9 +115,14 @@ def _weighted_kets(pairs: Any, space: Space, name: str) -> Mixture:
     return Mixture(shares / shares.sum(), np.array(kets))
 
 
-def _diagonalised(matrix: sp.csr_array, scale: float) -> tuple[np.ndarray, np.ndarray]:
+def _diagonalised(matrix: sp.csr_array, scale: float, name: str) -> tuple[np.ndarray, np.ndarray]:
     matrix.eliminate_zeros()
     support = np.flatnonzero(np.diff(matrix.indptr))
+    limits.require(
+        16.0 * len(support) * (4 * len(support) + matrix.shape[0]),
+        f"Splitting {name} into its {len(support):,} eigenstates",
+        "Give it as a list of pairs (ket, probability), with a sample of a few kets.",
+    )
     values, vectors = np.linalg.eigh(matrix[support][:, support].toarray())
     kept = np.abs(values) > ROUNDING * max(scale, np.abs(values).max(initial=0.0))
     kets = np.zeros((kept.sum(), matrix.shape[0]), complex)
@@ -127,9 +133,9 @@ def _diagonalised(matrix: sp.csr_array, scale: float) -> tuple[np.ndarray, np.nd
 def _eigenstates(rho: sp.csr_array, name: str) -> Mixture:
     if rho.shape[0] != rho.shape[1]:
         raise TypeError(f"{name} must be a ket or a square operator.")
-    values, kets = _diagonalised(hermitian_part(rho), largest(rho))
+    values, kets = _diagonalised(hermitian_part(rho), largest(rho), name)
     if not is_hermitian([rho])[0]:
-        imaginary, more = _diagonalised(hermitian_part(-1j * rho), largest(rho))
+        imaginary, more = _diagonalised(hermitian_part(-1j * rho), largest(rho), name)
         return Mixture(np.r_[values, 1j * imaginary], np.vstack([kets, more]))
     if abs(values.sum() - 1) > _NORMALISED or values[0] < -NEGATIVE:
         return Mixture(values, kets)

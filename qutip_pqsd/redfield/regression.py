@@ -32,8 +32,9 @@ def _is_even(start: Mixture, equation: Equation, t: float) -> bool:
     odd = _links([bath.coupling for bath in baths if not bath.hermitian], t, n)
     # Each state appears twice, as reached by an even and by an odd number of leads.
     _, labels = connected_components(sp.bmat([[even, odd], [odd, even]], "csr"), directed=False)
-    sizes = np.abs(start.density_matrix())
-    rows, columns = np.nonzero(sizes > NEGATIVE * sizes.max())  # the noise that a state may have
+    support = np.flatnonzero(start.kets.any(axis=0))
+    sizes = np.abs(Mixture(start.probabilities, start.kets[:, support]).density_matrix())
+    rows, columns = support[np.argwhere(sizes > NEGATIVE * sizes.max()).T]  # beyond a state's noise
     return bool(((labels[rows] == labels[columns]) & (labels[rows] != labels[columns + n])).all())
 
 

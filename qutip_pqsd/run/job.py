@@ -139,6 +139,12 @@ class Job:
                 "Pass e_ops and turn off store_states and store_final_state. Or, for kets, use "
                 "options={'keep_runs_results': True} and read runs_states.",
             )
+        if rank > 1 and any(o.callback for o in self.observables):
+            limits.require(
+                32.0 * n * n,
+                f"Handing a density matrix of dimension {n:,} to a function in e_ops",
+                "Give operators in e_ops, or set the option rank to 1, so that it gets kets.",
+            )
         if self.options["store_measurement"]:
             limits.require(
                 64.0 * ntraj * self.monitored * times,

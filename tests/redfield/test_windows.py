@@ -197,6 +197,20 @@ def test_nothing_of_the_size_of_the_density_matrix_is_made():
         result.compare_mesolve()
 
 
+def test_a_function_in_e_ops_gets_no_large_density_matrix(monkeypatch):
+    call = short(12, tlist=[0, 0.05], e_ops=lambda t, state: state.isoper, window=3, ntraj=2)
+    assert not solve(**call, options={"rank": "auto"}).average_expect[0].any()
+    monkeypatch.setattr(limits, "fits", lambda size: size < 1e8)
+    with pytest.raises(ValueError, match="density matrix of dimension 4,096 to a function"):
+        solve(**call, options={"rank": 4})
+
+
+def test_a_mixed_state_that_is_too_large_to_split_is_refused(monkeypatch):
+    monkeypatch.setattr(limits, "fits", lambda size: size < 5e6)
+    with pytest.raises(ValueError, match=r"Splitting psi0 into its 512 .* pairs \(ket, prob"):
+        solve(**short(9, psi0=qutip.qeye([2] * 9) / 512), window=3)
+
+
 @pytest.mark.filterwarnings("ignore:With window=")
 def test_the_comparison_is_with_the_exact_equation():
     call = short(4, a_ops=[(on(sx, 0, 4), SLOW)])
