@@ -16,7 +16,8 @@ from .control.outcome import finish, mixed, out_of_time, stratify
 from .control.planning import USUAL_NTRAJ, Planner
 from .control.reminders import Reminders
 from .control.tolerance import Goal
-from .control.windows import Wish, with_windows
+from .control.window_errors import Wish
+from .control.windows import with_windows
 from .errors import PositivityError, warn
 from .generator.carrier import without_carrier
 from .generator.generator import Generator

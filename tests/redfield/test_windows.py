@@ -172,7 +172,7 @@ def test_a_window_that_is_too_narrow_says_so_and_ends_the_run():
 
 def test_what_does_not_fit_points_to_the_window_or_gives_its_figure(monkeypatch):
     monkeypatch.setattr(limits, "fits", lambda size: size < 5e6)
-    monkeypatch.setattr("qutip_pqsd.control.windows._WIDEST", 16)
+    monkeypatch.setattr("qutip_pqsd.control.windows.WIDEST", 16)
     call = short(8, a_ops=[(on(sx, 0, 8), SLOW)])
     with pytest.raises(ValueError, match="Diagonalising H.*window='auto'"):
         solve(**call)

@@ -1,0 +1,249 @@
+"""Measure the error of a window.
+
+The error dY of each bath's Y is measured against the exact Y on a probe. It changes the state at a
+rate of no more than about 4 |X| |dY|. Observables see far less of that as a rule, since dY is
+spread over many operators. So where that first estimate matters, pilots measure the response of
+each observable: they run with the error of the window greatly amplified, and with it reversed.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..generator.generator import Coupling, Generator
+from ..generator.matrices import zero
+from ..generator.operator import Operator
+from ..inputs.equation import Approximation, Equation
+from ..inputs.observables import Observable
+from ..inputs.states import Mixture
+from ..inputs.terms import Varying
+from ..redfield.probe import Probe
+from ..redfield.readings import History
+from ..redfield.windows import Layout, Windowed
+from ..results.uncertainty import FEWEST
+from ..run.job import Job, WindowError
+from ..run.trials import trial_values
+from .planning import Planner
+from .tolerance import Goal
+
+_USUAL = 0.01  # the tolerance where the call gives none: of an observable's scale, or else of Y
+SHARE = 0.25  # of the tolerance, at which a window does not yet double the trajectories needed
+WIDEST = 1024  # dimension of a window that is tried: its products then take most of a step
+# The pilots amplify the error until it could change the state by this much, or until it is this
+# share of Y. Even a response as large as the first estimate is then within the margin of linear.
+_AMPLIFIED, _PERTURBED, _MARGIN = 2.0, 0.1, 2.0
+PILOT_RANKS = 4, 16  # the second has a fifth of the noise, for about four times the work
+_LEAST_SEEN = 0.25  # of the error, which a wider window must show if it is to stand for it
+
+Tabulate = Callable[..., Generator]
+
+
+class Wish(NamedTuple):
+    """What a run is asked for."""
+
+    start: Mixture
+    observables: list[Observable]
+    options: dict[str, Any]
+    stored: int
+    goal: Goal
+
+    @property
+    def scale(self) -> float:
+        return float(sum(abs(factor) for factor, _ in self.start.parts))
+
+    def sizes(self) -> np.ndarray:
+        """Of the observables, and then of any states. A function is taken to be of order one."""
+        sizes = [o.reach() if o.operator else 1.0 - o.silent for o in self.observables]
+        return self.scale * np.array(sizes + [1.0] * bool(self.stored or not sizes))
+
+    def tolerances(self) -> np.ndarray:
+        """For the same. A mean is taken to be a quarter of its scale, as in `Goal.accuracy`."""
+        scales = [o.quantum() / 2 or 1.0 for o in self.observables]
+        scales = self.scale * np.array(scales + [1.0] * bool(self.stored or not scales))
+        found = _USUAL * scales
+        if (given := self.goal.tolerances) is not None:
+            found[: len(given)] = given[:, 0] + given[:, 1] * scales[: len(given)] / 4
+        return found + 1e-300
+
+
+class Fit(NamedTuple):
+    """The equation with windows of one width, and what is known of its error."""
+
+    generator: Generator
+    error: WindowError
+    missing: np.ndarray  # for each bath, the error of Y on the probe
+    exposure: float  # the inverse of the pilots' amplification
+
+
+class Windows:
+    """The windows of one equation, at any width."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        tlist: np.ndarray,
+        tabulate: Tabulate,
+        history: History,
+        wish: Wish | None,
+        layout: Layout,
+    ) -> None:
+        self.equation, self.tlist, self.history, self.wish = equation, tlist, history, wish
+        self.layout, self.span = layout, float(np.ptp(tlist))
+        self.tabulate = partial(tabulate, tlist=tlist, history=history)
+        alone = Equation(equation.space, equation.H, Approximation(), equation.args)
+        self.H = self.tabulate(alone).H
+        self.sizes = wish.sizes() if wish else np.ones(1)
+        self.tolerances = wish.tolerances() if wish else np.full(1, _USUAL)
+        self._probe: Probe | None = None
+
+    def generator(self, *widths: int) -> Generator:
+        """With the couplings of each width in turn."""
+        rest = replace(self.equation, H=Varying(zero(self.H.n)))
+        found = self.tabulate(rest, reader=partial(Windowed, self.layout, widths))
+        if not found.H.values.any():
+            return replace(found, H=self.H)
+        terms = [term for H in (self.H, found.H) for term in zip(H.terms(), H.columns)]
+        return replace(found, H=Operator.of(terms))
+
+    def _terms(self, generator: Generator, op: Operator) -> list[Any]:
+        """Each at the peak of its coefficient. A memory is judged at the end."""
+        if self.equation.approximation.bath_memory:
+            return [op.for_products(generator.row(self.tlist[-1]))]
+        return [op.for_products(row) for row in np.diag(generator.curves.peaks)[op.columns]]
+
+    def _images(self, generator: Generator, pairs: list[Coupling]) -> list[np.ndarray]:
+        """Y on the probe, for each bath and each term of its X."""
+        if self._probe is None:
+            Xs = [self._terms(generator, pair.X) for pair in pairs]
+            start = self.wish and np.sqrt(np.abs(self.wish.start.probabilities))
+            ket = self.wish and start @ self.wish.start.kets
+            self._probe = Probe(self.equation, self.H, Xs, self.tlist, self.history, ket)
+        peaks, last = np.diag(generator.curves.peaks), generator.row(self.tlist[-1])
+        memory, v = self.equation.approximation.bath_memory, self._probe.v
+        return [
+            np.array([Y.for_products(row) @ v for row in ([last] if memory else peaks[X.columns])])
+            for X, Y in ((pair.X, pair.Y) for pair in pairs)
+        ]
+
+    def errors(self, error: WindowError) -> np.ndarray:
+        """Of what is asked for, at the end."""
+        if not self.wish:
+            return np.array([error.relative])
+        return np.array([error.of(k, x, np.array(self.span)) for k, x in enumerate(self.sizes)])
+
+    def excess(self, error: WindowError) -> float:
+        """The largest error over its tolerance."""
+        return float((self.errors(error) / self.tolerances).max())
+
+    def fit(self, width: int) -> Fit:
+        """With the first estimate of its error."""
+        generator = self.generator(width)
+        if self.layout.is_exact(width):
+            return Fit(generator, WindowError(width), np.zeros(0), 0.0)
+        ours, probe = self._images(generator, generator.couplings), self._probe
+        assert probe
+        norms = [pair.X.bound(generator.curves.peaks[None])[0] for pair in generator.couplings]
+        while True:
+            seen = np.array([_length(np.subtract(a, b)) for a, b in zip(probe.images, ours)])
+            missing = seen + [doubt.sum() for doubt in probe.doubts]
+            whole = np.dot(norms, list(map(partial(_acting, probe.v), probe.Xs, probe.images)))
+            rate = 4 * float(np.dot(norms, missing))
+            error = WindowError(width, rate / (4 * float(whole) + 1e-300), rate)
+            # The probe is good enough if it is the lesser part of the error, or that is small.
+            resolved = np.dot(norms, seen) * 4 > 2 / 3 * rate or self.excess(error) < SHARE / 4
+            if resolved or not probe.can_refine:
+                break
+            probe.refine()
+        exposure = min(rate * self.span / _AMPLIFIED, error.relative / _PERTURBED, 1.0)
+        return Fit(generator, error, missing, exposure)
+
+    def _sides(self, fit: Fit) -> list[Generator]:
+        """The equation, and the same with its error amplified either way, if they can be had.
+
+        The change to a wider window gives that error its form, and the probe gives it its size.
+        """
+        width, count = fit.error.width or 0, len(fit.missing)
+        fitting = (w for w in (width + 2, width + 1) if self.layout.dimension(w) <= WIDEST)
+        if not (wider := next(fitting, 0)):
+            return []
+        both = self.generator(width, wider)
+        images = self._images(both, both.couplings)
+        changes = np.array([_length(b - a) for a, b in zip(images, images[count:])])
+        shown = changes > _LEAST_SEEN * fit.missing
+        if fit.missing[~shown].sum() > _LEAST_SEEN * fit.missing.sum():
+            return []
+        # What the other baths leave unexplained is made up for by these.
+        factors = np.where(shown, np.maximum(fit.missing / (changes + 1e-300), 1), 0)
+        factors *= fit.missing.sum() / fit.missing[shown].sum() / fit.exposure
+        pairs: list[Any] = list(zip(both.couplings, both.couplings[count:]))
+        amplified = (
+            [Coupling(a.X, a.Y.plus(b.Y, 1 - x, x)) for (a, b), x in zip(pairs, sign * factors)]
+            for sign in (1, -1)
+        )
+        return [replace(both, couplings=each) for each in (both.couplings[:count], *amplified)]
+
+    def sharpened(self, fit: Fit, ranks: tuple[int, ...]) -> Fit:
+        """With the responses of the observables that are operators."""
+        wish = self.wish
+        if not (wish and any(o.operator for o in wish.observables) and (sides := self._sides(fit))):
+            return fit
+        read = [o if o.operator else Observable(o.key) for o in wish.observables]
+        options = wish.options | {"method": "auto", "dt": None, "atol": None, "rtol": None}
+        job = Job(sides[0], self.equation.space, self.tlist, wish.start, read, options)
+        job = replace(job, accuracy=_USUAL).for_trial()
+        for rank in ranks:
+            try:
+                found = _responses(job, sides[1:], rank)
+            except (ValueError, np.linalg.LinAlgError):  # they overflowed, or would not fit
+                break
+            responses = [
+                _MARGIN * fit.exposure * (change + noise).max() if o.operator else math.inf
+                for o, (change, noise) in zip(read, found)
+            ]
+            fit = fit._replace(error=fit.error._replace(responses=responses))
+            noisy = any(change.max() < 3 * noise.max() for change, noise in found)
+            if self.excess(fit.error) <= SHARE or not noisy:
+                break
+        return fit
+
+
+def _length(images: np.ndarray) -> float:
+    return float(np.linalg.norm(images, axis=(1, 2)).sum())
+
+
+def _acting(v: np.ndarray, Xs: list[Any], images: list[np.ndarray]) -> float:
+    """The length of Y v, less any imaginary multiple of X v, which only shifts H by X^2."""
+    total = 0.0
+    for X, image in zip(Xs, images):
+        x = X @ v
+        shift = 1j * np.vdot(x, image).imag / (np.vdot(x, x).real + 1e-300)
+        total += float(np.linalg.norm(image - shift * x))
+    return total
+
+
+def _responses(job: Job, sides: list[Generator], rank: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Half the difference between the two sides in each observable, and its standard error.
+
+    They take the steps of the job itself. Their own norms are those of two large terms that
+    nearly cancel, and would ask for far more.
+    """
+    planner, count = Planner(job), FEWEST // 2
+    if rank >= job.n or planner.least_seconds(job.n, 1) < planner.least_seconds(rank, count):
+        plan, count = planner.plan(job.n), 1
+    else:
+        plan = planner.plan(rank).coarser()[0]
+    jobs = [replace(job, generator=side) for side in sides]
+    trials = [
+        (each.for_trial(keep=True), replace(plan, method=type(plan.method)(each))) for each in jobs
+    ]
+    return [
+        (
+            np.abs(a.mean(axis=0) - b.mean(axis=0)) / 2,
+            np.sqrt((a.var(axis=0) + b.var(axis=0)) / max(count - 1, 1)) / 2,
+        )
+        for a, b in zip(*trial_values(trials, count))
+    ]
