@@ -2,6 +2,7 @@
 
 import qutip
 from docutils import nodes
+from sphinx_gallery.sorting import ExplicitOrder
 
 import qutip_pqsd
 
@@ -32,11 +33,12 @@ numpydoc_xref_aliases = {
 }
 doctest_global_setup = "import warnings; warnings.filterwarnings('ignore', 'The rate operator')"
 
+TUTORIALS = "qubit dimer eternal exciton cat fmo memory structured heat wire"
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "tutorials",
     "filename_pattern": r"\.py$",
-    "within_subsection_order": "ExampleTitleSortKey",
+    "within_subsection_order": ExplicitOrder([f"{name}.py" for name in TUTORIALS.split()]),
     "abort_on_example_error": True,
     "write_computation_times": False,
     "capture_repr": (),
