@@ -12,7 +12,7 @@ from measuring import QUIET, verdict
 
 from qutip_pqsd import psdesolve
 
-SEEDS = range(1000, 1048)
+SEEDS = range(2000, 2048)
 SPINS = 8
 PAULIS = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()
 
@@ -75,7 +75,7 @@ def compare(seed):
     options = QUIET | {"rank": 2**SPINS, "atol": 1e-5, "rtol": 1e-5}
     exact, ours = (psdesolve(**call, window=w, options=options) for w in (None, window))
     errors = np.abs(np.subtract(ours.average_expect, exact.average_expect))
-    bars = np.add(ours.error_bars(), exact.error_bars())
+    bars = np.add(ours.error_bars(), exact.error_bars()) + 1e-12  # rounding of a zero
     return kind, (errors[:, 1:] / bars[:, 1:]).max(axis=1)
 
 

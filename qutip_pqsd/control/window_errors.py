@@ -161,21 +161,22 @@ class Windows:
         exposure = min(rate * self.span / _AMPLIFIED, error.relative / _PERTURBED, 1.0)
         return Fit(generator, error, missing, exposure)
 
-    def _sides(self, fit: Fit) -> list[Generator]:
+    def _sides(self, fit: Fit) -> tuple[list[Generator], float] | None:
         """The equation, and the same with its error amplified either way, if they can be had.
 
         The change to a wider window gives that error its form, and the probe gives it its size.
+        With them comes the share of the error that even the wider window does not show.
         """
         width, count = fit.error.width or 0, len(fit.missing)
         fitting = (w for w in (width + 2, width + 1) if self.layout.dimension(w) <= WIDEST)
-        if not (wider := next(fitting, 0)):
-            return []
+        if not (wider := next(fitting, 0)) or not self._probe:
+            return None
         both = self.generator(width, wider)
         images = self._images(both, both.couplings)
         changes = np.array([_length(b - a) for a, b in zip(images, images[count:])])
         shown = changes > _LEAST_SEEN * fit.missing
         if fit.missing[~shown].sum() > _LEAST_SEEN * fit.missing.sum():
-            return []
+            return None
         # What the other baths leave unexplained is made up for by these.
         factors = np.where(shown, np.maximum(fit.missing / (changes + 1e-300), 1), 0)
         factors *= fit.missing.sum() / fit.missing[shown].sum() / fit.exposure
@@ -184,25 +185,39 @@ class Windows:
             [Coupling(a.X, a.Y.plus(b.Y, 1 - x, x)) for (a, b), x in zip(pairs, sign * factors)]
             for sign in (1, -1)
         )
-        return [replace(both, couplings=each) for each in (both.couplings[:count], *amplified)]
+        sides = [replace(both, couplings=each) for each in (both.couplings[:count], *amplified)]
+        unseen = sum(map(_length, map(np.subtract, self._probe.images, images[count:])))
+        return sides, unseen / fit.missing.sum()
 
     def sharpened(self, fit: Fit, ranks: tuple[int, ...]) -> Fit:
-        """With the responses of the observables that are operators."""
+        """With the responses of the observables that are operators.
+
+        An observable may be blind to the part of the error that the pilots have, and yet feel the
+        rest. So none is taken to feel that rest less than the energy would, in which the errors
+        of all times add up. The change in energy over that of one event counts the false events.
+        """
         wish = self.wish
-        if not (wish and any(o.operator for o in wish.observables) and (sides := self._sides(fit))):
+        if not (wish and any(o.operator for o in wish.observables) and (made := self._sides(fit))):
             return fit
+        assert self._probe
+        (plain, *sides), unseen = made
+        event = wish.scale * np.average(self._probe.frequencies(), weights=fit.missing) + 1e-300
         read = [o if o.operator else Observable(o.key) for o in wish.observables]
+        read.append(Observable(None, self.H, np.ones((1, 1)), real=True))
         options = wish.options | {"method": "auto", "dt": None, "atol": None, "rtol": None}
-        job = Job(sides[0], self.equation.space, self.tlist, wish.start, read, options)
+        job = Job(plain, self.equation.space, self.tlist, wish.start, read, options)
         job = replace(job, accuracy=_USUAL).for_trial()
         for rank in ranks:
             try:
-                found = _responses(job, sides[1:], rank)
+                *found, (energy, doubt) = _responses(job, sides, rank)
             except (ValueError, np.linalg.LinAlgError):  # they overflowed, or would not fit
                 break
+            least = unseen * (energy.max() - 2 * doubt.max()) / event  # as far as it stands out
             responses = [
-                _MARGIN * fit.exposure * (change + noise).max() if o.operator else math.inf
-                for o, (change, noise) in zip(read, found)
+                _MARGIN * fit.exposure * max((change + noise).max(), least * size)
+                if o.operator
+                else math.inf
+                for o, size, (change, noise) in zip(read, self.sizes, found)
             ]
             fit = fit._replace(error=fit.error._replace(responses=responses))
             noisy = any(change.max() < 3 * noise.max() for change, noise in found)

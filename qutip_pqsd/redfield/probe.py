@@ -90,6 +90,15 @@ class Probe:
         size = 2 * self.order * self.v.size * np.dtype(self._dtype).itemsize
         return self.order < _LAST_ORDER and limits.fits(2 * size)  # beside H and its copies
 
+    def frequencies(self) -> np.ndarray:
+        """For each bath, the root mean square of the energies that its coupling exchanges."""
+        v, moved, found = self.v, self._H @ self.v, []
+        for terms in self.Xs:
+            commutators = [self._H @ (X @ v) - X @ moved for X in terms]
+            size = np.linalg.norm([X @ v for X in terms]) + 1e-300
+            found.append(self.radius * np.linalg.norm(commutators) / size)
+        return np.array(found)
+
     def refine(self) -> None:
         """Double the order. What that changes is taken for the error that is left."""
         self.order *= 2

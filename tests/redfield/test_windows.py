@@ -128,6 +128,21 @@ def test_the_error_is_measured_and_trajectories_solve_the_windows_equation(name)
     assert miss(runs, mean.average_expect).max() < SIGMAS * noise + 2e-3 < 0.1
 
 
+@pytest.mark.filterwarnings("ignore:With window=")
+def test_the_error_is_counted_for_observables_beyond_the_wider_window_too():
+    """The trials miss what acts on those directly, and by their own response are six times off."""
+    x, y, z = ([on(op, k, 6) for k in range(6)] for op in (sx, sy, sz))
+    bonds = [0.62 * x[k] * x[k + 1] + 0.85 * y[k] * y[k + 1] - z[k] * z[k + 1] for k in range(5)]
+    H = 0.1 * sum(x) + sum(J * bond for J, bond in zip([0.26, 0.27, 0.16, 0.2, 0.29], bonds))
+    call = {"H": H, "psi0": H.to("dense").groundstate()[1], "tlist": np.linspace(0, 2.4, 5)}
+    call |= {"a_ops": [(x[2], qutip.UnderDampedEnvironment(1.8, 0.4, 1.2, 2.3))], "sec_cutoff": -1}
+    call |= {"e_ops": [x[k] * x[k + 1] for k in range(5)], "options": FULL}
+    result = solve(**call, window=2)
+    error = miss(result, solve(**call).average_expect)
+    assert (error <= np.add(result.error_bars(), 1e-12)).all()
+    assert result.stats["window error"] < 8 * error.max()
+
+
 def test_kets_stay_the_default_and_solve_it_too():
     call = short(6, c_ops=[0.5 * on(sm, 2, 6)], tlist=[0, 0.5, 1], window=3)
     kets = solve(**call, ntraj=300, options={"keep_runs_results": True, "store_final_state": True})
