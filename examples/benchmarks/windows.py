@@ -33,11 +33,11 @@ def describe(seconds, result, truth):
     )
 
 
-def one_wire(spins, threads=1):
+def one_wire(spins, threads=1, seed=SEEDS[0]):
     windowed(models.wire(9))  # this loads the kernels
     model = models.wire(spins)
     with ThreadPoolExecutor(threads) as pool:
-        seconds, result = windowed(model, map=pool if threads > 1 else "serial")
+        seconds, result = windowed(model, seed, map=pool if threads > 1 else "serial")
     return seconds, describe(seconds, result, model.free_fermions())
 
 
@@ -65,9 +65,12 @@ def by_length():
 
 def on_two_cores():
     """In turns, so that a slow spell of the machine does not fall on one side."""
-    ratios = [one_wire(14)[0] / one_wire(14, 2)[0] for _ in range(3)]
+    ratios = [one_wire(14, 1, seed)[0] / one_wire(14, 2, seed)[0] for seed in SEEDS * 3]
     ratio = np.median(ratios)
-    print(f"wire(14), two threads: {ratio:.2f}x, target 1.7x: {verdict(ratio >= 1.7)}")
+    print(
+        f"wire(14), two threads: {ratio:.2f}x, from {min(ratios):.2f} to {max(ratios):.2f}, "
+        f"target 1.7x: {verdict(ratio >= 1.7)}"
+    )
 
 
 @recycling()
