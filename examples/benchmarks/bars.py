@@ -24,16 +24,19 @@ def settings(rng, rank):
     return {"ntraj": round(spread(rng, 32, 2000) if rank == 1 else spread(rng, 8, 64))}
 
 
+def doubts_the_bars(warning):
+    """Whether a warning is about errors. Advice on `ntraj` or on a faster rank is not."""
+    advice = any(words in str(warning.message) for words in ("ntraj =", "need only averages"))
+    return warning.category is not PositivityWarning and not advice
+
+
 def misses(call, right, rank, rng):
     """Each deviation over its bar, those bars over the standard errors, and whether it warned."""
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         more = settings(rng, rank) | {"options": QUIET | {"rank": rank}}
         result = psdesolve(**call, **more, seeds=int(rng.integers(2**32)))
-    # Neither of these two says that the bars are in doubt.
-    warned = any(
-        w.category is not PositivityWarning and "ntraj =" not in str(w.message) for w in seen
-    )
+    warned = any(map(doubts_the_bars, seen))
     bars = np.array(result.error_bars(0.95))[:, 1:]
     deviations = np.abs(np.array(result.average_expect) - right)[:, 1:]
     plain = 1.96 * np.max(result.std_expect, axis=1) / np.sqrt(result.num_trajectories)
