@@ -25,9 +25,9 @@ def settings(rng, rank):
 
 
 def doubts_the_bars(warning):
-    """Whether a warning is about errors. Advice on `ntraj` or on a faster rank is not."""
-    advice = any(words in str(warning.message) for words in ("ntraj =", "need only averages"))
-    return warning.category is not PositivityWarning and not advice
+    """A loss of positivity, a run that ends at `ntraj` and a hint on speed leave the bars valid."""
+    harmless = any(words in str(warning.message) for words in ("ntraj =", "need only averages"))
+    return warning.category is not PositivityWarning and not harmless
 
 
 def misses(call, right, rank, rng):
