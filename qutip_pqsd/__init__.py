@@ -6,7 +6,22 @@ below, and those of `models`, are public.
 
 from . import models
 from .conversion import LindbladForm, lindblad_form, redfield_to_lindblad
-from .errors import PositivityError, PositivityWarning, SampleSizeWarning
+from .errors import (
+    AccuracyWarning,
+    BathWarning,
+    ComparisonWarning,
+    IncompleteWarning,
+    InputWarning,
+    PositivityError,
+    PositivityWarning,
+    PSDEWarning,
+    RegressionWarning,
+    SampleSizeWarning,
+    SpeedWarning,
+    ToleranceWarning,
+    TrajectoryWarning,
+    UniquenessWarning,
+)
 from .family import __version__
 from .positivity.check import check_p_divisibility
 from .positivity.rate_operator import rate_operator
@@ -17,12 +32,23 @@ from .steady.currents import bath_currents
 from .steady.state import steadystate
 
 __all__ = [
+    "AccuracyWarning",
+    "BathWarning",
+    "ComparisonWarning",
+    "IncompleteWarning",
+    "InputWarning",
     "LindbladForm",
     "PSDEResult",
     "PSDESolver",
+    "PSDEWarning",
     "PositivityError",
     "PositivityWarning",
+    "RegressionWarning",
     "SampleSizeWarning",
+    "SpeedWarning",
+    "ToleranceWarning",
+    "TrajectoryWarning",
+    "UniquenessWarning",
     "__version__",
     "bath_currents",
     "check_p_divisibility",

@@ -8,19 +8,59 @@ from typing import Any
 import qutip
 
 
-class PositivityWarning(UserWarning):
-    """This warning says that the rate operator or the steady state had a negative eigenvalue.
+class PSDEWarning(UserWarning):
+    """This is the base of all the package's warnings. Each of them names something to do."""
+
+
+class InputWarning(PSDEWarning):
+    """An argument may have been read otherwise than it was meant, or had no effect."""
+
+
+class BathWarning(PSDEWarning):
+    """The data of a bath leave out something that matters, or are too rough to integrate."""
+
+
+class RegressionWarning(PSDEWarning):
+    """Evolving this initial operator may not give the correlation function that it is meant to."""
+
+
+class TrajectoryWarning(PSDEWarning):
+    """Single runs, or what is read off them, are not what one of QuTiP's solvers would give."""
+
+
+class PositivityWarning(PSDEWarning):
+    """The single runs that the call returns carry signed weights, or a steady state is negative.
 
     Either shows that the equation is not P-divisible, unless the steady state is one of many.
     """
 
 
-class SampleSizeWarning(UserWarning):
-    """This warning says that signed weights have made the sample too small to be trusted.
+class SampleSizeWarning(PSDEWarning):
+    """Signed weights have left a sample so small that no error bar shows its error."""
 
-    Either the weights have grown so large that few trajectories count, or they change sign too
-    rarely to be sampled.
-    """
+
+class ToleranceWarning(PSDEWarning):
+    """The result is less accurate than was asked for. Any error bars say by how much."""
+
+
+class AccuracyWarning(PSDEWarning):
+    """The result has a numerical error that error bars show only roughly, or not at all."""
+
+
+class UniquenessWarning(PSDEWarning):
+    """The steady state that is returned is one of many."""
+
+
+class IncompleteWarning(PSDEWarning):
+    """The run was cut short, and the result holds only a part of what was asked for."""
+
+
+class ComparisonWarning(PSDEWarning):
+    """The comparison that the option ``compare_mesolve`` asked for did not confirm the result."""
+
+
+class SpeedWarning(PSDEWarning):
+    """Another rank would give the same averages in a small part of the time."""
 
 
 class PositivityError(ValueError):
@@ -53,7 +93,7 @@ class PositivityError(ValueError):
         )
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+def warn(message: str, category: type[PSDEWarning]) -> None:
     """Warn at the user's line, however deep in the package the cause lies."""
     # QuTiP's maps call back into the package.
     packages = tuple(os.path.dirname(file) + os.sep for file in (__file__, qutip.__file__))

@@ -11,7 +11,7 @@ import numpy as np
 import qutip
 from qutip.ui.progressbar import progress_bars
 
-from .errors import warn
+from .errors import InputWarning, warn
 from .qutip_private import MAPS
 from .run.methods import METHODS
 
@@ -164,4 +164,4 @@ class Options(dict[str, Any]):
         self.unused = (*kept, *(key for key, value in foreign.items() if value is not None))
         for key in _SAMPLING.keys() & foreign.keys():
             if foreign[key]:
-                warn(f"options[{key!r}] has no effect here: {_SAMPLING[key]}.")
+                warn(f"options[{key!r}] has no effect here: {_SAMPLING[key]}.", InputWarning)

@@ -17,7 +17,7 @@ from .control.reminders import Reminders
 from .control.tolerance import Goal
 from .control.window_errors import Request
 from .control.windows import with_windows
-from .errors import PositivityError, warn
+from .errors import ComparisonWarning, PositivityError, warn
 from .generator.carrier import without_carrier
 from .generator.generator import Generator
 from .inputs.equation import read_approximation, read_equation
@@ -380,7 +380,7 @@ def _compare(result: PSDEResult) -> None:
     try:
         comparison = result.compare_mesolve()
     except Exception as error:
-        warn(f"The comparison with mesolve was not made. {error}")
+        warn(f"The comparison with mesolve was not made. {error}", ComparisonWarning)
     else:
         if not (comparison.agrees and comparison.conclusive):
-            warn(f"{comparison} See result.comparison.")
+            warn(f"{comparison} See result.comparison.", ComparisonWarning)

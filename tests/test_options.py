@@ -2,7 +2,7 @@ import pytest
 import qutip
 from support import sm, sx, up
 
-from qutip_pqsd import PSDESolver
+from qutip_pqsd import InputWarning, PSDESolver
 
 
 @pytest.mark.parametrize(
@@ -24,7 +24,7 @@ def test_options_that_tune_another_integrator_are_listed_without_a_warning(other
 
 @pytest.mark.parametrize("option", [{"improved_sampling": True}, {"bitgenerator": "MT19937"}])
 def test_options_that_ask_for_another_sample_warn(option):
-    with pytest.warns(UserWarning, match=f"{next(iter(option))}'. has no effect here") as caught:
+    with pytest.warns(InputWarning, match=f"{next(iter(option))}'. has no effect here") as caught:
         PSDESolver(sx, [sm], options=option | {"nsteps": 5})
     assert len(caught) == 1 and "nsteps" not in str(caught[0].message)
 

@@ -7,7 +7,7 @@ import pytest
 import qutip
 from support import TIGHT, assert_agrees, master, plus, sm, solve, sx, sy, sz, up
 
-from qutip_pqsd import psdesolve
+from qutip_pqsd import InputWarning, psdesolve
 
 T = np.linspace(0, 1.5, 7)
 WAVE = 1 + 0.8 * np.sin(3 * T)
@@ -119,7 +119,7 @@ def test_a_space_restricted_in_excitations():
 
 
 def test_an_unnormalised_ket_is_normalised_aloud():
-    with pytest.warns(UserWarning, match="psi0 has norm 2"):
+    with pytest.warns(InputWarning, match="psi0 has norm 2"):
         assert solve(sz, 2 * up, T, e_ops=sz, ntraj=1).expect[0] == pytest.approx(1)
 
 

@@ -10,11 +10,12 @@ import numpy as np
 from families import FAMILIES, exact, spread
 from measuring import QUIET
 
-from qutip_pqsd import PositivityWarning, psdesolve
+from qutip_pqsd import AccuracyWarning, SampleSizeWarning, psdesolve
 
 RANKS = 1, 2, 8, "auto"
 FIRST_SEED, PROBLEMS = 1000, 40  # the seeds below 1000 are for use while the solver is changed
 REFERENCE_ERROR = 1e-10
+DOUBTS = AccuracyWarning, SampleSizeWarning  # the warnings that say that the bars may not hold
 
 
 def settings(rng, rank):
@@ -24,19 +25,13 @@ def settings(rng, rank):
     return {"ntraj": round(spread(rng, 32, 2000) if rank == 1 else spread(rng, 8, 64))}
 
 
-def doubts_the_bars(warning):
-    """A loss of positivity, a run that ends at `ntraj` and a hint on speed leave the bars valid."""
-    harmless = any(words in str(warning.message) for words in ("ntraj =", "need only averages"))
-    return warning.category is not PositivityWarning and not harmless
-
-
 def misses(call, right, rank, rng):
     """Each deviation over its bar, those bars over the standard errors, and whether it warned."""
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         more = settings(rng, rank) | {"options": QUIET | {"rank": rank}}
         result = psdesolve(**call, **more, seeds=int(rng.integers(2**32)))
-    warned = any(map(doubts_the_bars, seen))
+    warned = any(w.category in DOUBTS for w in seen)
     bars = np.array(result.error_bars(0.95))[:, 1:]
     deviations = np.abs(np.array(result.average_expect) - right)[:, 1:]
     plain = 1.96 * np.max(result.std_expect, axis=1) / np.sqrt(result.num_trajectories)

@@ -14,11 +14,11 @@ from typing import Any
 
 import qutip
 
-from qutip_pqsd import PositivityWarning, PSDEResult, models, psdesolve
+from qutip_pqsd import PositivityWarning, PSDEResult, SpeedWarning, models, psdesolve
 
 QUIET = {"progress_bar": ""}
 warnings.simplefilter("ignore", PositivityWarning)
-warnings.filterwarnings("ignore", r"At rank \d+ these trajectories take")
+warnings.simplefilter("ignore", SpeedWarning)
 
 
 def ours(

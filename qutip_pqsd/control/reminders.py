@@ -5,7 +5,7 @@ They say where it differs from QuTiP's solvers, and where it could be faster.
 
 from dataclasses import dataclass, field
 
-from ..errors import warn
+from ..errors import PSDEWarning, SpeedWarning, TrajectoryWarning, warn
 
 
 @dataclass
@@ -14,10 +14,10 @@ class Reminders:
 
     said: set[str] = field(default_factory=set)
 
-    def _once(self, topic: str, message: str) -> None:
+    def _once(self, topic: str, message: str, category: type[PSDEWarning]) -> None:
         if topic not in self.said:
             self.said.add(topic)
-            warn(message)
+            warn(message, category)
 
     def of_heterodyne(self, record: bool) -> None:
         what = (
@@ -29,6 +29,7 @@ class Reminders:
             "heterodyne",
             f"{what}, where ssesolve and smesolve default to homodyne. Pass heterodyne=False for "
             f"their {'signal' if record else 'runs'}, or heterodyne=True to confirm.",
+            TrajectoryWarning,
         )
 
     def of_closed_system(self) -> None:
@@ -38,6 +39,7 @@ class Reminders:
             "sesolve give kets, so an overlap with one comes out squared. For kets, pass ntraj=1 "
             "and options={'keep_runs_results': True}, and read result.runs_states[0]. To confirm "
             "density matrices, give psi0 as one.",
+            TrajectoryWarning,
         )
 
     def of_faster_rank(self, rank: int, seconds: float, at_full_rank: float) -> None:
@@ -46,6 +48,7 @@ class Reminders:
             f"At rank {rank} these trajectories take about {_rounded(seconds)} s on one core. If "
             "you need only averages, options={'rank': 'auto'} gives them at least as precisely, "
             f"and is much faster: about {_rounded(at_full_rank)} s.",
+            SpeedWarning,
         )
 
 

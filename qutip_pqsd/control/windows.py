@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .. import limits
-from ..errors import warn
+from ..errors import ToleranceWarning, warn
 from ..generator.generator import Generator
 from ..inputs.equation import Equation
 from ..redfield.readings import History
@@ -110,7 +110,8 @@ def with_windows(
             warn(
                 f"With window={width}, {_describe_error(windows, candidate.error)}. {causes} "
                 "Widen it, or use window='auto'."
-                f"{' The error is counted in error_bars.' * bool(request)}"
+                f"{' The error is counted in error_bars.' * bool(request)}",
+                ToleranceWarning,
             )
         return candidate.generator, candidate.error
     # A window of a quarter of the space has products that are nearly as dense as the exact ones.

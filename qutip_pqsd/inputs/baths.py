@@ -11,7 +11,7 @@ import numpy as np
 import qutip
 from qutip.core.cy.coefficient import ConstantCoefficient, InterCoefficient
 
-from ..errors import warn
+from ..errors import InputWarning, warn
 from ..generator.matrices import dag
 from ..generator.space import Space
 from .environments import (
@@ -150,7 +150,8 @@ def _with_new_args(value: qutip.Coefficient, name: str, context: Context) -> qut
     except AttributeError:
         warn(
             f"The new args do not reach the spectrum of {name}, since QuTiP cannot change those of "
-            "a SpectraCoefficient. If it depends on them, pass a function of w and those args."
+            "a SpectraCoefficient. If it depends on them, pass a function of w and those args.",
+            InputWarning,
         )
         return value
 

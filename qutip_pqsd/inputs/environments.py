@@ -13,7 +13,7 @@ import numpy as np
 import qutip
 
 from .. import limits
-from ..errors import warn
+from ..errors import BathWarning, warn
 from ..qutip_private import given_function
 
 Vectorised = Callable[[np.ndarray], np.ndarray]
@@ -149,7 +149,8 @@ def _through_zero(table: Profile, name: str, warm: bool) -> Profile:
         warn(
             f"The spectral density of {name} is {start:.3g} at w = 0, where at T > 0 anything but "
             "zero makes the noise infinite. It is taken as zero there, and the result may depend "
-            "on the spacing of the table. Give it data that go to zero."
+            "on the spacing of the table. Give it data that go to zero.",
+            BathWarning,
         )
 
     def density(w: np.ndarray) -> np.ndarray:
@@ -195,7 +196,8 @@ def _from_zero(table: Profile, name: str) -> Profile:
     if slope * first**2 > WARNING_LEVEL * (np.diff(table.knots) @ np.abs(values[1:])):
         warn(
             f"The correlation function of {name} starts at t = {first:.3g}. Before that it is "
-            "interpolated from C(-t) = conj(C(t)), which may be rough. Give it from t = 0."
+            "interpolated from C(-t) = conj(C(t)), which may be rough. Give it from t = 0.",
+            BathWarning,
         )
 
     def correlation(t: np.ndarray) -> np.ndarray:

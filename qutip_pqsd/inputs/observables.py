@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import qutip
 
-from ..errors import warn
+from ..errors import TrajectoryWarning, warn
 from ..generator.matrices import is_hermitian, largest, norm_bound, random_vectors, traceless
 from ..generator.operator import Operator
 from ..generator.space import Space
@@ -189,7 +189,8 @@ def _read_callback(
             warn(
                 f"{name} is not linear in the density matrix, so its mean over trajectories "
                 "depends on their rank, and is what mesolve gives only at full rank. Or apply it "
-                "to result.average_states."
+                "to result.average_states.",
+                TrajectoryWarning,
             )
     elif (
         small
@@ -198,7 +199,8 @@ def _read_callback(
     ):
         warn(
             f"{name} depends on the ket's global phase, which is arbitrary here. If it "
-            "expects a density matrix, name its second parameter `rho`."
+            "expects a density matrix, name its second parameter `rho`.",
+            TrajectoryWarning,
         )
     return callback
 

@@ -12,7 +12,7 @@ import numpy as np
 import qutip
 from qutip.core.cy.coefficient import InterCoefficient
 
-from ..errors import warn
+from ..errors import InputWarning, warn
 from ..qutip_private import knots
 from .baths import is_spectrum, may_be_spectrum
 from .terms import is_flag
@@ -98,7 +98,8 @@ def _warn_of_ambiguity(named: dict[str, Any], keywords: dict[str, Any], tlist: A
             warn(
                 "The pairs that were given by position are read as channels that depend on time, "
                 "but brmesolve would read them as couplings and spectra. Say which you mean by "
-                "passing them as a_ops= (spectra), ops_and_rates= (rates) or c_ops= (amplitudes)."
+                "passing them as a_ops= (spectra), ops_and_rates= (rates) or c_ops= (amplitudes).",
+                InputWarning,
             )
             return
         amplitudes = [pair for pair in _pairs(channels) if isinstance(pair, list)]
@@ -106,14 +107,16 @@ def _warn_of_ambiguity(named: dict[str, Any], keywords: dict[str, Any], tlist: A
             warn(
                 "A list [op, f] among the channels is read as in mesolve: f is an amplitude, and "
                 "the rate is |f|^2. In nm_mcsolve f is the rate. Say which you mean by passing "
-                "the channels as ops_and_rates= (rates) or as c_ops= (amplitudes)."
+                "the channels as ops_and_rates= (rates) or as c_ops= (amplitudes).",
+                InputWarning,
             )
         return
     last = named.get("sc_ops") if "e_ops" not in keywords else None
     if isinstance(last, list) and last and all(getattr(op, "isherm", False) for op in last):
         warn(
             "The list after c_ops is read as in smesolve, as monitored channels. Pass it as "
-            "sc_ops= to confirm that, or as e_ops= if it holds observables."
+            "sc_ops= to confirm that, or as e_ops= if it holds observables.",
+            InputWarning,
         )
 
 

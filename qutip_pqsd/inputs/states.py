@@ -10,7 +10,7 @@ import qutip
 import scipy.sparse as sp
 
 from .. import limits
-from ..errors import warn
+from ..errors import InputWarning, warn
 from ..generator.matrices import hermitian_part, is_hermitian, largest
 from ..generator.space import Space, to_csr
 from ..rounding import ROUNDING
@@ -102,7 +102,10 @@ def read_state(state: Any, space: Space, name: str = "psi0") -> Mixture:
         return _eigenstates(to_csr(state), name)
     norm = np.linalg.norm(entries)
     if abs(norm - 1) > _NORMALISED:
-        warn(f"{name} has norm {norm:.6g} and is normalised here. Pass {name}.unit() to say so.")
+        warn(
+            f"{name} has norm {norm:.6g} and is normalised here. Pass {name}.unit() to say so.",
+            InputWarning,
+        )
     return Mixture(np.ones(1), entries.T / norm)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import qutip
 
 from ..chunks import CHUNK
-from ..errors import warn
+from ..errors import AccuracyWarning, ComparisonWarning, warn
 from ..generator.chebyshev import ORDER, nodes
 from ..inputs.baths import parameters
 from ..inputs.equation import Equation
@@ -28,7 +28,8 @@ def warn_of_pitfalls(redfield: Redfield) -> None:
         warn(
             f"H has degenerate levels that rounding splits by {least:.1g}. sec_cutoff is "
             "relative to the least splitting, as in brmesolve, so rounding decides which terms "
-            "are kept. sec_cutoff=-1 keeps them all."
+            "are kept. sec_cutoff=-1 keeps them all.",
+            AccuracyWarning,
         )
     if (
         not redfield.approximation.lamb_shift
@@ -39,7 +40,8 @@ def warn_of_pitfalls(redfield: Redfield) -> None:
             "A coupling in a_ops is complex in the eigenbasis of H. There, brmesolve of QuTiP "
             f"{qutip.__version__} uses its complex conjugate, so its answer depends on the "
             "phases of the eigenvectors. This is the Redfield equation of the coupling as "
-            "given, and will differ from it."
+            "given, and will differ from it.",
+            ComparisonWarning,
         )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import warn
+from ..errors import BathWarning, warn
 from ..generator.chebyshev import MOST_PIECES, jittered
 from ..inputs.baths import Spectrum
 from ..inputs.environments import WARNING_LEVEL, Profile, missing_below
@@ -131,7 +131,7 @@ class Reading:
     def _warn(self, topic: str, message: str) -> None:
         if (self.key, topic) not in self.history.warned:
             self.history.warned.add((self.key, topic))
-            warn(message)
+            warn(message, BathWarning)
 
     def warn_of_range(self) -> None:
         """Warn if the system has a frequency beyond a range at whose end the bath still acts."""

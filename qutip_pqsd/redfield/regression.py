@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..errors import warn
+from ..errors import RegressionWarning, warn
 from ..generator.matrices import largest, zero
 from ..inputs.equation import Equation
 from ..inputs.states import NEGATIVE, Mixture
@@ -46,12 +46,15 @@ def warn_of_regression(start: Mixture, equation: Equation, t: float) -> None:
             "The initial operator is no state. If it is A rho, for a correlation function: the "
             "regression theorem does not hold with bath_memory, since the baths start afresh and "
             "forget their correlations with the system. A side band can come out on the wrong "
-            "side. Use lamb_shift=True in place of bath_memory, or QuTiP's HEOM solver."
+            "side. Use lamb_shift=True in place of bath_memory, or QuTiP's HEOM solver.",
+            RegressionWarning,
         )
     if not all(bath.hermitian for bath in equation.baths) and not _is_even(start, equation, t):
         warn(
             "The initial operator may change the fermion parity, as d.dag() * rho does. Such an "
             "operator needs the opposite sign in the jump terms of a fermionic lead, which neither "
             "this equation nor brmesolve's has. For a Green's function, couple each lead through "
-            "d * P in place of d, where P is the parity operator. If you have, the result is right."
+            "d * P in place of d, where P is the parity operator. If you have, the result is "
+            "right.",
+            RegressionWarning,
         )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..control.uncertainty import Uncertainty
-from ..errors import warn
+from ..errors import AccuracyWarning, warn
 from ..generator.chebyshev import jittered
 from ..generator.generator import Generator
 from ..generator.matrices import Snapshot, random_vectors
@@ -154,7 +154,8 @@ def merge(a: ResultData, b: ResultData, p: float | None) -> ResultData:
     if random and (shared := len(np.intersect1d(a.seeds.keys(), b.seeds.keys()))):
         warn(
             f"The merged runs share {shared} seeds, so their trajectories are not independent and "
-            "the error bars are too small. Give each run its own seeds."
+            "the error bars are too small. Give each run its own seeds.",
+            AccuracyWarning,
         )
 
     tally = a.tally.combine(b.tally, p)

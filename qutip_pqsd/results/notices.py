@@ -6,7 +6,14 @@ import numpy as np
 
 from ..control.checks import Assessment
 from ..control.tolerance import Goal
-from ..errors import PositivityWarning, SampleSizeWarning, warn
+from ..errors import (
+    AccuracyWarning,
+    PositivityWarning,
+    SampleSizeWarning,
+    ToleranceWarning,
+    TrajectoryWarning,
+    warn,
+)
 from ..run.job import Job
 from ..run.plan import Method, Plan
 from ..run.tally import MIN_SAMPLE, Positivity
@@ -30,10 +37,11 @@ def warn_of_single_runs(job: Job, plan: Plan, split: bool) -> None:
         warn(
             f"At rank {plan.rank}, single runs are purer than smesolve's conditional states: the "
             "unmonitored channels are unravelled too. Averages and the record have the right law. "
-            f"For conditional states use options={{'rank': {job.n}}}."
+            f"For conditional states use options={{'rank': {job.n}}}.",
+            TrajectoryWarning,
         )
     if (caveat := plan.method.caveat(plan.rank)) and job.shows_single_runs:
-        warn(caveat)
+        warn(caveat, TrajectoryWarning)
 
 
 def warn_of_steps(job: Job, plan: Plan, assessment: Assessment) -> None:
@@ -42,7 +50,8 @@ def warn_of_steps(job: Job, plan: Plan, assessment: Assessment) -> None:
         warn(
             "The energies or rates are so large that rounding may change each value by "
             f"{assessment.rounding * Method.aim:.1g} of itself. Check their units, or shorten "
-            "tlist."
+            "tlist.",
+            AccuracyWarning,
         )
     if assessment.steps > 1 and not plan.integrator.holds_matrices:
         dt, factor = job.options["dt"], assessment.steps ** (1 / (plan.integrator.order or 1))
@@ -51,7 +60,8 @@ def warn_of_steps(job: Job, plan: Plan, assessment: Assessment) -> None:
         warn(
             f"{cause} steps {math.ceil(min(factor, 1e9))} times as long as this equation needs, or "
             "more. The bias may far exceed the standard error, and the estimate of it in "
-            f"result.error_bars() is then rough. {cure}."
+            f"result.error_bars() is then rough. {cure}.",
+            AccuracyWarning,
         )
 
 
@@ -76,7 +86,8 @@ def warn_of_tolerance(data: ResultData, goal: Goal, assessment: Assessment) -> N
         )
     warn(
         f"target_tol was not met: an error bar is {shortfall:.3g} times its tolerance. See "
-        f"result.error_bars(). {cause}"
+        f"result.error_bars(). {cause}",
+        ToleranceWarning,
     )
 
 

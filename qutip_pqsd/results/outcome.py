@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..control.loop import Run
-from ..errors import warn
+from ..errors import IncompleteWarning, warn
 from ..generator.generator import Generator
 from ..inputs.equation import Equation
 from ..inputs.states import Mixture
@@ -81,7 +81,10 @@ def finish(
     except KeyboardInterrupt:
         if (data := gather("interrupted")) is None:
             raise
-        warn(f"Interrupted: the result holds {data.tally.count} of {run.ntraj} trajectories.")
+        warn(
+            f"Interrupted: the result holds {data.tally.count} of {run.ntraj} trajectories.",
+            IncompleteWarning,
+        )
     except Exception as error:
         data = gather("error")
         vars(error)["partial_result"] = data and PSDEResult(data)
@@ -117,5 +120,8 @@ def mixed(parts: list[ResultData], probabilities: np.ndarray) -> ResultData:
     for k, part in enumerate(parts[1:], 1):
         data = merge(data, part, 1 - probabilities[k] / probabilities[: k + 1].sum())
     if len(parts) < len(probabilities):
-        warn(f"The result mixes only the first {len(parts)} components of the initial state.")
+        warn(
+            f"The result mixes only the first {len(parts)} components of the initial state.",
+            IncompleteWarning,
+        )
     return replace(data, stats=data.stats | {"end_condition": parts[-1].stats["end_condition"]})

@@ -9,7 +9,7 @@ import qutip
 
 from .. import limits
 from ..assembly import sample
-from ..errors import PositivityWarning, warn
+from ..errors import AccuracyWarning, PositivityWarning, UniquenessWarning, warn
 from ..generator.generator import Generator
 from ..generator.matrices import dag, hermitian_part, rotated
 from ..generator.operator import Operator
@@ -66,13 +66,15 @@ def _judge(found: Solution) -> None:
             "The steady state is not unique, or is approached too slowly to be told from rounding: "
             f"two solutions differ by {found.distance:.2g}, and this is one of them. A symmetry, "
             "such as a conserved parity, or a dark state does that. Restrict the equation to one "
-            "sector, or follow your initial state to long times with psdesolve."
+            "sector, or follow your initial state to long times with psdesolve.",
+            UniquenessWarning,
         )
     elif found.distance > ACCURACY:
         warn(
             f"The steady state is accurate only to about {found.distance:.1g}, by which two "
             "solutions differ. Its slowest rate is so far below the others that rounding affects "
-            "it."
+            "it.",
+            AccuracyWarning,
         )
     least = np.linalg.eigvalsh(found.rho)[0]
     if least < -max(NEGATIVE, 0 if conserved else found.distance):
@@ -122,8 +124,10 @@ def steadystate(
 
     Warns
     -----
-    UserWarning
-        If the steady state is not unique, or could not be found to 1e-8.
+    UniquenessWarning
+        If the steady state is not unique.
+    AccuracyWarning
+        If it could not be found to 1e-8.
     PositivityWarning
         If it has an eigenvalue below -1e-7.
     """

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import SIGMAS, assert_agrees, errors, master, plus, sm, solve, sx, sy, up, weighted
 
-from qutip_pqsd import PSDESolver, SampleSizeWarning
+from qutip_pqsd import PSDESolver, SampleSizeWarning, TrajectoryWarning
 
 
 def p(i, j, n=10):
@@ -108,7 +108,7 @@ def test_one_very_fast_rate():
     result = solve(*call, e_ops=a.dag() * a, ntraj=4000)
     assert_agrees(result, [np.exp(-0.09 * tlist)])
     assert result.compare_mesolve().agrees
-    with pytest.warns(UserWarning, match="no error to averages. Single runs"):
+    with pytest.warns(TrajectoryWarning, match="no error to averages. Single runs"):
         solve(*call, ntraj=2, options={"keep_runs_results": True})
 
 

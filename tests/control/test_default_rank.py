@@ -7,7 +7,7 @@ import pytest
 import qutip
 from support import TIGHT, ohmic, sx, sz, up
 
-from qutip_pqsd import PSDESolver, models, psdesolve
+from qutip_pqsd import PSDESolver, SpeedWarning, models, psdesolve
 
 FMO, QUIET = models.fmo(), {"progress_bar": ""}
 CALL = FMO.H, FMO.psi0, FMO.tlist, FMO.a_ops
@@ -51,7 +51,7 @@ def test_kets_stay_where_they_are_quick_or_there_is_no_bath():
 )
 def test_any_other_call_keeps_kets_and_is_told_before_the_wait(more):
     more = {"e_ops": FMO.e_ops, **more, "options": QUIET | more.get("options", {})}
-    with pytest.raises(UserWarning, match="At rank 1 .*'auto'") as raised:
+    with pytest.raises(SpeedWarning, match="At rank 1 .*'auto'") as raised:
         psdesolve(*CALL[:3], a_ops=FMO.a_ops, **more)
     done = raised.value.partial_result
     assert done.num_trajectories < 500 if "target_tol" in more else done is None

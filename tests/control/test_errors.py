@@ -7,7 +7,7 @@ import pytest
 import qutip
 from support import errors, master, sm, solve, sx, sz, up, weighted
 
-from qutip_pqsd import PSDESolver
+from qutip_pqsd import PSDESolver, ToleranceWarning
 
 given_dt = pytest.mark.filterwarnings("ignore:options..dt")
 
@@ -161,7 +161,7 @@ def test_changes_of_sign_that_no_trajectory_made():
 
 
 def test_a_tolerance_that_ntraj_cuts_short_is_named():
-    with pytest.warns(UserWarning, match="target_tol was not met.*ntraj = 100"):
+    with pytest.warns(ToleranceWarning, match="target_tol was not met.*ntraj = 100"):
         solve(sx, up, [0, 1], [sm], e_ops=sz, ntraj=100, target_tol=1e-3)
 
 

@@ -21,7 +21,7 @@ from support import (
     weighted,
 )
 
-from qutip_pqsd import PSDESolver
+from qutip_pqsd import InputWarning, PSDESolver, TrajectoryWarning
 
 T, KEEP = np.linspace(0, 1, 5), {"keep_runs_results": True}
 SPECTRA = [
@@ -68,7 +68,7 @@ def test_a_doubtful_spectrum_is_read_as_one_beside_sec_cutoff_and_otherwise_warn
     more["options"] = {"rank": 2}
     for result in solve(*call, -1, **more), solve(*call, sec_cutoff=-1, **more):
         np.testing.assert_allclose(result.expect, exact, atol=1e-5)
-    with pytest.warns(UserWarning, match="a_ops= .spectra") as caught:
+    with pytest.warns(InputWarning, match="a_ops= .spectra") as caught:
         solve(*call[:3], [[sz, spectrum]], **more)
     assert not any("read as in mesolve" in str(w.message) for w in caught)
 
@@ -94,7 +94,7 @@ def test_what_cannot_be_a_bath_stays_a_rate_without_a_word(channels, more):
 
 def test_a_list_pair_by_position_is_an_amplitude_and_says_so():
     pair, call = [[sm, lambda t: np.cos(t)]], {"e_ops": up.proj(), "options": {"rank": 2}}
-    with pytest.warns(UserWarning, match="ops_and_rates=.*c_ops="):
+    with pytest.warns(InputWarning, match="ops_and_rates=.*c_ops="):
         doubtful = solve(sz, up, [0, 1.5], pair, **call)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -124,7 +124,7 @@ def test_at_full_rank_single_runs_are_those_of_smesolve(heterodyne):
     for mine, reference in zip(features(ours), features(theirs)):
         assert mine.shape[1:] == reference.shape[1:]
         assert_same_mean(mine, reference)
-    with pytest.warns(UserWarning, match="purer than smesolve"):
+    with pytest.warns(TrajectoryWarning, match="purer than smesolve"):
         pure = solve(*call, e_ops=sz, ntraj=3000, options=options)
     assert_same_mean(pure.measurement**2, ours.measurement**2)
 
@@ -134,7 +134,7 @@ def test_c_ops_by_position_beside_sc_ops_by_name():
     result = solve(sx, up, T, [sm, sy], sc_ops=[sz], heterodyne=False, ntraj=3, options=options)
     assert result.measurement.shape == (3, 1, 4)
     assert solve(sx, up, T, [sm], [], False, options=options).measurement.shape == (1, 0, 4)
-    with pytest.warns(UserWarning, match="as e_ops="):
+    with pytest.warns(InputWarning, match="as e_ops="):
         solve(sx, up, T, [sm], [sz], ntraj=1)
 
 
@@ -153,7 +153,7 @@ def test_a_homodyne_record_in_a_redfield_bath(rank):
 
 
 def test_a_record_without_a_word_on_detection_warns():
-    with pytest.warns(UserWarning, match="heterodyne=False for their signal"):
+    with pytest.warns(TrajectoryWarning, match="heterodyne=False for their signal"):
         solve(sx, up, T, [sm], ntraj=1, options={"store_measurement": True})
 
 

@@ -21,7 +21,7 @@ from support import (
     weighted,
 )
 
-from qutip_pqsd import models
+from qutip_pqsd import AccuracyWarning, models
 
 rng = np.random.default_rng(0)
 a, b = qutip.destroy(14), qutip.destroy(50)
@@ -119,7 +119,7 @@ def test_a_dark_initial_state_costs_no_more_steps(energy):
 
 def test_dt_overrides_the_step_and_warns_if_it_is_far_too_long():
     assert run(models.cavity(), 1, dt=0.01).stats["dt"] == pytest.approx(0.01)
-    with pytest.warns(UserWarning, match="times as long"):
+    with pytest.warns(AccuracyWarning, match="times as long"):
         solve(a + a.dag(), qutip.basis(14, 5), [0, 1], [a], ntraj=1, options={"dt": 0.5})
 
 

@@ -5,7 +5,7 @@ import pytest
 import qutip
 from support import run_redfield, sm, solve, sx, sz, up, weighted
 
-from qutip_pqsd import PSDESolver, models
+from qutip_pqsd import PSDESolver, ToleranceWarning, models
 
 EXACT = {"atol": 1e-20, "rtol": 1e-13, "nsteps": 10**8, "method": "dop853"}
 DRIVEN = [2 * sz, [sx, lambda t: np.cos(4 * t)]], up, np.linspace(0, 30, 7), [0.1 * sm]
@@ -76,7 +76,7 @@ def test_atol_is_listed_when_it_has_no_effect(rank, unused):
 
 @pytest.mark.parametrize("method", ["dense", "sparse"])
 def test_a_tolerance_below_rounding_says_so(method):
-    with pytest.warns(UserWarning, match="target_tol was not met.*Rounding"):
+    with pytest.warns(ToleranceWarning, match="target_tol was not met.*Rounding"):
         options = {"rank": 2, "method": method}
         result = solve(0 * sz, up, [0, 1], [sm], e_ops=sz, target_tol=1e-18, options=options)
     assert result.expect[0][-1] == pytest.approx(2 / np.e - 1, abs=1e-13)

@@ -10,7 +10,7 @@ from scipy.integrate import quad
 from scipy.special import j0
 from support import plus, sm, solve, sx, sz, up, weighted
 
-from qutip_pqsd import PSDESolver, redfield_to_lindblad
+from qutip_pqsd import BathWarning, PSDESolver, redfield_to_lindblad
 
 # No bath here may draw a warning that its test does not ask for.
 pytestmark = [
@@ -211,7 +211,7 @@ def test_a_table_is_not_continued_beyond_its_ends():
     assert shift(bath) == pytest.approx(principal_value(OHMIC.power_spectrum, -5, 40), abs=1e-5)
     w = np.linspace(0, 3, 31)
     call = {"a_ops": [(sx, Bath.from_spectral_density(0.1 * w, w, T=0))], "e_ops": [sz]}
-    with pytest.warns(UserWarning, match=r"w = 4, which is outside the data .* a_ops\[0\]"):
+    with pytest.warns(BathWarning, match=r"w = 4, which is outside the data .* a_ops\[0\]"):
         result = solve(2 * sz, up, [0, 2], **call, options=FULL)
     assert result.expect[0][-1] == pytest.approx(1)
     assert "beyond its range" in result.compare_mesolve().reference.stats["reason"]
@@ -228,21 +228,21 @@ def test_a_density_is_joined_to_zero_across_one_spacing(w):
 def test_a_wider_gap_at_zero_stays_empty_and_says_so():
     w = np.linspace(0.2, 40, 1000)
     bath = Bath.from_spectral_density(OHMIC.spectral_density(w), w, T=0.5)
-    with pytest.warns(UserWarning, match="zero below w = 0.2"):
+    with pytest.warns(BathWarning, match="zero below w = 0.2"):
         found = dephase(bath, [0, 5]).expect[0]
     np.testing.assert_allclose(found, coherence(bath.power_spectrum, w, [0, 5]), atol=1e-7)
-    with pytest.warns(UserWarning, match="w = 0, which is outside"):
+    with pytest.warns(BathWarning, match="w = 0, which is outside"):
         assert not redfield_to_lindblad(sz, [(sz, bath)]).ops_and_rates
     w = np.geomspace(1e-3, 10, 500)  # 1/f noise, whose low cutoff is meant
     bath = Bath.from_spectral_density(1e-4 + 0 * w, w, T=0.5)
-    with pytest.warns(UserWarning, match="w = 0, which is outside"):
+    with pytest.warns(BathWarning, match="w = 0, which is outside"):
         found = dephase(bath, [0, 9]).expect[0]
     np.testing.assert_allclose(found, coherence(bath.power_spectrum, w, [0, 9]), atol=1e-7)
 
 
 def test_a_warm_table_that_does_not_vanish_at_zero_warns():
     w = np.linspace(0, 10, 101)
-    with pytest.warns(UserWarning, match=r"a_ops\[0\] is 0.01 at w = 0"):
+    with pytest.warns(BathWarning, match=r"a_ops\[0\] is 0.01 at w = 0"):
         dephase(Bath.from_spectral_density(0.01 * np.exp(-w), w, T=0.5), [0, 1])
 
 
@@ -250,20 +250,20 @@ def test_a_correlation_table_that_starts_late():
     t = np.geomspace(1e-4, 4, 500)
     found = dephase(Bath.from_correlation_function(cold_correlation(t), t), [0, 3]).expect[0][-1]
     assert found == pytest.approx(37 ** (-0.2 / np.pi), abs=1e-7)
-    with pytest.warns(UserWarning, match="Give it from t = 0"):
+    with pytest.warns(BathWarning, match="Give it from t = 0"):
         dephase(Bath.from_correlation_function(cold_correlation(t[400:]), t[400:]), [0, 3])
 
 
 def test_a_run_that_outlasts_tmax():
     bath = Bath.from_correlation_function(cold_correlation, tMax=60)
-    with pytest.warns(UserWarning, match=r"a_ops\[0\] has not decayed by its tMax = 60"):
+    with pytest.warns(BathWarning, match=r"a_ops\[0\] has not decayed by its tMax = 60"):
         found = dephase(bath, [0, 1000]).expect[0][-1]
     slope = 1.6 / np.pi * 60 / 14401  # of the exponent, which stays what it was at tMax
     assert found == pytest.approx(14401 ** (-0.2 / np.pi) * np.exp(-940 * slope), abs=1e-7)
     solver = PSDESolver(0 * sz, a_ops=[(sz, bath)], bath_memory=True, options=FULL)
     solver.start(plus, 0)
     solver.step(60)  # not yet
-    with pytest.warns(UserWarning, match="tMax") as seen:
+    with pytest.warns(BathWarning, match="tMax") as seen:
         assert qutip.expect(sx, [solver.step(500), solver.step(1000)][1]) == pytest.approx(found)
     assert len(seen) == 1
 
@@ -275,7 +275,7 @@ def test_tmax_warns_only_if_it_cuts_off_something(keywords):
         return solve(sz / 2, up, [0, 100], a_ops=[(sx, bath)], **keywords, options=FULL)
 
     relax(30)
-    with pytest.warns(UserWarning, match="tMax = 6"):
+    with pytest.warns(BathWarning, match="tMax = 6"):
         relax(6)
 
 
@@ -323,7 +323,7 @@ def test_a_function_with_noise_warns_and_widens_the_bars():
     bath = Bath.from_spectral_density(
         lambda w: COLD.spectral_density(w) * rng.normal(1, 1e-3, np.shape(w)), wMax=40, T=0
     )
-    with pytest.warns(UserWarning, match="too rough"):
+    with pytest.warns(BathWarning, match="too rough"):
         result = dephase(bath, [0, 3])
     assert abs(result.expect[0][-1] - 37 ** (-0.2 / np.pi)) < result.error_bars()[0][-1] < 0.2
 

@@ -5,7 +5,7 @@ import pytest
 import qutip
 from support import sm, solve, sx, sz, up, weighted
 
-from qutip_pqsd import redfield_to_lindblad, steadystate
+from qutip_pqsd import RegressionWarning, redfield_to_lindblad, steadystate
 
 pytestmark = [pytest.mark.filterwarnings("error::UserWarning", "ignore:The mpmath"), weighted]
 TAUS = np.linspace(0, 5, 6)
@@ -39,7 +39,7 @@ def test_memory_warns_of_an_operator_that_is_no_state():
     a_ops = [(sz, qutip.OhmicEnvironment(T=0.2, alpha=0.3, wc=1.0, s=3))]
     call = {"a_ops": a_ops, "bath_memory": True, "options": {"rank": 2}}
     solve(sz, up, [0, 1], **call)
-    with pytest.warns(UserWarning, match="regression theorem does not hold with bath_memory"):
+    with pytest.warns(RegressionWarning, match="regression theorem does not hold with bath_memory"):
         solve(sz, sm * up.proj(), [0, 1], **call)
 
 
@@ -59,9 +59,9 @@ class TestLeads:
     def test_a_green_function_warns_and_the_cure_is_right(self, own_lead):
         couplings = [self.other, self.d][: 1 + own_lead]
         exact = np.exp(-(0.3j + 0.05 * own_lead) * TAUS)
-        with pytest.warns(UserWarning, match="parity"):
+        with pytest.warns(RegressionWarning, match="parity"):
             wrong = self.correlation(couplings, self.d.dag() / 2, self.d)
-        with pytest.warns(UserWarning, match="parity"):
+        with pytest.warns(RegressionWarning, match="parity"):
             right = self.correlation([c * self.parity for c in couplings], self.d.dag() / 2, self.d)
         assert np.abs(wrong - exact).max() > 0.2
         np.testing.assert_allclose(right, exact, atol=1e-5)

@@ -19,7 +19,7 @@ from support import (
     weighted,
 )
 
-from qutip_pqsd import PSDESolver, check_p_divisibility, redfield_to_lindblad
+from qutip_pqsd import InputWarning, PSDESolver, check_p_divisibility, redfield_to_lindblad
 
 rng = np.random.default_rng(0)
 one, spectrum = qutip.qeye(2), ohmic(0.1, 1.0)
@@ -269,5 +269,5 @@ def test_a_spectra_coefficient_with_args_and_a_factor_in_time():
     exact = qutip.brmesolve(H, up, [0, 2], **more, e_ops=[sz], options=TIGHT).expect
     solver = PSDESolver(H, **more, options={"rank": 2, "progress_bar": ""})
     np.testing.assert_allclose(solver.run(up, [0, 2], e_ops=[sz]).expect, exact, atol=1e-5)
-    with pytest.warns(UserWarning, match="args do not reach the spectrum of a_ops"):
+    with pytest.warns(InputWarning, match="args do not reach the spectrum of a_ops"):
         solver.run(up, [0, 2], e_ops=[sz], args={"g": 2.0})

@@ -9,7 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import SIGMAS, TIGHT, random_hermitian, sm, solve, sx, sy, sz, weighted
 
-from qutip_pqsd import PSDESolver, limits, models, redfield_to_lindblad
+from qutip_pqsd import (
+    AccuracyWarning,
+    PSDESolver,
+    ToleranceWarning,
+    limits,
+    models,
+    redfield_to_lindblad,
+)
 from qutip_pqsd.generator.local import LocalSum
 from qutip_pqsd.generator.space import to_csr
 from qutip_pqsd.generator.strings import Strings
@@ -180,7 +187,7 @@ def test_a_window_that_is_too_narrow_says_so_and_ends_the_run():
     assert result.stats["end_condition"] == "limited by the window"
     assert 0.02 < miss(result, exact.average_expect).max() < np.max(result.error_bars())
     with pytest.warns(
-        UserWarning, match=r"With window=2, the terms of the baths are wrong by \d+%"
+        ToleranceWarning, match=r"With window=2, the terms of the baths are wrong by \d+%"
     ):
         redfield_to_lindblad(call["H"], call["a_ops"], -1, window=2)
 
@@ -201,7 +208,7 @@ def test_nothing_of_the_size_of_the_density_matrix_is_made():
     try:
         result = solve(**call, window="auto")
         loaded = pickle.loads(saved := pickle.dumps(result))
-        with pytest.warns(UserWarning, match="share"):
+        with pytest.warns(AccuracyWarning, match="share"):
             assert (loaded + result)._data.generator is not None
         assert loaded.p_divisibility.p_divisible is False
         peak = tracemalloc.get_traced_memory()[1]

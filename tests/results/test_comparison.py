@@ -6,7 +6,7 @@ import pytest
 import qutip
 from support import errors, run, run_redfield, sm, solve, sx, sy, sz, up, weighted
 
-from qutip_pqsd import models
+from qutip_pqsd import ComparisonWarning, models
 from qutip_pqsd.assembly import sample
 from qutip_pqsd.redfield.terms import Redfield
 from qutip_pqsd.results.comparison import Comparison
@@ -99,7 +99,7 @@ def test_the_reference_does_not_step_over_a_pulse():
 def test_too_large_for_mesolve():
     N = qutip.num(200_000)
     call = N, qutip.basis(200_000, 0), [0, 1e-9]
-    with pytest.warns(UserWarning, match="not made.*GB"):
+    with pytest.warns(ComparisonWarning, match="not made.*GB"):
         result = solve(*call, e_ops=N, ntraj=2, options={"compare_mesolve": True})
     with pytest.raises(ValueError, match="mesolve in dimension 200,000"):
         result.compare_mesolve()

@@ -4,7 +4,7 @@ import pytest
 import qutip
 from support import assert_agrees, errors, master, plus, run, sm, solve, sx, sz, up, weighted
 
-from qutip_pqsd import models
+from qutip_pqsd import AccuracyWarning, TrajectoryWarning, models
 
 pytestmark = weighted
 MODEL = models.qubit((1, 1, -1.3))
@@ -95,7 +95,7 @@ def test_forms_of_e_ops():
     [(lambda t, rho: qutip.entropy_vn(rho), "not linear"), (lambda t, s: s[0, 0], "global phase")],
 )
 def test_callbacks_that_would_not_mean_what_they_do_in_mesolve(function, message):
-    with pytest.warns(UserWarning, match=message):
+    with pytest.warns(TrajectoryWarning, match=message):
         solve(sx, up, [0, 1], [sm], e_ops=function, ntraj=2)
 
 
@@ -130,7 +130,7 @@ def test_merges_that_are_suspect():
     def small(rate=1, tlist=(0, 1), e_ops=sz, seeds=1):
         return solve(sx, up, tlist, [(sm, rate)], e_ops=e_ops, ntraj=8, seeds=seeds)
 
-    with pytest.warns(UserWarning, match="share 8 seeds"):
+    with pytest.warns(AccuracyWarning, match="share 8 seeds"):
         small() + small()
     with pytest.raises(ValueError, match="same times"):
         small() + small(tlist=[0, 2])

@@ -7,7 +7,7 @@ import pytest
 import qutip
 from support import sm, solve, sx, sz, up, weighted
 
-from qutip_pqsd import models
+from qutip_pqsd import AccuracyWarning, models
 
 pytestmark = weighted
 SAVED = Path(__file__).parent / "saved"
@@ -77,7 +77,7 @@ def test_a_result_survives_qsave(make, tmp_path):
         result.options,
         list(result.e_ops),
     )
-    with pytest.warns(UserWarning, match="share 6 seeds"):
+    with pytest.warns(AccuracyWarning, match="share 6 seeds"):
         assert (loaded + result).num_trajectories == 12
 
 
@@ -113,7 +113,7 @@ def test_a_result_of_format_1_has_all_that_a_new_one_has():
     assert old.stats["rank"] == 1 and old.options["rank"] is None
     assert (old.stats["window"], old.stats["window error"]) == (None, 0)
     assert np.abs(old.estimate_bias()[0]).max() < old.error_bars()[0].max()
-    with pytest.warns(UserWarning, match="share 6 seeds"):
+    with pytest.warns(AccuracyWarning, match="share 6 seeds"):
         assert (old + measured_run()).compare_mesolve().agrees
 
 
@@ -122,7 +122,7 @@ def test_error_bars_are_those_that_the_saving_release_gave():
         result, bars = qutip.qload(SAVED / name), np.load(SAVED / f"{name}_bars.npy")
         np.testing.assert_allclose(result.error_bars(0.9), bars, rtol=1e-12)
     old = qutip.qload(SAVED / "format2_ranked")
-    with pytest.warns(UserWarning, match="share 6 seeds"):
+    with pytest.warns(AccuracyWarning, match="share 6 seeds"):
         assert (old + result).stats["bias"] > 0
 
 

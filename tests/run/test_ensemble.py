@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from support import errors, run, sm, solve, sx, sz, up, weighted
 
-from qutip_pqsd import models
+from qutip_pqsd import IncompleteWarning, models
 
 
 def _short(model):
@@ -118,7 +118,7 @@ def _after(calls, action):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_returns_the_finished_trajectories():
     trigger = _after(9000, lambda: os.kill(os.getpid(), signal.SIGINT))
-    with pytest.warns(UserWarning, match="Interrupted"):
+    with pytest.warns(IncompleteWarning, match="Interrupted"):
         result = solve(sx, up, [0, 1], [sm], e_ops=[sz, trigger], ntraj=10**6)
     assert result.stats["end_condition"] == "interrupted" and 0 < result.num_trajectories < 4500
     replay = solve(sx, up, [0, 1], [sm], e_ops=sz, ntraj=len(result.seeds), seeds=result.seeds)

@@ -9,7 +9,14 @@ import qutip
 import scipy.linalg
 from support import ohmic, random_hermitian, random_operator, random_symmetric, sm, sx, sz
 
-from qutip_pqsd import PositivityWarning, bath_currents, models, redfield_to_lindblad, steadystate
+from qutip_pqsd import (
+    AccuracyWarning,
+    PositivityWarning,
+    bath_currents,
+    models,
+    redfield_to_lindblad,
+    steadystate,
+)
 from qutip_pqsd.steady import iterative
 from qutip_pqsd.steady.direct import Direct
 
@@ -141,7 +148,7 @@ def test_an_error_from_rounding_is_reported(route):
     rates = {(0, 1): 1, (1, 0): 1, (2, 3): 1, (3, 2): 1, (2, 1): 3e-10, (1, 2): 1e-10}
     for U in [(1j * random_hermitian(4, rng)).expm() for _ in range(30)]:
         channels = [(U * qutip.projection(4, *pair) * U.dag(), c) for pair, c in rates.items()]
-        with pytest.warns(UserWarning, match="accurate only to about") as caught:
+        with pytest.warns(AccuracyWarning, match="accurate only to about") as caught:
             rho = steadystate(0 * U, channels)
         reported = float(re.search(r"about (\S+),", str(caught[0].message))[1])
         error = distance(U.dag() * rho * U, qutip.qdiags([1, 1, 3, 3], 0) / 8)
