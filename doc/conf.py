@@ -31,7 +31,6 @@ numpydoc_xref_aliases = {
     name: name
     for name in ["array_like", "bool", "callable", "dict", "float", "int", "list", "str", "None"]
 }
-doctest_global_setup = "import warnings; warnings.filterwarnings('ignore', 'The rate operator')"
 
 TUTORIALS = "qubit dimer eternal exciton cat fmo memory structured heat wire coupling"
 sphinx_gallery_conf = {

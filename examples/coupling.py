@@ -8,16 +8,13 @@ leaves out. This script measures it for a qubit, against the hierarchical equati
 in the current folder.
 """
 
-import warnings
-
 import matplotlib.pyplot as plt
 import numpy as np
 import qutip
 from qutip.solver.heom import HEOMSolver
 
-from qutip_pqsd import PositivityWarning, psdesolve
+from qutip_pqsd import psdesolve
 
-warnings.simplefilter("ignore", PositivityWarning)  # the figure shows the negative eigenvalues
 sx, sz, up = qutip.sigmax(), qutip.sigmaz(), qutip.basis(2, 0)
 H, tlist, quiet = (sx + sz) / 2, np.linspace(0, 20, 201), {"progress_bar": ""}
 equations = {

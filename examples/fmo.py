@@ -14,9 +14,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import qutip
 
-from qutip_pqsd import models, psdesolve
+from qutip_pqsd import SampleSizeWarning, models, psdesolve
 
-warnings.filterwarnings("ignore", "The rate operator|Signed weights")  # both are the subject here
+warnings.simplefilter("ignore", SampleSizeWarning)  # the small sample is the subject here
 m = models.fmo(300)
 call = {"a_ops": m.a_ops, "sec_cutoff": -1, "e_ops": m.e_ops}
 exact = qutip.brmesolve(m.H, m.psi0, m.tlist, **call)

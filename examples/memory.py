@@ -8,8 +8,6 @@ perturbation theory, and lets the bath remember what the drive has done. The hie
 of motion (HEOM) give the exact answer to compare with.
 """
 
-import warnings
-
 import matplotlib.pyplot as plt
 import numpy as np
 import qutip
@@ -17,7 +15,6 @@ from qutip.solver.heom import heomsolve
 
 from qutip_pqsd import psdesolve, redfield_to_lindblad
 
-warnings.filterwarnings("ignore", "The rate operator")  # the verdict below says more
 sx, sz, up = qutip.sigmax(), qutip.sigmaz(), qutip.basis(2, 0)
 H = qutip.QobjEvo([sz / 2, [sx, lambda t: 0.8 * np.cos(t)]])
 bath = qutip.DrudeLorentzEnvironment(T=0.5, lam=0.01, gamma=0.5)

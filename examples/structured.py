@@ -12,8 +12,6 @@ The table is synthetic, so that HEOM can check the result on the smooth model be
 are in 1/cm, and the temperature is 300 K.
 """
 
-import warnings
-
 import matplotlib.pyplot as plt
 import numpy as np
 import qutip
@@ -21,7 +19,6 @@ from qutip.solver.heom import heomsolve
 
 from qutip_pqsd import psdesolve
 
-warnings.filterwarnings("ignore", "The rate operator")
 PER_PS, T = 0.18837, 208.5  # a picosecond, in the unit of time that goes with 1/cm
 parts = [
     qutip.DrudeLorentzEnvironment(T, lam=0.7, gamma=100),

@@ -39,9 +39,8 @@ print(
 )
 
 # %%
-# The run warns that the equation is not :term:`P-divisible <P-divisibility>`, which is usual
-# without the :term:`secular approximation`. Its averages still solve the
-# equation.
+# The equation is not :term:`P-divisible <P-divisibility>`, which is usual without the
+# :term:`secular approximation`. The averages still solve it.
 #
 # This wire maps to free fermions, so it has an exact answer at any length. The solver makes no use
 # of that, and would treat spins that interact in any other way alike.

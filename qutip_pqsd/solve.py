@@ -117,12 +117,10 @@ def psdesolve(
 
     Warns
     -----
-    PositivityWarning
-        If the equation proved not to be :term:`P-divisible <P-divisibility>`. It also says if that
-        raised the rank.
-    SampleSizeWarning
-        If signed :term:`weights <weight>` leave few trajectories that count, or change sign too
-        rarely.
+    PSDEWarning
+        One of its :ref:`kinds <warnings>`, where there is something for you to do. That an equation
+        is not :term:`P-divisible <P-divisibility>` draws one only if the call shows single runs.
+        It is always in `PSDEResult.positivity`, and in the printed result.
     """
     states = [given for given in (psi0, rho0, state) if given is not None]
     if len(states) != 1:

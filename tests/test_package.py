@@ -1,3 +1,4 @@
+import ast
 import os
 import shutil
 import subprocess
@@ -76,3 +77,13 @@ def test_it_runs_with_nowhere_to_cache(tmp_path):
 def test_qutip_lists_the_package(capsys):
     qutip.about()
     assert f"qutip-pqsd: {qutip_pqsd.__version__}" in capsys.readouterr().out
+
+
+def test_every_warning_has_a_public_category_under_one_base():
+    sources = Path(qutip_pqsd.__file__).parent.rglob("*.py")
+    nodes = [node for path in sources for node in ast.walk(ast.parse(path.read_text("utf-8")))]
+    used = {n.id for n in nodes if isinstance(n, ast.Name) and n.id.endswith("Warning")}
+    assert used - {"UserWarning"} == {n for n in qutip_pqsd.__all__ if n.endswith("Warning")}
+    for name in used - {"UserWarning"}:
+        assert issubclass(getattr(qutip_pqsd, name), qutip_pqsd.PSDEWarning)
+    assert issubclass(qutip_pqsd.PSDEWarning, UserWarning)

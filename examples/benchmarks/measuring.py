@@ -14,10 +14,9 @@ from typing import Any
 
 import qutip
 
-from qutip_pqsd import PositivityWarning, PSDEResult, SpeedWarning, models, psdesolve
+from qutip_pqsd import PSDEResult, SpeedWarning, models, psdesolve
 
 QUIET = {"progress_bar": ""}
-warnings.simplefilter("ignore", PositivityWarning)
 warnings.simplefilter("ignore", SpeedWarning)
 
 

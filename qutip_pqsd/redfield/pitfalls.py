@@ -6,7 +6,7 @@ import numpy as np
 import qutip
 
 from ..chunks import CHUNK
-from ..errors import AccuracyWarning, ComparisonWarning, warn
+from ..errors import AccuracyWarning, warn
 from ..generator.chebyshev import ORDER, nodes
 from ..inputs.baths import parameters
 from ..inputs.equation import Equation
@@ -18,7 +18,7 @@ _SAME_SPECTRUM = 1e-9  # the relative tolerance of the reference solution
 
 
 def warn_of_pitfalls(redfield: Redfield) -> None:
-    """Warn of levels that rounding splits, and of couplings that brmesolve conjugates."""
+    """Warn of levels that rounding splits."""
     least = secular.least_splitting(redfield.energies).min()
     if (
         redfield.approximation.secular
@@ -30,18 +30,6 @@ def warn_of_pitfalls(redfield: Redfield) -> None:
             "relative to the least splitting, as in brmesolve, so rounding decides which terms "
             "are kept. sec_cutoff=-1 keeps them all.",
             AccuracyWarning,
-        )
-    if (
-        not redfield.approximation.lamb_shift
-        and _has_complex_coupling(redfield)
-        and qutip_conjugates_couplings()
-    ):
-        warn(
-            "A coupling in a_ops is complex in the eigenbasis of H. There, brmesolve of QuTiP "
-            f"{qutip.__version__} uses its complex conjugate, so its answer depends on the "
-            "phases of the eigenvectors. This is the Redfield equation of the coupling as "
-            "given, and will differ from it.",
-            ComparisonWarning,
         )
 
 

@@ -43,10 +43,11 @@ def warn_of_regression(start: Mixture, equation: Equation, t: float) -> None:
         return
     if equation.approximation.bath_memory:
         warn(
-            "The initial operator is no state. If it is A rho, for a correlation function: the "
-            "regression theorem does not hold with bath_memory, since the baths start afresh and "
-            "forget their correlations with the system. A side band can come out on the wrong "
-            "side. Use lamb_shift=True in place of bath_memory, or QuTiP's HEOM solver.",
+            "The initial operator is no state. If it is A rho, for a correlation function, note "
+            "that with bath_memory the baths start afresh, uncorrelated with the system. That is "
+            "right if they do not couple to rho, as in absorption from an uncoupled ground state. "
+            "If rho has relaxed in the baths, as in emission, the regression theorem does not "
+            "hold, and a side band can come out on the wrong side: then use QuTiP's HEOM solver.",
             RegressionWarning,
         )
     if not all(bath.hermitian for bath in equation.baths) and not _is_even(start, equation, t):

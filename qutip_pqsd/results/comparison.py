@@ -9,11 +9,11 @@ from scipy.special import stdtrit
 from .. import plots
 from ..control.uncertainty import by_time
 from ..run.plan import Method
+from ..run.tally import FEWEST_EFFECTIVE
 from .data import ResultData, Solution
 from .trajectory import fill
 
 _FALSE_ALARM = 1e-3  # the rate that `threshold` promises
-_FEWEST_EFFECTIVE = 30  # below this, the error bars of a weighted sample are themselves noise
 _REFERENCE_ERROR = 1e-6, 1e-10  # of a value and of its range: far above the reference's tolerances
 
 
@@ -89,7 +89,7 @@ class Comparison:
             if self.threshold * error.max() > scale:  # then even zero would pass
                 unresolved.append(name)
         effective, self._doubt = tally.effective_count.min(), ""
-        if effective < min(_FEWEST_EFFECTIVE, tally.count / 2):
+        if effective < min(FEWEST_EFFECTIVE, tally.count / 2):
             self._doubt = f"signed weights have cut the sample to {effective:.2g} trajectories"
         elif unresolved and self.agrees:
             self._doubt = f"the error bars of {', '.join(unresolved)} are as large as the values"

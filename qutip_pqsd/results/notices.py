@@ -16,16 +16,16 @@ from ..errors import (
 )
 from ..run.job import Job
 from ..run.plan import Method, Plan
-from ..run.tally import MIN_SAMPLE, Positivity
+from ..run.tally import FEWEST_EFFECTIVE, MIN_SAMPLE, Positivity
 from .data import ResultData
 
 
-def warn_of_violation(positivity: Positivity, where_to_look: str) -> None:
+def warn_of_violation(positivity: Positivity, advice: str) -> None:
     warn(
         f"The rate operator first had a negative eigenvalue at t = {positivity.first_time:.6g}, "
         f"and reached {positivity.min_eigenvalue:.3g} at t = {positivity.time:.6g}. The equation "
         "is not P-divisible and may take a state to a non-positive one. The averages still solve "
-        f"it, within their error bars. {where_to_look}",
+        f"it, within their error bars. {advice}",
         PositivityWarning,
     )
 
@@ -91,20 +91,14 @@ def warn_of_tolerance(data: ResultData, goal: Goal, assessment: Assessment) -> N
     )
 
 
-def warn_of_weights(data: ResultData, abandoned: Positivity | None, flips: float) -> None:
-    """Warn of a negative rate operator, and of what its weights did to the sample.
+def warn_of_weights(job: Job, data: ResultData, flips: float) -> None:
+    """Warn where signed weights ask something of the user. A mean within its error bars does not.
 
-    abandoned: what a run of kets met before the rank was raised, if it was.
     flips: the expected number of changes of sign in the whole sample.
     """
     tally, rank = data.tally, data.stats["rank"]
-    if abandoned:
-        warn_of_violation(
-            abandoned,
-            "The signed weights of kets grew too large to average, so the option rank was set to "
-            f"'auto', which chose rank {rank}. Pass options={{'rank': 1}} to insist on kets.",
-        )
-    elif share := tally.positivity.affected_fraction:
+    share = tally.positivity.affected_fraction
+    if share and job.shows_single_runs and not data.stands_for:
         warn_of_violation(
             tally.positivity,
             f"{100 * share:.3g}% of the trajectories met this, and may carry a signed weight: "
@@ -112,36 +106,33 @@ def warn_of_weights(data: ResultData, abandoned: Positivity | None, flips: float
         )
     higher = "Use options={'rank': 'auto'}, whose single runs are density operators"
     higher = higher if rank == 1 else "Raise the option rank"
-    if tally.has_large_weights:
-        effective = tally.effective_count
+    effective = tally.effective_count
+    if tally.has_large_weights and effective.min() < FEWEST_EFFECTIVE:
         warn(
             "Signed weights have cut the effective number of trajectories to "
             f"{effective.min():.3g} of {tally.count} at t = {data.times[effective.argmin()]:.6g}; "
-            "see result.effective_ntraj. Where it is below about 30, the error bars are "
-            f"themselves unreliable. {higher}, or raise ntraj, or end tlist earlier.",
+            f"see result.effective_ntraj. Where it is below about {FEWEST_EFFECTIVE}, the error "
+            f"bars are themselves unreliable. {higher}, or raise ntraj, or end tlist earlier.",
             SampleSizeWarning,
         )
     elif flips < MIN_SAMPLE and (shift := _unsampled(data, flips)):
         warn(
-            f"Negative rates act through changes of sign, and only {flips:.2g} are "
-            f"expected in {tally.count} trajectories. Together they could shift a mean by up to "
-            f"{shift:.2g}. std_expect misses those that were not sampled, so use error_bars. "
-            f"{higher}, or raise ntraj.",
+            f"Negative rates act through changes of sign, and only {flips:.2g} are expected in "
+            f"{tally.count} trajectories. Together they could shift an element of the averaged "
+            f"states by up to {shift:.2g}, and states have no error bars. Put the elements that "
+            f"you need in e_ops. Or: {higher}, or raise ntraj.",
             SampleSizeWarning,
         )
 
 
 def _unsampled(data: ResultData, flips: float) -> float:
-    """Return what rare changes of sign could add to a mean, if over three standard errors."""
-    tally, found = data.tally, data.uncertainty
-    weight_at_risk = flips * found.share.max() * (tally.count > 1)
-    entries = [(m, size.max()) for m, size in zip(tally.expect, found.sizes)]
-    if not entries and tally.states:
-        entries = [(tally.states, 1.0)]
-    limits = (3 * m.error.max() + Method.aim / 4 * np.abs(m.mean).max() for m, _ in entries)
-    shifts = [
-        weight_at_risk * size
-        for (_, size), limit in zip(entries, limits)
-        if weight_at_risk * size > limit
-    ]
-    return max(shifts, default=0.0)
+    """Return what rare changes of sign could add to the states, if over three standard errors.
+
+    For e_ops the error bars hold it.
+    """
+    tally = data.tally
+    if tally.expect or not tally.states or tally.count < 2:
+        return 0.0
+    shift = flips * data.uncertainty.share.max()
+    noticed = 3 * tally.states.error.max() + Method.aim / 4 * np.abs(tally.states.mean).max()
+    return float(shift * (shift > noticed))

@@ -36,6 +36,8 @@ def finish(
             return None
         job, plan, found = run.job, done.plan, done.assessment.uncertainty
         tally, seeds = done.tally.first(reported), done.seeds
+        if run.abandoned:
+            tally = tally.after(run.abandoned)
         if (copies := run.copies(plan.rank)) > 1:
             tally, seeds = tally.repeated(copies), run.seeds.part(0, copies)
         biases = found.bias[: reported or None]  # without e_ops, those of the probes
@@ -90,7 +92,7 @@ def finish(
         vars(error)["partial_result"] = data and PSDEResult(data)
         raise
     if data and (done := run.finished()) and done.tally.diagnostics:
-        warn_of_weights(data, run.abandoned, done.tally.diagnostics.flips[-1])
+        warn_of_weights(run.job, data, done.tally.diagnostics.flips[-1])
         warn_of_single_runs(run.job, done.plan, equation.split)
         warn_of_steps(run.job, done.plan, done.assessment)
         if data.stats["end_condition"] != "interrupted":

@@ -361,6 +361,13 @@ class PSDEResult(qutip.MultiTrajResult):
             if self._stores_all_states
             else "the last"
         )
+        seen = self.positivity
+        verdict = "no violation met"
+        if seen.first_time is not None:
+            verdict = (
+                f"not P-divisible, first violated at t = {seen.first_time:.6g}, least eigenvalue "
+                f"{seen.min_eigenvalue:.3g}"
+            )
         lines = [
             f"Solver: {self.solver}",
             *(f"  {key}: {value!r}" for key, value in self.stats.items()),
@@ -369,6 +376,7 @@ class PSDEResult(qutip.MultiTrajResult):
             f"States stored: {stored}",
             f"Trajectories: {self.num_trajectories}, "
             f"{'kept' if self._data.tally.runs else 'not kept'}",
-            f"Share with weights: {self.positivity.affected_fraction:.1%}",
+            f"Positivity: {verdict}",
+            f"Share with weights: {seen.affected_fraction:.1%}",
         ]
         return "<PSDEResult\n  " + "\n  ".join(lines) + "\n>"

@@ -9,6 +9,7 @@ from ..chunks import chunks
 from ..integrators.block import Operators
 
 MIN_SAMPLE = 8  # trajectories before a standard error is trusted: it is then known to a quarter
+FEWEST_EFFECTIVE = 30  # below this, the error bars of a weighted sample are themselves noise
 
 
 def has_large_weights(mean_square: float) -> bool:
@@ -99,13 +100,23 @@ class Positivity:
     first_time : float or None
         When a trajectory first met a violation, if any did.
     affected_fraction : float
-        The share of trajectories that met one. Only those can carry a weight.
+        The share of trajectories that met one. Only those can carry a weight. If the run gave up
+        kets for a higher rank, this leaves them out, and the other three count them.
     """
 
     min_eigenvalue: float
     time: float
     first_time: float | None
     affected_fraction: float
+
+    def _joined(self, other: "Positivity", affected_fraction: float) -> "Positivity":
+        """Return the least eigenvalue and the first violation of the two, with this share."""
+        firsts = [t for t in (self.first_time, other.first_time) if t is not None]
+        return replace(
+            min(self, other, key=lambda x: (x.min_eigenvalue, x.time)),
+            first_time=min(firsts, default=None),
+            affected_fraction=affected_fraction,
+        )
 
 
 @dataclass(frozen=True)
@@ -211,6 +222,11 @@ class Tally:
         expect, reaches = self.expect[:count], self.reaches[:count]
         return replace(self, expect=expect, reaches=reaches, runs=runs, diagnostics=None)
 
+    def after(self, abandoned: Positivity) -> "Tally":
+        """Return the tally with what an abandoned run had seen of the rate operator."""
+        own = self.positivity
+        return replace(self, positivity=own._joined(abandoned, own.affected_fraction))
+
     def repeated(self, copies: int) -> "Tally":
         """Return the tally of so many copies of these kept runs, which have no record."""
         expect = [moments.repeated(copies) for moments in self.expect]
@@ -238,20 +254,14 @@ class Tally:
                 self.state_moments().last(stored).combine(other.state_moments().last(stored), p)
             )
         a, b = self.positivity, other.positivity
-        firsts = [t for t in (a.first_time, b.first_time) if t is not None]
-        positivity = replace(
-            min(a, b, key=lambda x: (x.min_eigenvalue, x.time)),
-            first_time=min(firsts, default=None),
-            affected_fraction=(
-                round(a.affected_fraction * self.count) + round(b.affected_fraction * other.count)
-            )
-            / count,
+        affected = round(a.affected_fraction * self.count) + round(
+            b.affected_fraction * other.count
         )
         return Tally(
             [mine.combine(theirs, p) for mine, theirs in zip(self.expect, other.expect)],
             np.maximum(self.reaches, other.reaches),
             self.trace.combine(other.trace, p),
-            positivity,
+            a._joined(b, affected / count),
             stored,
             states,
             runs,

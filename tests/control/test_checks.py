@@ -1,7 +1,5 @@
 """Ordinary physics on which the first plan is wrong."""
 
-import warnings
-
 import numpy as np
 import pytest
 import qutip
@@ -65,21 +63,23 @@ def test_any_result_can_estimate_its_bias(tmp_path):
     assert solve(*call, options={"method": "sparse"}).estimate_bias()[0].shape == (3, 2, 2)
 
 
-@pytest.mark.filterwarnings("ignore::qutip_pqsd.PositivityWarning")
 @pytest.mark.parametrize("levels", [2, 5])
-def test_a_weak_negative_rate_is_right_or_warned_of(levels):
+def test_the_bars_hold_a_weak_negative_rate(levels):
     a, s = qutip.destroy(levels) & qutip.qeye(2), qutip.qeye(levels) & qutip.destroy(2)
     channels = [(a, 1.0), (a.dag(), 0.2), (s.dag(), lambda t: 1.5e-4 * np.sin(np.pi * t))]
     call = 0 * a, qutip.basis([levels, 2], [1, 0]), [0, 1, 1.8], channels
     exact = master(*call, [s.dag() * s])[0][-1]
     for seed in range(6):
-        with warnings.catch_warnings(record=True) as seen:
-            warnings.simplefilter("always")
-            result = solve(*call, e_ops=s.dag() * s, ntraj=1000, seeds=seed)
-        warned = any(w.category is SampleSizeWarning for w in seen)
-        assert warned or abs(result.expect[0][-1] - exact) < SIGMAS * errors(result)[0, -1]
+        result = solve(*call, e_ops=s.dag() * s, ntraj=1000, seeds=seed)
+        assert abs(result.expect[0][-1] - exact) < result.error_bars(0.9999)[0][-1] < 0.02
     cured = solve(*call, e_ops=s.dag() * s, options={"rank": "auto"})
     assert cured.expect[0][-1] == pytest.approx(exact, rel=1e-3)
+
+
+def test_states_have_no_bars_and_so_warn_of_changes_of_sign_that_were_not_sampled():
+    with pytest.warns(SampleSizeWarning, match="only 0.2 are expected.*e_ops"):
+        result = solve(0 * sx, up, [0, 1], [(sx, -2e-3)], ntraj=100, options={"rank": 1})
+    assert result.states[-1][1, 1] == 0  # the truth is -0.002
 
 
 @pytest.mark.parametrize("rank", [1, 2])

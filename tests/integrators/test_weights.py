@@ -41,6 +41,16 @@ def test_the_dimer_warns_once_and_says_what_happened():
     assert (weights[:, -1] != 1).mean() <= seen.affected_fraction and np.abs(weights).max() < 1.002
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_mean_within_its_bars_draws_no_warning_and_keeps_the_verdict():
+    call = 0 * sz, plus, [0, 2.2], [(sz, -0.3)]
+    result = solve(*call, e_ops=sx, ntraj=20_000, options={"rank": 1})
+    assert 100 < result.effective_ntraj[-1] < 2000
+    assert abs(result.expect[0][-1] - np.exp(0.6 * 2.2)) < result.error_bars(0.9999)[0][-1] < 1
+    assert result.positivity.first_time == 0 and "not P-divisible" in repr(result)
+    assert "no violation" in repr(solve(*call[:3], [(sz, 0.3)], e_ops=sx))
+
+
 @METHODS
 @pytest.mark.parametrize("model", [models.dimer(), models.qubit((1, 1, -1.3))])
 def test_raise_holds_the_time_the_state_and_the_eigenvalue(model, method):
@@ -81,8 +91,8 @@ def test_channels_that_cancel_need_no_weights():
 def test_a_slight_negativity_is_not_forgiven_for_ever():
     a = qutip.destroy(12)
     channels, options = [(a + a.dag(), 1), (a.dag() * a, -1e-5)], {"method": "sparse"}
-    with pytest.warns(PositivityWarning):
-        solve(a.dag() * a, qutip.basis(12, 1), [0, 20], channels, ntraj=8, options=options)
+    result = solve(a.dag() * a, qutip.basis(12, 1), [0, 20], channels, ntraj=8, options=options)
+    assert result.positivity.affected_fraction > 0
 
 
 @weighted

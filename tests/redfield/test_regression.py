@@ -39,8 +39,20 @@ def test_memory_warns_of_an_operator_that_is_no_state():
     a_ops = [(sz, qutip.OhmicEnvironment(T=0.2, alpha=0.3, wc=1.0, s=3))]
     call = {"a_ops": a_ops, "bath_memory": True, "options": {"rank": 2}}
     solve(sz, up, [0, 1], **call)
-    with pytest.warns(RegressionWarning, match="regression theorem does not hold with bath_memory"):
+    with pytest.warns(RegressionWarning, match="uncoupled ground state.*as in emission"):
         solve(sz, sm * up.proj(), [0, 1], **call)
+
+
+def test_memory_is_right_for_absorption_from_an_uncoupled_ground_state():
+    """That is the independent boson model, whose line shape is known in closed form."""
+    c, nu, excited = 0.2 - 0.05j, 0.7 + 1.3j, up.proj()
+    bath = qutip.BosonicEnvironment.from_correlation_function(lambda t: c * np.exp(-nu * t))
+    call = {"a_ops": [(excited, bath)], "bath_memory": True, "e_ops": sm, "options": {"rank": 2}}
+    with pytest.warns(RegressionWarning) as caught:
+        found = solve(excited, sm.dag(), TAUS, **call).expect[0]
+    assert "lamb_shift" not in str(caught[0].message)
+    shape = c * (np.expm1(-nu * TAUS) + nu * TAUS) / nu**2
+    np.testing.assert_allclose(found, np.exp(-1j * TAUS - shape), atol=1e-5)
 
 
 class TestLeads:

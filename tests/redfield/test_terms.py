@@ -1,5 +1,4 @@
 import tracemalloc
-import warnings
 from functools import partial
 
 import numpy as np
@@ -68,7 +67,6 @@ def test_a_fermionic_environment(cutoff):
     _assert_equal_tensors(H, [(a, qutip.LorentzianEnvironment(0.7, 0.4, 0.2, 3.0))], cutoff)
 
 
-@pytest.mark.filterwarnings("ignore:A coupling in a_ops is complex")
 @pytest.mark.parametrize("cutoff", [-1, 0.1, 3.0])
 def test_complex_couplings_give_the_same_equation_in_any_basis(cutoff):
     (H, (X, _)), U = SYSTEMS["random"], qutip.rand_unitary(4, seed=1)
@@ -78,15 +76,10 @@ def test_complex_couplings_give_the_same_equation_in_any_basis(cutoff):
     np.testing.assert_allclose(form.liouvillian().full(), expected.full(), atol=1e-12)
 
 
-def test_it_warns_exactly_where_qutip_differs():
-    """A flat spectrum gives the dissipator of the coupling."""
+@pytest.mark.filterwarnings("error")
+def test_a_flat_spectrum_gives_the_dissipator_of_a_complex_coupling():
     a_ops = [(sx + qutip.sigmay(), lambda w: 1.0)]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        ours = redfield_to_lindblad(sz, a_ops, -1).liouvillian()
-    assert ours == qutip.liouvillian(sz, [a_ops[0][0]])
-    theirs = qutip.bloch_redfield_tensor(sz, a_ops, sec_cutoff=-1, fock_basis=True)
-    assert len(caught) == (ours != theirs)
+    assert redfield_to_lindblad(sz, a_ops, -1).liouvillian() == qutip.liouvillian(sz, [a_ops[0][0]])
 
 
 def test_rounding_that_decides_the_secular_terms_is_reported():
@@ -199,11 +192,11 @@ def test_a_spectrum_that_is_on_only_for_a_while():
         solve(EXCITED, up, [0, 100], a_ops=[(sx, late)])
 
 
-@weighted
-def test_a_coupling_that_turns_complex_late_is_reported():
+def test_brmesolve_is_no_reference_for_a_coupling_that_turns_complex_late():
     X = qutip.QobjEvo([sx, [qutip.sigmay(), lambda t: 1.0 * (t > 3)]])
-    with pytest.warns(UserWarning, match="complex in the eigenbasis"):
-        solve(sz, up, [0, 4], a_ops=[(X, spectrum)], sec_cutoff=-1, ntraj=2)
+    call = {"a_ops": [(X, spectrum)], "sec_cutoff": -1, "e_ops": sz, "options": {"rank": 2}}
+    comparison = solve(sz, up, [0, 4], **call).compare_mesolve()
+    assert comparison.agrees and "conjugates" in comparison.reference.stats["reason"]
 
 
 def _linear(w, k=0.3):

@@ -120,7 +120,7 @@ VARIANTS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:A coupling in a_ops is complex", "ignore:With window=")
+@pytest.mark.filterwarnings("ignore:With window=")
 @pytest.mark.parametrize("name", VARIANTS)
 def test_the_error_is_measured_and_trajectories_solve_the_windows_equation(name):
     call = short(**VARIANTS[name])

@@ -198,7 +198,6 @@ def test_a_factor_of_two_in_the_redfield_terms_is_found(monkeypatch):
     )
 
 
-@pytest.mark.filterwarnings("ignore:A coupling in a_ops")
 @pytest.mark.parametrize(
     ("call", "why"),
     [

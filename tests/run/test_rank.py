@@ -28,7 +28,6 @@ from support import (
 
 from qutip_pqsd import (
     PositivityError,
-    PositivityWarning,
     PSDESolver,
     SampleSizeWarning,
     lindblad_form,
@@ -45,9 +44,9 @@ KEPT = {"keep_runs_results": True, "store_states": True}
 @pytest.mark.parametrize("kelvin", [77, 300])
 def test_a_default_call_solves_the_fmo_complex(kelvin):
     model = models.fmo(kelvin)
-    with pytest.warns(PositivityWarning, match="rank was set to 'auto'") as caught:
-        result = run_redfield(model)
-    assert len(caught) == 1 and result.stats["rank"] > 1
+    result = run_redfield(model)
+    assert result.stats["rank"] > 1 and result.positivity.min_eigenvalue < 0  # as kets had seen
+    assert "not P-divisible" in repr(result)
     call = {"a_ops": model.a_ops, "sec_cutoff": -1, "e_ops": model.e_ops, "options": TIGHT}
     exact = qutip.brmesolve(model.H, model.psi0, model.tlist, **call).expect
     np.testing.assert_allclose(result.expect, exact, atol=1e-5)
