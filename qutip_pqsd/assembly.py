@@ -31,7 +31,6 @@ from .inputs.table import Table
 from .inputs.terms import Function, Scalar, Varying
 from .limits import MOST_STEPS
 from .redfield.levels import Levels
-from .redfield.pitfalls import warn_of_pitfalls
 from .redfield.readings import History
 from .redfield.terms import MEMORY_PRECISION, TOLERANCE, Redfield, Terms
 from .rounding import INPUT_ROUNDING
@@ -158,8 +157,6 @@ def sample(
         rates += [(column, rate) for rate in part.rates]
 
     baths = redfield.enter(table, keep_tensor) if redfield else Terms([], {})
-    if isinstance(redfield, Redfield) and not equation.approximation.bath_memory:
-        warn_of_pitfalls(redfield)
 
     curves = Curves.through(breaks, table.values)
     columns = np.array([column for column, _ in rates], int)
@@ -176,7 +173,8 @@ def sample(
         # Superoperators may have added to H. What they add is turned like any other term.
         added = [(part.H, column) for column, part in parts.items()] or [(0 * H.terms()[0], 0)]
         generator = replace(generator, H=Operator.of(added)).in_basis(redfield.basis)
-        generator = generator.plus(Snapshot(diagonal(redfield.energies[0]), [], np.zeros(0)))
+        energies = diagonal(redfield.levels.eigenvalues[0])
+        generator = generator.plus(Snapshot(energies, [], np.zeros(0)))
     for column, part in baths.channels.items():
         generator = generator.plus(part, column)
     error = redfield.report() if redfield else 0.0
@@ -192,5 +190,5 @@ def is_constant(equation: Equation) -> bool:
         return False
     timed = [bath.spectrum for bath in equation.baths if bath.spectrum.timed]
     times = np.r_[0, np.geomspace(*_TIME_SCALES, PROBES // 8)]
-    levels = timed and Levels(equation.H, times, times[[0, -1]], False)
+    levels = timed and Levels(equation.H, times, times[[0, -1]])
     return not (levels and any(levels.depends_on_time(spectrum, 1) for spectrum in timed))

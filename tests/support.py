@@ -97,3 +97,29 @@ def ohmic(strength, temperature):
         return strength * (w / -np.expm1(-w / temperature) if abs(w) > 1e-9 else temperature)
 
     return spectrum
+
+
+def spins(count):
+    """The lists of sx, sy and sz on each of so many spins."""
+    return (
+        [qutip.expand_operator(op, [2] * count, k, dtype="csr") for k in range(count)]
+        for op in (sx, sy, sz)
+    )
+
+
+def redfield_liouvillian(H, a_ops, cutoff=-1):
+    """The Redfield equation from its definition. Energies count to nine decimals."""
+    energies, vectors = np.linalg.eigh(H.full())
+    gaps = np.round(energies[None] - energies[:, None], 9) + 0.0
+    one, tensor = np.eye(len(gaps)), 0
+    for op, bath in a_ops:
+        X = vectors.conj().T @ op.full() @ vectors
+        Y = X * np.vectorize(getattr(bath, "power_spectrum", bath), [float])(gaps) / 2
+        tensor += np.kron(X.T, Y) + np.kron(Y.conj(), X)
+        tensor -= np.kron(one, X @ Y) + np.kron((X @ Y).conj(), one)
+    if cutoff >= 0:
+        mismatches = np.abs(np.subtract.outer(gaps.ravel("F"), gaps.ravel("F")))
+        tensor *= mismatches < cutoff * gaps[gaps > 0].min() - 1e-8
+    turn = np.kron(vectors.conj(), vectors)
+    generator = qutip.liouvillian(H)
+    return generator + qutip.Qobj(turn @ tensor @ turn.conj().T, dims=generator.dims)

@@ -72,7 +72,7 @@ class Probe:
         self._powers: list[np.ndarray] = []  # T_k(H) v, in blocks of rows
 
         band = Varying(diagonal(np.array([-self.radius, self.radius])))
-        levels = Levels(band, tlist, tlist[[0, -1]], False)
+        levels = Levels(band, tlist, tlist[[0, -1]])
         own = History(responses=history.responses)
         spectra = list(dict.fromkeys(bath.spectrum for bath in equation.baths))
         elapsed = tlist[-1] - (tlist[0] if history.origin is None else history.origin)

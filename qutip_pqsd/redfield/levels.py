@@ -1,5 +1,7 @@
 """This module finds the energy levels of H over a run, and examines spectra at their gaps."""
 
+import math
+
 import numpy as np
 import qutip
 import scipy.linalg
@@ -15,17 +17,26 @@ from ..rounding import DERIVED_ROUNDING
 _SAMPLE_TIMES = 256  # times at which the levels are surveyed, besides the pieces of H
 _TRANSITIONS = 2**21  # looks times transitions that are held; beyond, the transitions are thinned
 _FEATURE_CURVATURE = 10  # times the median bend of a spectrum, for a feature
+# Of the largest energy, by which rounding can split two equal entries of a diagonal H: it is that
+# of a sum of some dozens of terms. Diagonalising splits them by up to 60 roundings, as measured on
+# up to 1,024 levels, and then DERIVED_ROUNDING applies.
+_SUMMED_ROUNDING = 16 * math.ulp(1.0)
 _MOST_FEATURES = 128  # beyond so many, the rest are left to the bisection of the table
 
 
 class Levels:
     """These are the energies of H and its Bohr frequencies, which are their differences.
 
-    `energies` and `bohr` have a row for each of `sample_times`. `basis` holds the eigenvectors of a
-    constant H, or is None if H is diagonal or depends on time.
+    `eigenvalues` are the energies as they were computed. In `energies` those that differ by no more
+    than `resolution`, their rounding, are equal, and all gaps are taken between these. Both have a
+    row for each of `sample_times`, as `bohr` has. `basis` holds the eigenvectors of a constant H,
+    or is None if H is diagonal or depends on time.
     """
 
-    def __init__(self, H: Varying, tlist: np.ndarray, breaks: np.ndarray, secular: bool) -> None:
+    def __init__(
+        self, H: Varying, tlist: np.ndarray, breaks: np.ndarray, whole: float = 0.0
+    ) -> None:
+        """If H was taken from a larger one, `whole` is the size of that, whose rounding it has."""
         self.H, self.tlist, self.span = H, tlist, float(np.ptp(tlist))
         self.n, self.sample_times = H.constant.shape[0], tlist[:1]
         self.basis: np.ndarray | None = None
@@ -33,27 +44,33 @@ class Levels:
             self.sample_times = np.union1d(
                 nodes(breaks), tlist[0] + self.span * jittered(_SAMPLE_TIMES)
             )
-            self.energies = in_chunks(self.sample_times, self.n**2, self.at)
+            self.eigenvalues = in_chunks(self.sample_times, self.n**2, self._eigenvalues)
         else:
-            self.energies = self._diagonalise(secular)[None]
+            self.eigenvalues = self._diagonalise()[None]
+        self.diagonalised = H.varies or self.basis is not None
+        size = max(float(np.abs(self.eigenvalues).max()), whole)
+        self.resolution = size * (DERIVED_ROUNDING if self.diagonalised else _SUMMED_ROUNDING)
+        self.energies = self.merged(self.eigenvalues)
         self.band = float(np.ptp(self.energies, axis=1).max()) or 1 / (self.span or 1.0)
-        self.resolution = DERIVED_ROUNDING * float(np.abs(self.energies).max())
         count = min(self.n**2, _TRANSITIONS // max(len(self.sample_times), _SAMPLE_TIMES))
         # One of each `count`-th part of all pairs of levels, which as a rule is every pair.
         self._transitions = np.array(np.divmod((jittered(count) * self.n**2).astype(int), self.n))
         self.bohr = self.energies[:, self._transitions[0]] - self.energies[:, self._transitions[1]]
 
-    def at(self, times: np.ndarray) -> np.ndarray:
+    def _eigenvalues(self, times: np.ndarray) -> np.ndarray:
         return np.linalg.eigvalsh(self.H.dense(times))
 
-    def _diagonalise(self, secular: bool) -> np.ndarray:
+    def at(self, times: np.ndarray) -> np.ndarray:
+        return self.merged(self._eigenvalues(times))
+
+    def _diagonalise(self) -> np.ndarray:
         H = self.H.constant
         if not is_hermitian([H])[0]:
             raise not_hermitian()
         if is_diagonal(H):
             return H.diagonal().real
-        if secular or H.data.imag.any():
-            # QuTiP's own eigensolver: the secular terms that brmesolve keeps follow its rounding.
+        if H.data.imag.any():
+            # QuTiP's own eigensolver, whose phases tell whether brmesolve can be a reference.
             energies, vectors = qutip.data.eigs(qutip.data.Dense(H.toarray()), True, True)
             basis = vectors.to_array()
             self.basis = basis if basis.imag.any() else basis.real.copy()
@@ -61,11 +78,27 @@ class Levels:
             energies, self.basis = scipy.linalg.eigh(as_array(H), overwrite_a=True, driver="evd")
         return energies
 
-    def gaps(self, energies: np.ndarray) -> np.ndarray:
+    def merged(self, eigenvalues: np.ndarray) -> np.ndarray:
+        """Return each row of eigenvalues, with those that differ only by rounding made equal."""
+        order = np.argsort(eigenvalues)
+        rising, out = np.take_along_axis(eigenvalues, order, -1), np.empty_like(eigenvalues)
+        apart = np.diff(rising, prepend=-np.inf) > self.resolution
+        np.put_along_axis(
+            out, order, np.maximum.accumulate(np.where(apart, rising, -np.inf), -1), -1
+        )
+        return out
+
+    @property
+    def splits_equal_levels(self) -> bool:
+        """Whether H has equal levels that may come out unequal from another eigensolver."""
+        if not self.diagonalised:
+            return not np.array_equal(self.energies, self.eigenvalues)
+        return not np.diff(self.energies).all()
+
+    @staticmethod
+    def gaps(energies: np.ndarray) -> np.ndarray:
         """Return the matrix of E_b - E_a, for each row of energies."""
-        gaps = energies[..., None, :] - energies[..., :, None]
-        # Rounding would jump back and forth across a step of the spectrum at zero.
-        return gaps * (np.abs(gaps) > self.resolution) if self.H.varies else gaps
+        return energies[..., None, :] - energies[..., :, None]
 
     def depends_on_time(self, spectrum: Spectrum, probes: int) -> bool:
         """Return whether the spectrum changes with time, at the Bohr frequencies of the moment.

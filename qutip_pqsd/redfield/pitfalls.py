@@ -1,4 +1,4 @@
-"""This module detects where brmesolve solves another equation, or depends on rounding."""
+"""This module detects where brmesolve solves another equation, or lets rounding decide."""
 
 from functools import cache
 
@@ -6,7 +6,6 @@ import numpy as np
 import qutip
 
 from ..chunks import CHUNK
-from ..errors import AccuracyWarning, warn
 from ..generator.chebyshev import ORDER, nodes
 from ..inputs.baths import parameters
 from ..inputs.equation import Equation
@@ -15,22 +14,6 @@ from .readings import thinned
 from .terms import Redfield
 
 _SAME_SPECTRUM = 1e-9  # the relative tolerance of the reference solution
-
-
-def warn_of_pitfalls(redfield: Redfield) -> None:
-    """Warn of levels that rounding splits."""
-    least = secular.least_splitting(redfield.energies).min()
-    if (
-        redfield.approximation.secular
-        and least < redfield.levels.resolution
-        and not redfield.H.varies
-    ):
-        warn(
-            f"H has degenerate levels that rounding splits by {least:.1g}. sec_cutoff is "
-            "relative to the least splitting, as in brmesolve, so rounding decides which terms "
-            "are kept. sec_cutoff=-1 keeps them all.",
-            AccuracyWarning,
-        )
 
 
 def why_not_brmesolve(equation: Equation, tlist: np.ndarray, breaks: np.ndarray) -> str:
@@ -46,9 +29,38 @@ def why_not_brmesolve(equation: Equation, tlist: np.ndarray, breaks: np.ndarray)
     for reading in redfield.readings.values():
         if reading.differs_from_qutip(thinned(redfield.levels.bohr.ravel()), _SAME_SPECTRUM):
             return "brmesolve continues a spectrum beyond its range, or has it from a coarse FFT"
+    if _rounding_decides(redfield):
+        return "brmesolve lets rounding decide between equal levels or frequencies"
     if qutip_conjugates_couplings() and _has_complex_coupling(redfield):
         return "brmesolve conjugates a coupling that is complex in the eigenbasis of H"
     return ""
+
+
+def _rounding_decides(redfield: Redfield) -> bool:
+    """Return whether the rounding of the energies could change brmesolve's equation."""
+    levels, energies = redfield.levels, redfield.energies[0]
+    if redfield.approximation.secular:
+        width = redfield.secular_width(energies)
+        return levels.splits_equal_levels or secular.has_ties(energies, width, levels.resolution)
+    if not levels.splits_equal_levels:
+        return False
+    # It asks the spectrum for frequencies like these, where it should ask for zero.
+    tiny = levels.resolution * np.outer([-1, 1], [1, 1e-1, 1e-2, 1e-3, 1e-4]).ravel()
+    frequencies = np.r_[0, tiny, thinned(levels.bohr.ravel())]
+    for spectrum in redfield.readings:
+        own = getattr(spectrum.source, "power_spectrum", None)  # QuTiP's formula, and not ours
+        for t in thinned(redfield.tlist, 4).tolist() if spectrum.timed else [0.0]:
+            with np.errstate(all="ignore"):
+                try:
+                    values = np.array(
+                        own(frequencies) if own else spectrum.function(t, frequencies)
+                    )
+                except Exception:
+                    return True
+                changes = np.abs(values[: len(tiny) + 1] - values[0])
+            if not changes.max() <= _SAME_SPECTRUM * np.abs(values).max():
+                return True
+    return False
 
 
 def _has_complex_coupling(redfield: Redfield) -> bool:
@@ -70,7 +82,7 @@ def _has_complex_coupling(redfield: Redfield) -> bool:
         return bool(is_complex.any())
     for k in np.flatnonzero(is_complex)[:: 1 + is_complex.sum() // 16]:
         now = [(X[k], Y[k]) for X, Y in pairs]
-        values = secular.sparse_tensor(energies[k], now, redfield.approximation.sec_cutoff).data
+        values = secular.sparse_tensor(energies[k], now, redfield.secular_width(energies[k])).data
         if np.abs(values.imag).max(initial=0) > 1e-9 * np.abs(values).max(initial=0):
             return True
     return False

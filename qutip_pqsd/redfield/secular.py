@@ -1,6 +1,7 @@
 """This module makes the secular approximation as brmesolve does.
 
 It keeps the terms whose frequencies differ by less than the cutoff times the least splitting of H.
+Unlike there, rounding decides nothing: the energies come with equal levels exactly equal.
 Everything here is in the eigenbasis of H, and entry (b n + a, d n + c) takes rho_cd to rho_ab.
 """
 
@@ -27,15 +28,27 @@ def require_room(n: int, entries: float) -> None:
     )
 
 
-def least_splitting(energies: np.ndarray, resolution: float = 0.0) -> np.ndarray:
-    """Return the least gap above `resolution` between the energies along the last axis."""
+def width(energies: np.ndarray, cutoff: float, resolution: float) -> np.ndarray:
+    """Return, for each row of energies, the mismatch of two frequencies below which a term is kept.
+
+    A mismatch has the rounding of two gaps, each of which may be off by `resolution`. Within that
+    of zero it is zero, and within that of the cutoff it is the cutoff, and so not below it.
+    """
     splittings = np.diff(np.sort(energies))
-    return np.where(splittings > resolution, splittings, np.inf).min(axis=-1, initial=np.inf)
+    least = np.where(splittings > 0, splittings, 1e300).min(axis=-1, initial=1e300)
+    return np.maximum(cutoff * least - 2 * resolution, 2 * resolution * (cutoff > 0))
 
 
-def sparse_tensor(energies: np.ndarray, pairs: Pairs, cutoff: float) -> sp.csr_array:
+def has_ties(energies: np.ndarray, width: np.ndarray, resolution: float) -> bool:
+    """Return whether the mismatch of some term is the cutoff itself, but for rounding."""
+    frequencies = np.unique(np.subtract.outer(energies, energies))
+    low, high = (np.searchsorted(frequencies, frequencies + width + x * resolution) for x in (0, 4))
+    return bool((low < high).any())
+
+
+def sparse_tensor(energies: np.ndarray, pairs: Pairs, width: np.ndarray) -> sp.csr_array:
     """Return the secular superoperator at one time. Only the kept entries are computed."""
-    n, width = len(energies), cutoff * least_splitting(energies) if cutoff else 0
+    n = len(energies)
     bohr = np.subtract.outer(energies, energies)
     frequencies = bohr.ravel("F")
     order = np.argsort(frequencies)
@@ -54,12 +67,8 @@ def sparse_tensor(energies: np.ndarray, pairs: Pairs, cutoff: float) -> sp.csr_a
     return tensor
 
 
-def kept_terms(energies: np.ndarray, cutoff: float, resolution: float) -> np.ndarray:
-    """Return the mask of the kept entries, for each row of energies.
-
-    Splittings within `resolution` count as none.
-    """
-    widths = cutoff * np.minimum(least_splitting(energies, resolution), 1e300)
+def kept_terms(energies: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Return the mask of the kept entries, for each row of energies."""
     frequencies = (energies[:, None, :] - energies[:, :, None]).reshape(len(energies), -1)
     return np.abs(frequencies[:, :, None] - frequencies[:, None, :]) < widths[:, None, None]
 

@@ -87,6 +87,7 @@ class Redfield:
         history: History | None = None,
         tolerance: float = TOLERANCE,
         place: int = 0,
+        whole: float = 0.0,
     ) -> None:
         """Diagonalise H, and check the baths.
 
@@ -95,6 +96,7 @@ class Redfield:
         history: what the baths remember. It is read, and brought up to date.
         tolerance: the error in the state that the tables of the baths may cause.
         place: the number by which the history knows the first of this equation's spectra.
+        whole: the size of a larger H, if this one is a window of it.
         """
         self.H, self.approximation, self.tolerance = equation.H, equation.approximation, tolerance
         self.n, self.tlist, self.probes = self.H.constant.shape[0], tlist, probes
@@ -106,7 +108,7 @@ class Redfield:
             "sec_cutoff=-1. Otherwise truncate the space, or give the dissipation as channels in "
             "sc_ops.",
         )
-        self.levels = Levels(self.H, tlist, breaks, self.approximation.secular)
+        self.levels = Levels(self.H, tlist, breaks, whole)
         self.basis = self.levels.basis
         self.energies = self.levels.energies
         self.band = self.levels.band
@@ -171,7 +173,8 @@ class Redfield:
         """Return at each time the energies, any moving eigenvectors, and X and Y in that basis."""
         energies, vectors = np.repeat(self.energies[:1], len(times), axis=0), None
         if self.H.varies:
-            energies, vectors = np.linalg.eigh(self.H.dense(times))
+            eigenvalues, vectors = np.linalg.eigh(self.H.dense(times))
+            energies = self.levels.merged(eigenvalues)
         gaps, pairs = self.levels.gaps(energies), []
         for bath in self.baths:
             X = self._coupling(bath, times)
@@ -203,8 +206,10 @@ class Redfield:
         return rotation @ tensors @ dag(rotation)
 
     def _kept(self, energies: np.ndarray) -> np.ndarray:
-        resolution = self.levels.resolution * self.H.varies
-        return secular.kept_terms(energies, self.approximation.sec_cutoff, resolution)
+        return secular.kept_terms(energies, self.secular_width(energies))
+
+    def secular_width(self, energies: np.ndarray) -> np.ndarray:
+        return secular.width(energies, self.approximation.sec_cutoff, self.levels.resolution)
 
     def _refine(self, breaks: np.ndarray) -> np.ndarray:
         """Add breaks until Y and any secular tensor are polynomials between them."""
@@ -325,7 +330,7 @@ class Redfield:
     def steady_tensor(self, couplings: list[Coupling]) -> sp.csr_array:
         """Return the secular superoperator of these constant couplings, in `basis`."""
         pairs = [(as_array(c.X.terms()[0]), as_array(c.Y.terms()[0])) for c in couplings]
-        return secular.sparse_tensor(self.energies[0], pairs, self.approximation.sec_cutoff)
+        return secular.sparse_tensor(self.energies[0], pairs, self.secular_width(self.energies[0]))
 
     def enter(self, table: Table, keep_tensor: bool = False) -> Terms:
         """Tabulate the terms, at the nodes of `breaks`. See `assembly.sample` for `keep_tensor`."""

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import dijkstra
 from .. import limits
 from ..generator.generator import Coupling
 from ..generator.local import LocalOperator, Sites, embedded
-from ..generator.matrices import dag, rotated
+from ..generator.matrices import dag, largest, rotated
 from ..generator.operator import Operator
 from ..generator.space import Space
 from ..generator.strings import Strings
@@ -55,6 +55,7 @@ class Layout:
     def __init__(self, equation: Equation) -> None:
         self.dims = equation.space.dims
         self.H = Strings.of(equation.H.constant, self.dims)
+        self.size = largest(equation.H.constant)
         self.terms = [_local_terms(bath.coupling, self.dims) for bath in equation.baths]
         self.narrowest = max(len(sites) for terms in self.terms for sites in terms)
         # The length of a bond is about the time that it takes to carry an operator across.
@@ -117,7 +118,9 @@ class Windowed:
             bath = bath._replace(coupling=_widened(X, dims, tuple(map(window.index, sites))))
             H, place = Varying(layout.H.traced(window)), spectra.index(bath.spectrum)
             small = replace(equation, space=Space(dims), H=H, baths=[bath])
-            redfield = Redfield(small, tlist, self.breaks, probes, history, share, place)
+            redfield = Redfield(
+                small, tlist, self.breaks, probes, history, share, place, layout.size
+            )
             if redfield.varies:
                 raise ValueError(
                     f"The spectrum of {bath.name} depends on time, and a window needs a stationary "

@@ -14,7 +14,6 @@ from ..generator.matrices import as_array, dag, hermitian_part, is_hermitian, ro
 from ..inputs.equation import Equation
 from ..inputs.table import Table
 from ..inputs.terms import Context, read_operator
-from ..redfield.pitfalls import warn_of_pitfalls
 from ..redfield.terms import Redfield
 from .reading import read_constant
 
@@ -66,7 +65,6 @@ def bath_currents(
     breaks = choose_breaks([], times)
     redfield = Redfield(equation, times, breaks, PROBES)
     couplings = redfield.couplings(Table([], nodes(breaks)))
-    warn_of_pitfalls(redfield)
     redfield.report()
     # No bath changes the trace, so a constant in the observable would only add rounding.
     basis, Q = redfield.basis, as_array(traceless(given))

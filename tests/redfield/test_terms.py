@@ -33,7 +33,6 @@ SPECTRA = {
 SYSTEMS = {
     "random": (random_symmetric(4, rng), [random_symmetric(4, rng), random_symmetric(4, rng)]),
     "degenerate": ((sz & one) + (one & sz), [(sx & one) + (one & sx), sz & sx]),
-    "turned": ((sx & one & one) + (one & sx & one) + (one & one & sx), [sz & one & one]),
 }
 
 
@@ -44,7 +43,6 @@ def _assert_equal_tensors(H, a_ops, cutoff, c_ops=None):
     assert form.H.dims == H.dims
 
 
-@pytest.mark.filterwarnings("ignore:H has degenerate levels")
 @pytest.mark.parametrize("cutoff", [-1, 0.1, 3.0])
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_it_equals_qutips_tensor(system, cutoff):
@@ -80,11 +78,6 @@ def test_complex_couplings_give_the_same_equation_in_any_basis(cutoff):
 def test_a_flat_spectrum_gives_the_dissipator_of_a_complex_coupling():
     a_ops = [(sx + qutip.sigmay(), lambda w: 1.0)]
     assert redfield_to_lindblad(sz, a_ops, -1).liouvillian() == qutip.liouvillian(sz, [a_ops[0][0]])
-
-
-def test_rounding_that_decides_the_secular_terms_is_reported():
-    with pytest.warns(UserWarning, match="rounding decides"):
-        redfield_to_lindblad(qutip.qdiags([0, 1, 1 + 4e-16], 0), [(qutip.jmat(1, "x"), spectrum)])
 
 
 def test_a_large_system_needs_no_superoperator():
