@@ -4,34 +4,54 @@ Y_ab = X_ab Gamma(E_b - E_a). With H scaled into [-1, 1], expand Gamma(y - x) as
 c_jk T_j(x) T_k(y) in Chebyshev's polynomials. Then Y v is the sum of c_jk T_j(H) X T_k(H) v, which
 takes two products with H for each order. That is too slow for every step, but once it shows all
 that a window leaves out, however slowly wider ones would converge.
+
+A feature of Gamma that is too narrow for the order, such as a line or a step, may leave no trace in
+the series. So the series is checked at frequencies that resolve Gamma, and what it misses there is
+counted for all the transitions that lie near.
 """
 
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.fft import dctn
+from numpy.polynomial.chebyshev import chebpts1, chebval
+from scipy.fft import dct, dctn
 from scipy.interpolate import CubicSpline
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from .. import limits
+from ..generator.chebyshev import ORDER, jittered, nodes
 from ..generator.matrices import Matrix, apply, diagonal, random_vectors
 from ..generator.operator import Operator
+from ..inputs.environments import Exponents
 from ..inputs.equation import Equation
 from ..inputs.terms import Varying
 from ..integrators.arrays import empty
 from ..integrators.products import clenshaw_term, in_single, multiply, stored
 from ..redfield.levels import Levels
+from ..redfield.panels import Measured, Sampler, refine
 from ..redfield.readings import History, Reading
+from ..rounding import ROUNDING
 
 _FIRST_ORDER, _LAST_ORDER = 32, 2048  # the last has a table of 16 million values of Gamma
 _SAMPLES = 8  # of Gamma, for each one that an order can resolve
 _AT_ONCE = 16  # vectors that are formed in one product, for BLAS to read the others less often
 _TABLE_ERROR = 1e-6  # of a correlation function, as a change in the state: far below a window's
 
-Gamma = Callable[[np.ndarray], np.ndarray]
+_PROBES = 2**16  # of a user's own spectrum, as many as under a drive
+_RESOLVED = 1e-5  # of Gamma, for the last terms of a panel: a hundredth of a good window's error
+_NARROWEST = 1e-9  # of a panel, over the band of H. Only a step is still unresolved there.
+# In cells of the grid, for the Gaussian that blurs a narrow feature. Times the order it is 4.5, so
+# the series follows the blurred feature to exp(-4.5^2 / 2) = 4e-5.
+_BLUR = 9 * _SAMPLES // 8
+_FADING = (
+    16  # the power of an exponential filter, which leaves the first half of a series within 5e-4
+)
 
 
-def _gamma(reading: Reading, equation: Equation, elapsed: float, size: float) -> Gamma:
+def _gamma(
+    reading: Reading, equation: Equation, elapsed: float, size: float
+) -> Callable[[np.ndarray], np.ndarray]:
     """Return Gamma(w) at the end of the run, when a memory is longest. `size` is the norm of X."""
     if equation.approximation.bath_memory:
         if not elapsed:
@@ -40,14 +60,81 @@ def _gamma(reading: Reading, equation: Equation, elapsed: float, size: float) ->
         return lambda w: table.gamma(w, np.array([elapsed]))[0]
     if equation.approximation.lamb_shift:
         return reading.response.gamma
-    return lambda w: np.real(reading.spectrum.function(float(reading.levels.tlist[0]), w)) / 2
+
+    def half_spectrum(w: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):  # the bound on H reaches beyond its frequencies
+            values = np.real(reading.spectrum.function(float(reading.levels.tlist[0]), w))
+        return np.nan_to_num(values, posinf=0, neginf=0) / 2
+
+    return half_spectrum
+
+
+class _Filter:
+    """This is Gamma of one bath, on the frequencies from -2 to 2 of the scaled H.
+
+    It is held on panels that resolve it, as the table of a spectrum is.
+    """
+
+    def __init__(self, reading: Reading, equation: Equation, elapsed: float, size: float) -> None:
+        gamma, unit = _gamma(reading, equation, elapsed, size), reading.levels.band / 2
+        edges, probes = np.array([-2.0, 0, 2]), np.zeros(0)
+        # With a shift or a memory, a line has tails like 1 / w, which lead the bisection to it.
+        # Without, it has to be known or probed for.
+        if not (equation.approximation.bath_memory or equation.approximation.lamb_shift):
+            form = reading.given.profile(0.0)
+            knots = form.nu.imag if isinstance(form, Exponents) else form.knots * (not form.in_time)
+            edges = np.union1d(edges, (knots / unit).clip(-2, 2))
+            if not isinstance(form, Exponents) and (form.user_defined or form.in_time):
+                probes = 4 * jittered(_PROBES) - 2
+        sampler, typical = Sampler(lambda x: gamma(unit * x), probes), 0.0
+
+        def measure(starts: np.ndarray, ends: np.ndarray) -> Measured:
+            nonlocal typical
+            series, errors = sampler(starts, ends)
+            sizes, widths = np.abs(series).max(axis=(1, 2)), ends - starts
+            typical = max(typical, sizes @ widths / 4)
+            bad = errors > _RESOLVED * (sizes + typical / ORDER)
+            return Measured(series, errors, bad & (widths > _NARROWEST))
+
+        self.panels = refine(measure, edges)[0]
+        self.narrow = False  # whether some order has shown it to have a narrow feature
+        # Equal levels have the value at zero itself, which may be set apart.
+        self.points = np.append(nodes(self.panels.edges), 0.0)
+        self.values = np.append(self.panels(self.points[:-1]), gamma(np.zeros(1)))
+
+    def _misses(self, series: np.ndarray, grid: np.ndarray) -> np.ndarray:
+        """Return the most that a Chebyshev series in the frequency misses, by cell of the grid."""
+        missed = np.abs(chebval(grid / 2, series) - self.panels(grid)[:, 0])
+        cells = np.rint((self.points + 2) / (grid[1] + 2)).astype(int)
+        np.maximum.at(missed, cells, np.abs(chebval(self.points / 2, series) - self.values))
+        return missed
+
+    def at_order(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return on an even grid the part of Gamma that this order holds, and the size of the rest.
+
+        That part is a series in the frequency alone, of twice the order, which has the same
+        resolution where that is coarsest.
+        """
+        grid, count = np.linspace(-2, 2, _SAMPLES * order + 1), 2 * order
+        series = dct(self.panels(-2 * chebpts1(2 * count))[:, 0], 2)[:count] / (2 * count)
+        series[0] /= 2
+        missed = self._misses(series, grid)
+        # Doubling the order halves what it misses at a kink. A feature that is missed as much as
+        # before would ring across the whole band, unless the last terms fade out.
+        self.narrow |= missed.max() > 0.75 * self._misses(series[:order], grid).max()
+        if self.narrow:
+            series *= ROUNDING ** (np.arange(count) / count) ** _FADING
+            missed = self._misses(series, grid)
+        # Widened by two standard deviations to each side, a peak keeps 95% of its height.
+        envelope = gaussian_filter1d(maximum_filter1d(missed, 4 * _BLUR + 1), _BLUR)
+        return chebval(grid / 2, series), envelope
 
 
 class Probe:
     """A probe holds Y v for one vector v, against which windows are measured.
 
     `images` has it for each bath and each term of its X, and `errors_left` has the estimated errors
-    of those.
+    of those. `unresolved` is the part of these that is due to narrow features.
     """
 
     def __init__(
@@ -77,8 +164,8 @@ class Probe:
         spectra = list(dict.fromkeys(bath.spectrum for bath in equation.baths))
         elapsed = tlist[-1] - (tlist[0] if history.origin is None else history.origin)
         size = max(sum(np.linalg.norm(X @ self.v) for X in terms) for terms in Xs)
-        self._gammas = [
-            _gamma(Reading(spectrum, place, False, levels, own), equation, elapsed, float(size))
+        self._filters = [
+            _Filter(Reading(spectrum, place, False, levels, own), equation, elapsed, float(size))
             for place, spectrum in enumerate(spectra)
         ]
         self._places = [spectra.index(bath.spectrum) for bath in equation.baths]
@@ -101,19 +188,27 @@ class Probe:
         return np.array(found)
 
     def refine(self) -> None:
-        """Double the order. What that changes is taken for the error that is left."""
+        """Double the order. What that changes, or misses, is taken for the error that is left."""
         self.order *= 2
         self._extend()
-        series = list(map(self._series, self._gammas))
-        images = [
+        values, envelopes = zip(*(each.at_order(self.order) for each in self._filters))
+        series, old = list(map(self._series, values)), self.images
+        self.images = [
             list(map(partial(self._sum, series[place]), terms))
             for place, terms in zip(self._places, self.Xs)
         ]
-        self.errors_left = [
-            np.linalg.norm(np.subtract(new, old), axis=(1, 2))
-            for new, old in zip(images, self.images)
+        changes = [np.linalg.norm(np.subtract(*x), axis=(1, 2)) for x in zip(self.images, old)]
+        self.unresolved = [
+            np.array([self._unresolved(envelopes[place], *each) for each in zip(terms, change)])
+            for place, terms, change in zip(self._places, self.Xs, changes)
         ]
-        self.images = images
+        self.errors_left = list(map(np.add, changes, self.unresolved))
+
+    def _unresolved(self, envelope: np.ndarray, X: Matrix, change: float) -> float:
+        """Return by how much the error that this envelope allows in Y v exceeds that change."""
+        if envelope.max() * np.linalg.norm(X @ self.v) <= change:  # even if it acted everywhere
+            return 0.0
+        return max(float(np.linalg.norm(self._sum(self._series(envelope), X))) - change, 0.0)
 
     def _extend(self) -> None:
         known = [row for block in self._powers[-1:] for row in block[-2:]]
@@ -128,13 +223,11 @@ class Probe:
             limits.check_time()
             older, newer = newer, clenshaw_term(self._H, (newer, older, newer, row), (2, -1, 0))
 
-    def _series(self, gamma: Gamma) -> np.ndarray:
-        """Return the coefficients c_jk, from twice as many nodes as there are orders."""
-        grid, count = np.linspace(-2, 2, _SAMPLES * self.order + 1), 2 * self.order
-        with np.errstate(all="ignore"):  # the bound on H reaches beyond its frequencies
-            values = np.nan_to_num(gamma(self.radius * grid), posinf=0, neginf=0)
-        nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count)
-        table = CubicSpline(grid, values)(nodes - nodes[:, None])
+    def _series(self, values: np.ndarray) -> np.ndarray:
+        """Return the c_jk of a function on the grid, from twice as many nodes as orders."""
+        grid, count = np.linspace(-2, 2, len(values)), 2 * self.order
+        x = -chebpts1(count)
+        table = CubicSpline(grid, values)(x - x[:, None])
         series = dctn(table, 2)[: self.order, : self.order] / count**2
         series[0] /= 2
         series[:, 0] /= 2

@@ -195,6 +195,7 @@ class Windows:
         )
         sides = [replace(both, couplings=each) for each in (both.couplings[:count], *amplified)]
         unseen = sum(map(_length, map(np.subtract, self._probe.images, images[count:])))
+        unseen += sum(each.sum() for each in self._probe.unresolved)
         return sides, unseen / candidate.missing.sum()
 
     def with_responses(self, candidate: Candidate, ranks: tuple[int, ...]) -> Candidate:

@@ -7,7 +7,18 @@ import pytest
 import qutip
 from hypothesis import given
 from hypothesis import strategies as st
-from support import SIGMAS, TIGHT, random_hermitian, sm, solve, sx, sy, sz, weighted
+from support import (
+    SIGMAS,
+    TIGHT,
+    random_hermitian,
+    sm,
+    solve,
+    spins,
+    sx,
+    sy,
+    sz,
+    weighted,
+)
 
 from qutip_pqsd import (
     AccuracyWarning,
@@ -28,8 +39,8 @@ SLOW = qutip.DrudeLorentzEnvironment(T=1.0, lam=0.05, gamma=0.3)
 FULL = {"method": "full", "atol": 1e-6, "rtol": 1e-6}
 
 
-def on(op, site, spins=5):
-    return qutip.expand_operator(op, [2] * spins, site, dtype="csr")
+def on(op, site, count=5):
+    return qutip.expand_operator(op, [2] * count, site, dtype="csr")
 
 
 def call_of(model, **changes):
@@ -37,8 +48,8 @@ def call_of(model, **changes):
     return call | {"e_ops": model.e_ops, "sec_cutoff": -1} | changes
 
 
-def short(spins=5, **changes):
-    return call_of(models.wire(spins), **{"tlist": np.linspace(0, 2, 5), **changes})
+def short(count=5, **changes):
+    return call_of(models.wire(count), **{"tlist": np.linspace(0, 2, 5), **changes})
 
 
 def miss(result, truth):
@@ -148,6 +159,49 @@ def test_the_error_is_counted_for_observables_beyond_the_wider_window_too():
     error = miss(result, solve(**call).average_expect)
     assert (error <= np.add(result.error_bars(), 1e-12)).all()
     assert result.stats["window error"] < 8 * error.max()
+
+
+def _line(centre):
+    return lambda w: 0.004 * (np.exp(-(((w - centre) / 0.004) ** 2)) + 0.002)
+
+
+class TestNarrowFeatures:
+    """A chain of five spins has a mode at 2 + 0.6 cos(pi / 3) = 2.3, and one of three has none."""
+
+    x, y, z = spins(5)
+    H = sum(z) + 0.15 * sum(a * b for s in (x, y) for a, b in zip(s, s[1:]))
+    GRID = np.union1d(np.linspace(-9, 9, 50), 2.3 + np.linspace(-0.03, 0.03, 90))
+
+    @pytest.fixture(autouse=True)
+    def lower_order(self, monkeypatch):
+        monkeypatch.setattr("qutip_pqsd.control.probe._LAST_ORDER", 512)
+
+    def error_and_bar(self, X, spectrum, first=0):
+        call = {"H": self.H, "psi0": qutip.basis([2] * 5, [first, 0, 0, 0, 0]), "tlist": [0, 100]}
+        call |= {"a_ops": [(X, spectrum)], "sec_cutoff": -1, "e_ops": self.z[0]}
+        options = FULL | {"atol": 1e-5, "rtol": 1e-5}
+        result, exact = (solve(**call, window=window, options=options) for window in (3, None))
+        return miss(result, exact.expect).max(), np.max(result.error_bars())
+
+    @pytest.mark.parametrize(
+        "spectrum",
+        [_line(2.3), qutip.BosonicEnvironment.from_power_spectrum(_line(2.3)(GRID), GRID)],
+        ids=["function", "table"],
+    )
+    def test_a_line_that_only_the_whole_chain_meets(self, spectrum):
+        with pytest.warns(ToleranceWarning, match="With window=3"):
+            error, bar = self.error_and_bar(self.x[0], spectrum)
+        assert 0.02 < error < bar
+
+    def test_a_value_that_is_set_apart_at_zero(self):
+        with pytest.warns(ToleranceWarning, match="With window=3"):
+            error, bar = self.error_and_bar(self.z[0], lambda w: 0.02 if w == 0 else 1e-4, 1)
+        assert 0.02 < error < bar
+
+    @pytest.mark.filterwarnings("error::qutip_pqsd.ToleranceWarning")
+    def test_a_line_that_no_transition_meets_costs_nothing(self):
+        error, bar = self.error_and_bar(self.x[0], _line(3.5))
+        assert error < bar < 1e-3
 
 
 def test_kets_stay_the_default_and_solve_it_too():
