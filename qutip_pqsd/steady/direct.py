@@ -50,7 +50,7 @@ class Direct(Corrector):
 
     def __init__(self, generator: Generator, terms: Generator) -> None:
         """The Liouvillian is built from `terms`, which is `generator` in this or another form."""
-        super().__init__(generator)
+        super().__init__(replace(generator, basis=None))
         self.terms = terms
 
     @cached_property

@@ -4,7 +4,7 @@ The generator is applied in operator form in the eigenbasis of H. The preconditi
 equation, in which the populations obey a rate equation and each coherence decays by itself.
 """
 
-import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
@@ -21,7 +21,6 @@ from ..integrators.products import SINGLE_TOLERANCE
 from .relaxation import Corrector
 
 USUAL_PRODUCTS = 300  # weak coupling takes 30 to 100 of them, and strong coupling thousands
-_LEAST_RESIDUAL = 2 * math.ulp(1.0)  # below it there is only rounding to cancel
 _GAIN = 1e-6  # the most that one correction cuts the residual: ten roundings of single precision
 _CYCLE, _KEPT = 40, 20  # vectors in a cycle of GCROT(m, k), and kept from one cycle for the next
 _CYCLES = 5  # in one correction, at most
@@ -58,6 +57,23 @@ def _packed(hermitian: np.ndarray) -> np.ndarray:
     return np.add(hermitian.real, hermitian.imag, dtype=float).ravel()
 
 
+class _Slope:
+    """This applies a constant generator to a Hermitian matrix, in the generator's own basis.
+
+    The diagonal of H acts by its differences alone, so a large energy adds no rounding.
+    """
+
+    def __init__(self, generator: Generator, tolerance: float = 0.0) -> None:
+        energies = generator.H.at(np.ones(1)).diagonal().real
+        self.form = OperatorForm(generator, energies, tolerance)
+        self.turning = (-1j * np.subtract.outer(energies, energies)).astype(self.form.dtype)
+
+    def __call__(self, rho: np.ndarray) -> np.ndarray:
+        slope = self.form(np.ones(1), np.ascontiguousarray(rho))
+        slope += self.turning * rho
+        return slope
+
+
 class _Problem:
     """This is the linear system of one correction, in the precision that suits the `tolerance`."""
 
@@ -69,24 +85,18 @@ class _Problem:
         tolerance: float,
     ) -> None:
         self.n, self.scale, (rates, decay) = generator.n, scale, secular
-        energies = generator.H.at(np.ones(1)).diagonal().real
-        self.form, self.products = OperatorForm(generator, energies, tolerance), 0
-        self.turning = (-1j * np.subtract.outer(energies, energies)).astype(self.form.dtype)
+        self.slope, self.products = _Slope(generator, tolerance), 0
+        self.dtype = self.slope.form.dtype
         # The secular equation may be singular, and would then magnify rounding without limit. So it
         # gets one more rate, the root of the precision, which magnifies it to just that root.
-        least = float(np.finfo(self.form.dtype.char).eps) ** 0.5 * scale
-        self.response = (1 / (least + decay - self.turning)).astype(self.form.dtype)
+        least = float(np.finfo(self.dtype.char).eps) ** 0.5 * scale
+        self.response = (1 / (least + decay - self.slope.turning)).astype(self.dtype)
         # The term scale / n damps the trace, which G leaves alone.
         self.populations = scipy.linalg.lu_factor(least * np.eye(self.n) - rates + scale / self.n)
 
-    def slope(self, rho: np.ndarray) -> np.ndarray:
-        slope = self.form(np.ones(1), np.ascontiguousarray(rho))
-        slope += self.turning * rho
-        return slope
-
     def _secular_correction(self, x: np.ndarray) -> np.ndarray:
         """Return the change of rho that cancels the packed slope x in the secular equation."""
-        change = np.multiply(x.reshape(self.n, self.n), (1 + 1j) / 2, dtype=self.form.dtype)
+        change = np.multiply(x.reshape(self.n, self.n), (1 + 1j) / 2, dtype=self.dtype)
         add_adjoint(change, 1)
         change *= self.response
         populations = scipy.linalg.lu_solve(self.populations, x[:: self.n + 1], check_finite=False)
@@ -118,18 +128,21 @@ class _Problem:
 class Iterative(Corrector):
     """This corrector solves G[change] = -G[rho] by GCROT(m, k), with the secular preconditioner."""
 
-    def __init__(self, generator: Generator) -> None:
+    def __init__(self, generator: Generator, terms: Generator) -> None:
+        """`terms` is `generator` in the form in which it was given."""
         limits.require(
             8.0 * generator.n**2 * (_CYCLE + 3 * _KEPT + _WORKSPACE + 3 * len(generator.operators)),
             f"The steady state of {generator.n:,} levels",
             "Truncate the space, or follow the equation to long times with psdesolve.",
         )
-        super().__init__(generator := generator.in_eigenbasis())
+        super().__init__(generator := replace(generator, basis=None).in_eigenbasis())
         secular = _secular_part(generator)
         self._exact, self._rough = (
             _Problem(generator, secular, self.scale, tolerance)
             for tolerance in (0.0, SINGLE_TOLERANCE)
         )
+        alike = generator.basis is None and terms.tensor is generator.tensor
+        self._as_given = self._exact.slope if alike else _Slope(terms)
 
     @property
     def products(self) -> int:
@@ -139,5 +152,8 @@ class Iterative(Corrector):
     def slope(self, rho: np.ndarray) -> np.ndarray:
         return self._exact.slope(rho)
 
+    def slope_as_given(self, rho: np.ndarray) -> np.ndarray:
+        return self._as_given(rho)
+
     def correction(self, slope: np.ndarray, aim: float, rough: bool) -> np.ndarray:
-        return (self._rough if rough else self._exact).correction(slope, max(aim, _LEAST_RESIDUAL))
+        return (self._rough if rough else self._exact).correction(slope, aim)

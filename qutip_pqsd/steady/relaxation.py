@@ -16,6 +16,7 @@ from ..generator.matrices import diagonal, hermitian_part, norm_bound
 
 ACCURACY = 1e-8  # of the state, in the Frobenius norm. The corrections aim at a tenth of it.
 RESIDUAL = 1e-10  # what is allowed of G[rho], relative to the scale of the rates
+_LEAST_RESIDUAL = 2 * math.ulp(1.0)  # below it the slope of a whole state is only rounding
 _ROUGH_ROUNDS = 2  # as many as single precision needs to reach that residual
 _ROUNDS = 40  # at most: so many halvings take a residual of 1 below what is allowed
 _MULTIPLES = 1e5, 1e6, 1e7  # of a solution: they round differently, and their slopes are not tiny
@@ -29,7 +30,10 @@ def not_found(reason: str) -> RuntimeError:
 
 
 class Corrector(ABC):
-    """A corrector applies a constant generator G and inverts it, in the generator's basis."""
+    """A corrector applies a constant generator G and inverts it, in the generator's basis.
+
+    That `basis` is counted from the one in which the equation was assembled.
+    """
 
     def __init__(self, generator: Generator) -> None:
         self.generator, H = generator, generator.H.at(np.ones(1))
@@ -42,6 +46,10 @@ class Corrector(ABC):
     def slope(self, rho: np.ndarray) -> np.ndarray:
         """Return G[rho]."""
 
+    def slope_as_given(self, rho: np.ndarray) -> np.ndarray:
+        """Return G[rho] in the basis in which the equation was assembled, from its own terms."""
+        return self.slope(rho)
+
     @abstractmethod
     def correction(self, slope: np.ndarray, aim: float, rough: bool) -> np.ndarray:
         """Return a change of rho that cancels its slope, down to the residual `aim` if it can.
@@ -53,8 +61,7 @@ class Corrector(ABC):
 class Solution(NamedTuple):
     """This is a trial steady state, with the two measures of its error."""
 
-    rho: np.ndarray  # from the maximally mixed state, in `basis`
-    basis: np.ndarray | None
+    rho: np.ndarray  # from the maximally mixed state, in the corrector's basis
     residual: float  # the larger norm of G[rho] from the two starts, over the scale of the rates
     distance: float  # between the solutions from the two starts, or with other rounding if larger
 
@@ -72,17 +79,15 @@ def _starts(n: int) -> list[np.ndarray]:
 
 def _measure(corrector: Corrector, states: list[np.ndarray]) -> tuple[Solution, list[np.ndarray]]:
     """Return how good these two states are, and their slopes."""
-    slopes, basis = list(map(corrector.slope, states)), corrector.generator.basis
+    slopes = list(map(corrector.slope, states))
     residual = float(np.max([np.linalg.norm(slope / corrector.scale) for slope in slopes]))
-    return Solution(
-        states[0], basis, residual, float(np.linalg.norm(states[0] - states[1]))
-    ), slopes
+    return Solution(states[0], residual, float(np.linalg.norm(states[0] - states[1]))), slopes
 
 
 def _corrected(
     corrector: Corrector, rho: np.ndarray, slope: np.ndarray, aim: float, rough: bool
 ) -> np.ndarray:
-    rho = rho + corrector.correction(slope, aim, rough)
+    rho = rho + corrector.correction(slope, max(aim, _LEAST_RESIDUAL), rough)
     return rho / rho.trace().real
 
 

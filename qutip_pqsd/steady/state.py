@@ -18,7 +18,8 @@ from ..inputs.states import NEGATIVE
 from .direct import Direct
 from .iterative import USUAL_PRODUCTS, Iterative, product_seconds
 from .reading import read_constant
-from .relaxation import ACCURACY, RESIDUAL, Solution, not_found, relax
+from .refinement import refined
+from .relaxation import ACCURACY, RESIDUAL, Corrector, Solution, not_found, relax
 
 # The two starts differ in any conserved quantity by a random amount, typically 1 / n or more. So a
 # distance above _CONSERVED / n is taken for one. In about one such equation in a thousand the
@@ -38,23 +39,22 @@ def _as_given(equation: Equation) -> Generator | None:
     return replace(sample(replace(equation, superoperators=[]), _NOW), tensor=tensor)
 
 
-def _solve(equation: Equation) -> Solution:
+def _solve(generator: Generator, given: Generator) -> tuple[Solution, Corrector]:
     """Iterate, unless factorising is quicker than the products have been, or than they usually are.
 
     The time of a factorisation is known beforehand, and the number of products is not.
     """
-    generator = sample(equation, _NOW, keep_tensor=True)
-    direct, each = Direct(generator, _as_given(equation) or generator), product_seconds(generator)
+    direct, each = Direct(generator, given), product_seconds(generator)
     if not direct.is_faster(max(USUAL_PRODUCTS * each, limits.SHORT_TIME)):
-        iterative = Iterative(generator)
+        iterative = Iterative(generator, given)
         for found in relax(iterative):
             if not found.settled and direct.is_faster(iterative.products * each):
                 break
         else:
             if found.residual <= RESIDUAL or not direct.is_faster(math.inf):
-                return found
+                return found, iterative
     *_, found = relax(direct)
-    return found
+    return found, direct
 
 
 def _judge(found: Solution) -> None:
@@ -101,9 +101,10 @@ def steadystate(
 ) -> qutip.Qobj:
     """Return the density matrix that a constant master equation leaves unchanged.
 
-    The equation is solved from two different starts, and the solutions must agree to 1e-8. A large
-    non-secular Redfield equation is solved without its tensor, in the memory of about 150 real
-    matrices of the size of `H`.
+    The equation is solved from two different starts, and the solutions must agree to 1e-8. Small
+    entries are then refined until they are right relative to themselves. A large non-secular
+    Redfield equation is solved without its tensor, in the memory of about 150 real matrices of the
+    size of `H`.
 
     Parameters
     ----------
@@ -133,7 +134,10 @@ def steadystate(
     """
     channels = {"c_ops": c_ops, "ops_and_rates": ops_and_rates}
     equation = read_constant(H, channels, a_ops, sec_cutoff, lamb_shift, "steadystate")
-    found = _solve(equation)
+    generator = sample(equation, _NOW, keep_tensor=True)
+    given = _as_given(equation) or generator
+    found, corrector = _solve(generator, given)
     _judge(found)
-    rho = found.rho if found.basis is None else rotated(found.rho, dag(found.basis))
+    rho = refined(found, corrector)
+    rho = rho if generator.basis is None else rotated(rho, dag(generator.basis))
     return equation.space.operator(hermitian_part(rho))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import qutip
 import scipy.linalg
-from support import ohmic, random_hermitian, random_operator, random_symmetric, sm, sx, sz
+from support import ohmic, random_hermitian, random_operator, random_symmetric, sm, spins, sx, sz
 
 from qutip_pqsd import (
     AccuracyWarning,
@@ -81,14 +81,14 @@ def free_fermions(model):
 
     H is quadratic in them, and each bath couples to the first or, up to the parity, the last.
     """
-    spins, one = len(model.H.dims[0]), qutip.qeye(2)
+    count, one = len(model.H.dims[0]), qutip.qeye(2)
     majoranas = [
-        qutip.tensor([sz] * k + [op] + [one] * (spins - k - 1))
-        for k in range(spins)
+        qutip.tensor([sz] * k + [op] + [one] * (count - k - 1))
+        for k in range(count)
         for op in (sx, qutip.sigmay())
     ]
     motion = [1j * qutip.commutator(model.H, w) for w in majoranas]
-    drift = np.array([[(w * dw).tr().real for w in majoranas] for dw in motion]) / 2**spins
+    drift = np.array([[(w * dw).tr().real for w in majoranas] for dw in motion]) / 2**count
     frequencies, modes = np.linalg.eigh(1j * drift)
     filtered = np.zeros(drift.shape, complex)
     for end, (_, bath) in zip((0, -1), model.a_ops):
@@ -108,6 +108,33 @@ def test_a_wire_of_eight_spins_needs_no_tensor():
     np.testing.assert_allclose(qutip.expect(m.e_ops, rho), free_fermions(m)[[0, 2, -1]], atol=1e-8)
     hot, cold = qutip.expect(bath_currents(m.H, m.a_ops, sec_cutoff=-1), rho)
     assert hot > 0.01 and abs(hot + cold) < 1e-8
+
+
+@pytest.mark.parametrize("as_liouvillian", [False, True])
+@pytest.mark.parametrize("drive", [1e-3, 1e-5])
+def test_small_entries_are_right_relative_to_themselves(route, drive, as_liouvillian):
+    """Two linear cavities are in a coherent state. Its pairs have a probability down to 1e-20."""
+    a, b, g = qutip.destroy(5) & qutip.qeye(4), qutip.qeye(5) & qutip.destroy(4), 0.8 + 0.5j
+    half = g * a.dag() * b + drive * a.dag()
+    call = 0.3 * a.dag() * a + half + half.dag(), [a, 0.7 * b]
+    rho = steadystate(qutip.liouvillian(*call)) if as_liouvillian else steadystate(*call)
+    alpha, beta = np.linalg.solve([[0.3 - 0.5j, g], [np.conj(g), -0.245j]], [-drive, 0])
+    found = qutip.expect([a, b.dag() ** 2 * b**2, a.dag() * b**2], rho)
+    np.testing.assert_allclose(found, [alpha, abs(beta) ** 4, alpha.conj() * beta**2], rtol=1e-7)
+
+
+def test_the_tiny_current_between_two_cold_baths(route):
+    """Each mode of the chain is one level between two leads, whose rates add."""
+    (x, y, z), temperatures = spins(4), (0.11, 0.09)
+    H = 1.5 * sum(z) + 0.1 * sum(a * b for s in (x, y) for a, b in zip(s, s[1:]))
+    baths = [qutip.OhmicEnvironment(T, 1e-4, 20, 1) for T in temperatures]
+    call = {"a_ops": list(zip((x[0], x[-1]), baths)), "sec_cutoff": -1}
+    angles = np.pi * np.arange(1, 5) / 5
+    w, shares = 3 + 0.4 * np.cos(angles), 0.4 * np.sin(angles) ** 2
+    flow = w * shares @ (baths[0].power_spectrum(-w) - baths[1].power_spectrum(-w)) / 2
+    currents = qutip.expect(bath_currents(H, **call), steadystate(H, **call))
+    assert flow < 1e-13
+    np.testing.assert_allclose(currents, [flow, -flow], rtol=1e-3)
 
 
 def symmetric_equations():
