@@ -91,6 +91,8 @@ class Checks:
         self.floor = np.finfo(float).eps * (radians(generator, job.span) + len(plan.steps))
         self.floor += table_error(generator)
         self.baths = job.start.scale * job.generator.bath_error * job.span * self.started
+        trace = job.start.probabilities.sum()
+        self._offsets = [trace * o.offsets(job.space) for o in job.observables]
         self._sizes: list[np.ndarray] = []
         self._too_long, self._looked_at = 0.0, 0
 
@@ -157,7 +159,8 @@ class Checks:
         steps, exponentials = self._too_long ** (integrator.order or 1), 0.0
         for k, (moments, size) in enumerate(zip(tally.expect, self._sizes)):
             mean, difference = moments.mean, self._compare(moments, diagnostics, k)
-            size = np.maximum(size, by_time(mirrored, mean) * np.abs(mean))
+            offsets = by_time(self._offsets[k], mean)
+            size = np.maximum(size, by_time(mirrored, mean) * np.abs(mean - offsets))
             known, trace_error = (by_time(x, mean) * size for x in (self.exponentials, lost))
             started = by_time(self.started, mean)
             known = known + integrator.rounding * np.abs(mean) * started

@@ -106,7 +106,7 @@ class Planner:
 
     def _trial(self, rank: int, weighted: bool = True) -> list[np.ndarray]:
         """Return the values of each observable in a few trajectories with long steps."""
-        job = self.job.for_trial(keep=True)
+        job = self.job.for_trial()
         plan = replace(self.plan(max(rank, min(_FIRST_RANK, job.n - 1))), rank=rank).coarser()[0]
         return trial_values(
             [(job, plan)], MIN_SAMPLE // 2 if rank > 1 else 2 * MIN_SAMPLE, weighted

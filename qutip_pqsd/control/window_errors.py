@@ -269,9 +269,7 @@ def _responses(job: Job, sides: list[Generator], rank: int) -> list[tuple[np.nda
     else:
         plan = planner.plan(rank).coarser()[0]
     jobs = [replace(job, generator=side) for side in sides]
-    trials = [
-        (each.for_trial(keep=True), replace(plan, method=type(plan.method)(each))) for each in jobs
-    ]
+    trials = [(each, replace(plan, method=type(plan.method)(each))) for each in jobs]
     return [
         (
             np.abs(a.mean(axis=0) - b.mean(axis=0)) / 2,

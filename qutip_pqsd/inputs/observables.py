@@ -101,6 +101,14 @@ class Observable:
         norms = [norm_bound(traceless(term)) for term in self.operator.terms()]
         return float((np.abs(self.coefficients[:, self.operator.columns]) @ norms).max())
 
+    def offsets(self, space: Space) -> np.ndarray:
+        """Return the constant in it for each row of `coefficients`, or 0 if it is a function."""
+        if self.operator is None or self.coefficients is None:
+            return np.zeros(1)
+        constants = [_constant(term.diagonal(), space) for term in self.operator.terms()]
+        found = self.coefficients[:, self.operator.columns] @ constants
+        return found.real if self.real else found
+
     def spacing(self) -> float:
         """Estimate the gap between its eigenvalues: 2 for a Pauli, 1 for a photon number."""
         if self.operator is None or not (half_range := self.half_range()):
@@ -138,6 +146,20 @@ class Observable:
             return np.real(value) if self.real else value
 
         return rebuilt
+
+
+def _constant(entries: np.ndarray, space: Space) -> complex:
+    """Return the multiple of the identity in an operator with this diagonal.
+
+    Any value leaves a mean unbiased, and one amid the values that are visited adds the least noise.
+    The median is 0 for a Pauli operator and for the projector on one of many levels. For a photon
+    number it would grow with the truncation, so there only the first level of a mode counts.
+    """
+    if len(np.unique(entries)) > 2 and space.excitations is not None:
+        entries = entries[:1]
+    elif len(np.unique(entries)) > 2:
+        entries = entries.reshape(space.dims)[tuple(slice(2 if d == 2 else 1) for d in space.dims)]
+    return complex(np.median(entries.real), np.median(entries.imag))
 
 
 def most_levels(observables: list[Observable]) -> float:

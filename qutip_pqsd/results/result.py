@@ -40,9 +40,10 @@ class PSDEResult(qutip.MultiTrajResult):
 
     It has the attributes of :class:`qutip.solver.multitrajresult.MultiTrajResult`. Averages are
     means of weight times value, and ``std_expect`` is the spread of that product, so
-    ``std_expect / sqrt(num_trajectories)`` is the standard error. The values and states of single
-    runs do not include their weights, which are in `runs_trace`. Above rank 1 their states are
-    density operators.
+    ``std_expect / sqrt(num_trajectories)`` is the standard error. A constant in an operator is
+    added after the weighting, so that it adds no noise. The values and states of single runs do not
+    include their weights, which are in `runs_trace`. Above rank 1 their states are density
+    operators.
 
     Attributes
     ----------

@@ -29,6 +29,8 @@ class Readout:
         generator = integrator.generator
         self.generator, self.space, self.times = generator, job.space, job.times
         self.factors = [factor for factor, _ in job.start.parts]
+        self.offsets = [o.offsets(job.space) for o in job.observables]
+        self.has_offsets = job.generator.signed and any(map(np.any, self.offsets))
         self.callbacks = {k: o.callback for k, o in enumerate(job.observables) if o.callback}
         # Observables are turned into the generator's basis where that is less work than turning
         # the states back: for a few of them at full rank, and for kets of a small system.
@@ -95,6 +97,7 @@ class ValueTable:
             ..., : self.count
         ]
         self.weights = np.empty((len(readout.times), self.count))
+        self._missing = np.zeros(self.weights.shape, np.result_type(*readout.factors, float))
         last = scalars.RANDOMISED if isinstance(blocks[0], KetBlock) else scalars.PIECE
         self._rows = slice(scalars.LOST_TRACE, last + 1)
         self._diagnostics = np.empty(
@@ -109,6 +112,9 @@ class ValueTable:
         if readout.factors != [1]:
             rows = [np.tensordot(np.abs(readout.factors), rows, 1)]
         self._diagnostics[:, index] = rows[0].swapaxes(0, 1)
+        if readout.has_offsets:
+            for factor, each in zip(readout.factors, self.blocks):
+                self._missing[index] += factor * (1 - each.read(scalars.WEIGHT))
         if readout.by_kernel:
             assert isinstance(block, KetBlock)
             expectations(block.states, readout.stack, self.raw[index])
@@ -152,6 +158,20 @@ class ValueTable:
             )
             for k, entry in enumerate(self.readout.sums)
         ]
+
+    def weighted(self, values: list[np.ndarray]) -> list[np.ndarray]:
+        """Return, for the observables among these values, what is averaged: weight times value.
+
+        The mean weight is known to be 1. So an observable's constant takes that, and adds no noise.
+        """
+        values, found = values[: len(self.readout.offsets)], []
+        if (self.weights == 1).all() and not self._missing.any():
+            return values
+        for value, offsets in zip(values, self.readout.offsets):
+            found.append(value * self.weights.reshape(len(value), *[1] * (value.ndim - 2), -1))
+            if offsets.any():
+                found[-1] += offsets[:, None] * self._missing
+        return found
 
 
 def _combine(parts: np.ndarray, terms: slice, coefficients: np.ndarray, real: bool) -> np.ndarray:

@@ -42,10 +42,6 @@ class _Outcome(NamedTuple):
     coarse: ValueTable | None  # of the second solution, if the blocks carry one
 
 
-def _weighted(value: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return value * weights.reshape(len(value), *[1] * (value.ndim - 2), -1)
-
-
 def _is_plain(trace: Moments) -> bool:
     """Return whether every weight is 1."""
     return not (trace.squares.any() or (trace.mean != 1).any())
@@ -117,7 +113,7 @@ class Recorder:
         """Run these trajectories, the first of which has this place in the whole run."""
         starts = range(0, len(keys), self.block_size)
         tallies = (self._tally(keys[k : k + self.block_size], place + k) for k in starts)
-        with np.errstate(over="ignore", invalid="ignore"):  # _tally reports weights that overflow
+        with np.errstate(over="ignore", invalid="ignore"):  # _checked reports weights that overflow
             return reduce(Tally.combine, tallies)
 
     @recycling()
@@ -148,24 +144,37 @@ class Recorder:
         out.values.extend(table.values())
         return out
 
-    def _tally(self, keys: np.ndarray, place: int) -> Tally:
-        """Run one block, and sum over its trajectories."""
-        out = self._run(keys)
-        trace = Moments.of(out.weights)
-        values = out.values[: self.reported]
-        blocks = out.table.blocks
-        lost = ~np.isfinite(trace.rms**4)  # so that squares can still be summed and multiplied
+    def values(self, keys: np.ndarray, weighted: bool) -> list[np.ndarray]:
+        """Run one block, and return each observable's values, with the trajectories first."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            out = self._checked(self._run(keys))
+        values = out.table.weighted(out.values) if weighted else out.values[: self.reported]
+        return [np.moveaxis(value, -1, 0) for value in values]
+
+    def _checked(self, out: _Outcome) -> _Outcome:
+        """Return the outcome, or refuse it if any of its numbers has overflowed."""
+        # Its squares must still be summed and multiplied.
+        lost = ~np.isfinite(np.mean(out.weights**2, axis=1) ** 2)
         for value in out.values:
             lost |= ~np.isfinite(value.reshape(len(value), -1).sum(axis=1))
-        if lost.any() or not all(np.isfinite(b.operators().vectors).all() for b in blocks):
+        if lost.any() or not all(
+            np.isfinite(b.operators().vectors).all() for b in out.table.blocks
+        ):
             raise ValueError(
                 "The weights or states overflowed by t = "
                 f"{self.times[lost.argmax() if lost.any() else -1]:.6g}: the equation is far from "
                 "positive, or the option dt is far too large. End tlist earlier, or at rank 1 "
                 "raise the option rank."
             )
-        plain = _is_plain(trace)
-        weighted = values if plain else [_weighted(value, out.weights) for value in values]
+        return out
+
+    def _tally(self, keys: np.ndarray, place: int) -> Tally:
+        """Run one block, and sum over its trajectories."""
+        out = self._checked(self._run(keys))
+        trace = Moments.of(out.weights)
+        values = out.values[: self.reported]
+        blocks = out.table.blocks
+        weighted = out.table.weighted(values)
         expect = list(map(Moments.of, weighted))
         # Above rank 1 a value without its weight may have been divided by a small trace.
         shown = values if self.integrator.holds_kets else weighted
@@ -205,7 +214,7 @@ class Recorder:
             ).table
         compared = []
         if second:
-            compared = [_weighted(x, second.weights) for x in second.values()[: self.reported]]
+            compared = second.weighted(second.values())
             compared.append(second.diagnostics()[0])
         return Diagnostics(
             Moments.of(lost),

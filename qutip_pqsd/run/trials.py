@@ -16,7 +16,6 @@ from .job import Job
 from .pilots import pilot_keys
 from .plan import Plan
 from .recorder import Recorder
-from .tally import Runs
 
 
 def _threads(job: Job) -> int:
@@ -29,10 +28,7 @@ def _threads(job: Job) -> int:
 def trial_values(
     trials: list[tuple[Job, Plan]], count: int, weighted: bool = True
 ) -> list[list[np.ndarray]]:
-    """Return, for each job, the values of each observable in so many trajectories.
-
-    The jobs must keep their runs.
-    """
+    """Return, for each job, the values of each observable in so many trajectories."""
     recorders, keys = [Recorder(job, plan, False) for job, plan in trials], pilot_keys(count)
     blocks = [
         (recorder, keys[start : start + recorder.block_size])
@@ -41,9 +37,9 @@ def trial_values(
     ]
     threads, abandoned = min(_threads(trials[0][0]), len(blocks)), Event()
 
-    def work(recorder: Recorder, keys: np.ndarray) -> list[Runs]:
+    def work(recorder: Recorder, keys: np.ndarray) -> list[np.ndarray]:
         with limits.unless(abandoned):
-            return (recorder.private() if threads > 1 else recorder)(keys).runs
+            return (recorder.private() if threads > 1 else recorder).values(keys, weighted)
 
     if threads == 1:
         found = [work(*block) for block in blocks]
@@ -58,9 +54,7 @@ def trial_values(
                 abandoned.set()
 
     def values(recorder: Recorder) -> list[np.ndarray]:
-        runs = [part for block, own in zip(blocks, found) if block[0] is recorder for part in own]
-        weights = np.concatenate([part.weights for part in runs]) if weighted else np.ones((1, 1))
-        each = map(np.concatenate, zip(*(part.values for part in runs)))
-        return [(value.T * weights.T).T for value in each]
+        parts = [own for block, own in zip(blocks, found) if block[0] is recorder]
+        return list(map(np.concatenate, zip(*parts)))
 
     return list(map(values, recorders))

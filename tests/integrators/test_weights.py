@@ -41,6 +41,25 @@ def test_the_dimer_warns_once_and_says_what_happened():
     assert (weights[:, -1] != 1).mean() <= seen.affected_fraction and np.abs(weights).max() < 1.002
 
 
+@pytest.mark.parametrize("start", ["state", "operator"])
+@pytest.mark.parametrize(("rank", "method"), [(1, "dense"), (1, "sparse"), (2, "sparse")])
+def test_a_constant_in_an_observable_adds_no_noise(rank, method, start):
+    a, s = qutip.destroy(3) & qutip.qeye(2), qutip.qeye(3) & qutip.destroy(2)
+    half, z = (0.6 + 0.5j) * a.dag() * s + 0.4j * s, qutip.qeye(3) & sz
+    channels, psi0 = [(a, 1.0), (s.dag(), 0.5), (z, -0.15)], qutip.basis([3, 2], [1, 1])
+    call = half + half.dag(), psi0 if start == "state" else (s + 2j) * psi0.proj(), [0, 1], channels
+    trace, e_ops = 1 if start == "state" else 2j, [z, a.dag() * a, s]
+    shifted = [z + 100, a.dag() * a - 30, qutip.QobjEvo([s, [z * z, lambda t: 50j * t]])]
+    options = {"rank": rank, "method": method}
+    plain, result = (solve(*call, e_ops=x, ntraj=200, options=options) for x in (e_ops, shifted))
+    assert result.std_trace[-1] > 0.01
+    constants = trace * np.array([[100, 100], [-30, -30], [0, 50j]])
+    np.testing.assert_allclose(result.expect - constants, plain.expect, atol=1e-10)
+    np.testing.assert_allclose(result.error_bars(), plain.error_bars(), rtol=1e-6, atol=1e-9)
+    miss = np.abs(np.subtract(result.expect, master(*call, shifted, normalize_output=False)))
+    assert (miss < np.add(result.error_bars(1 - 1e-5), 1e-9)).all()
+
+
 @pytest.mark.filterwarnings("error")
 def test_a_mean_within_its_bars_draws_no_warning_and_keeps_the_verdict():
     call = 0 * sz, plus, [0, 2.2], [(sz, -0.3)]
