@@ -177,8 +177,8 @@ def sample(
         generator = generator.plus(Snapshot(energies, [], np.zeros(0)))
     for column, part in baths.channels.items():
         generator = generator.plus(part, column)
-    error = redfield.report() if redfield else 0.0
-    return replace(generator, couplings=baths.couplings, tensor=baths.tensor, bath_error=error)
+    error = rounding + baths.error_rate + (redfield.report() if redfield else 0.0)
+    return replace(generator, couplings=baths.couplings, tensor=baths.tensor, error_rate=error)
 
 
 def is_constant(equation: Equation) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ..integrators.master import radians
+from ..rounding import ROUNDING
 from ..run.job import Job
 from ..run.plan import Method, Plan
 from ..run.recorder import sampled_steps
@@ -24,6 +25,9 @@ from .uncertainty import ONE_SIGMA, Uncertainty, by_time, student
 _MARGIN = 3
 # How sure it must be that an error is not noise, to enter the bars and to start the run again.
 _LIKELY, _CERTAIN = 0.95, 1 - 1e-4
+# Two solutions round independently. One's error exceeds so many times their difference in under
+# 5% of cases, and far more seldom the largest difference at several times.
+_ROUNDING_MARGIN = 10
 
 
 class Assessment(NamedTuple):
@@ -87,12 +91,15 @@ class Checks:
         self.job, self.plan, self.goal = job, plan, goal
         generator, self.started = plan.integrator.generator, plan.steps.stops > 0
         self.exponentials = job.start.scale * plan.integrator.error * self.started
-        # Rounding and the tables of coefficients, relative to a value. No refinement reduces it.
-        self.floor = np.finfo(float).eps * (radians(generator, job.span) + len(plan.steps))
-        self.floor += table_error(generator)
-        self.baths = job.start.scale * job.generator.bath_error * job.span * self.started
+        self.rounding = np.finfo(float).eps * (radians(generator, job.span) + len(plan.steps))
+        # With the tables of coefficients, relative to a value. No refinement reduces it.
+        self.floor = self.rounding + table_error(generator)
+        self.building = job.start.scale * job.generator.error_rate * job.span * self.started
         trace = job.start.probabilities.sum()
         self._offsets = [trace * o.offsets(job.space) for o in job.observables]
+        self._entrywise = (
+            plan.integrator.holds_matrices and generator.basis is None and len(plan.steps)
+        )
         self._sizes: list[np.ndarray] = []
         self._too_long, self._looked_at = 0.0, 0
 
@@ -139,6 +146,23 @@ class Checks:
         )
         return _MARGIN * np.maximum.accumulate(np.maximum(lost, 0))
 
+    def _cancellation(self, k: int, moments: Moments, diagnostics: Diagnostics) -> np.ndarray:
+        """Return the rounding of mean k, which may be a small difference of large terms.
+
+        So it is relative to the observable's norm. But in the user's own basis, small entries of
+        the density matrix can be right relative to themselves, and the second solution shows that.
+        """
+        observable, mean = self.job.observables[k], moments.mean
+        norm = np.abs(mean).max() + self._sizes[k].max()
+        if observable.operator is not None and observable.coefficients is not None:
+            norm = self.job.start.scale * observable.operator.bound(observable.coefficients).max()
+        found = norm * by_time(ROUNDING + self.rounding * self.started, mean)
+        if not self._entrywise:
+            return found
+        seen = np.maximum.accumulate(np.abs(diagnostics.second[k].mean - mean))
+        seen[1:-1] = seen[2:]  # the first difference alone may be small by chance
+        return np.minimum(found, _ROUNDING_MARGIN * seen)
+
     def __call__(self, tally: Tally) -> Assessment:
         job, integrator, diagnostics = self.job, self.plan.integrator, tally.diagnostics
         assert diagnostics
@@ -157,6 +181,7 @@ class Checks:
             [], [], [], [], diagnostics.piece.rms / tally.count, diagnostics.mixed.mean
         )
         steps, exponentials = self._too_long ** (integrator.order or 1), 0.0
+        at_start = []
         for k, (moments, size) in enumerate(zip(tally.expect, self._sizes)):
             mean, difference = moments.mean, self._compare(moments, diagnostics, k)
             offsets = by_time(self._offsets[k], mean)
@@ -168,11 +193,17 @@ class Checks:
             found.bias.append(difference.bias + known * np.where(difference.bias.real < 0, -1, 1))
             error = started * difference.certain(mean) + trace_error
             found.step.append(np.maximum(error, started * difference.likely() + trace_error))
-            found.bound.append(known + floor + by_time(self.baths, mean) * size)
+            cancelled = self._cancellation(k, moments, diagnostics)
+            found.bound.append(
+                known + floor + by_time(self.building, mean) * size + started * cancelled
+            )
+            at_start.append(~started * cancelled)
             found.sizes.append(size)
 
             if k < len(wanted):
-                allowed = np.maximum(wanted[k], floor)
+                if self._entrywise:  # the difference holds the step's error too, which can be cut
+                    error = error + started * cancelled
+                allowed = np.maximum(wanted[k], floor if self._entrywise else floor + cancelled)
                 exponentials = max(exponentials, float((2 * known / allowed).max()))
             elif aim == np.inf:
                 continue
@@ -186,12 +217,9 @@ class Checks:
                 steps = max(steps, float((error / allowed).max()))
         remainder = goal.shortfall(tally, found)
         found.bound[:] = map(np.add, found.bound, windows)
+        shortfall = self.goal.shortfall(tally, found) if job.window.rate else remainder
+        # No tolerance applies to the rounding of the initial value, which may well be zero.
+        found.bound[:] = map(np.add, found.bound, at_start)
         return Assessment(
-            found,
-            steps,
-            exponentials,
-            self.goal.shortfall(tally, found) if job.window.rate else remainder,
-            remainder,
-            windows,
-            self.floor / Method.aim,
+            found, steps, exponentials, shortfall, remainder, windows, self.floor / Method.aim
         )

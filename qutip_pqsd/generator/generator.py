@@ -65,8 +65,9 @@ class Generator:
     basis: np.ndarray | None = None  # the columns between which all these matrices are taken
     # Energies that were taken out of H, and act only on what is read off: see `carrier.py`.
     carrier: np.ndarray | None = field(default=None, metadata={"saved": False})
-    # The mean rate at which the errors of the baths' quadrature can change the state.
-    bath_error: float = field(default=0.0, metadata={"saved": False})
+    # The mean rate at which errors in building it can change the state: those of the baths'
+    # quadrature, of tabulated matrices, and of splitting a superoperator into channels.
+    error_rate: float = field(default=0.0, metadata={"saved": False})
 
     def __deepcopy__(self, memo: object) -> "Generator":
         return self  # it never changes, and may be large

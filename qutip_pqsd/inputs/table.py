@@ -15,7 +15,7 @@ from ..rounding import INPUT_ROUNDING
 from .terms import Function, Scalar, Varying
 
 _BLOCK = 64  # times taken into a basis at once
-_COMPUTED = 1e-10  # what the terms may leave out of a function that comes from an eigensolver
+COMPUTED = 1e-10  # what the terms may leave out of a function that comes from an eigensolver
 
 
 class _Basis:
@@ -130,7 +130,7 @@ class Table:
         self,
         name: str,
         stacks: Iterable[np.ndarray],
-        tolerance: float = _COMPUTED,
+        tolerance: float = COMPUTED,
         real: bool = False,
     ) -> Operator:
         """Return a dense matrix function as an `Operator`.
@@ -143,7 +143,7 @@ class Table:
         self,
         name: str,
         stacks: Iterable[np.ndarray],
-        tolerance: float = _COMPUTED,
+        tolerance: float = COMPUTED,
         real: bool = False,
     ) -> list[Operator]:
         """Do the same for several functions, which lie along the second axis of each array."""

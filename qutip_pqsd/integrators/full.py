@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from .. import limits
-from ..generator.matrices import apply, dag
+from ..generator.matrices import apply, hermitian_part, random_vectors
 from ..generator.operator import Operator
 from ..inputs.states import Mixture
 from ..limits import require_count
@@ -58,7 +58,11 @@ class FullRank(Integrator):
     def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> DensityBlock:
         rho = Mixture(probabilities, kets).density_matrix()
         block = DensityBlock(keys, rho)
-        block.coarse = DensityBlock(keys, rho)
+        # With other last digits, it shows what the rounding of the initial state does too.
+        kicks = random_vectors(len(rho))[0].real
+        block.coarse = DensityBlock(
+            keys, rho + rho * np.outer(np.finfo(float).eps * kicks, kicks) * 4
+        )
         return block
 
     def solutions(self, block: DensityBlock, step: int) -> tuple[np.ndarray, np.ndarray]:
@@ -107,14 +111,14 @@ class Integrated(FullRank):
         self.equation, self.generator, self.steps = equation, generator, steps
         self.cost, self.order, self.dtype = costs.CUT_CALLS, equation.formula.order, equation.dtype
         if equation.dtype == np.complex64:  # both solutions share the rounding of the operators
-            self.error = single_error(generator, span)
+            self.error = self.rounding = single_error(generator, span)
 
     def solutions(self, block: DensityBlock, step: int) -> tuple[np.ndarray, np.ndarray]:
         equation, n = self.equation, self.generator.n
         if block.controller is None:
-            rho = (block.rho + dag(block.rho)) / 2
+            starts = (hermitian_part(each.rho) for each in (block, block.coarse))
             block.controller = Controller(
-                equation, equation.stops[0], rho.ravel().astype(equation.dtype)
+                equation, equation.stops[0], *(rho.ravel().astype(equation.dtype) for rho in starts)
             )
         t = min(self.steps.starts[step] + self.steps.widths[step], equation.stops[-1])
         phases = equation.phases(t)

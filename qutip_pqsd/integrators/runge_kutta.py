@@ -131,10 +131,10 @@ class _Solution:
 class Controller:
     """A controller advances a coarse and a fine solution as far as they are asked for."""
 
-    def __init__(self, problem: Problem, t: float, y: np.ndarray) -> None:
+    def __init__(self, problem: Problem, t: float, fine: np.ndarray, coarse: np.ndarray) -> None:
         self.problem = problem
         self.h: float = problem.first_step
-        self.coarse, self.fine = _Solution(problem, t, y), _Solution(problem, t, y)
+        self.coarse, self.fine = _Solution(problem, t, coarse), _Solution(problem, t, fine)
         self._halves: deque[float] = deque()  # the ends of the fine steps that are still to take
 
     def _error(self) -> float:

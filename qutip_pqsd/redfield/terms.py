@@ -32,7 +32,7 @@ from ..generator.operator import Operator, norm
 from ..inputs.baths import Bath, Spectrum
 from ..inputs.environments import WARNING_LEVEL
 from ..inputs.equation import Equation
-from ..inputs.table import Table
+from ..inputs.table import COMPUTED, Table
 from ..rounding import ROUNDING
 from . import secular
 from .levels import Levels
@@ -58,6 +58,7 @@ class Terms(NamedTuple):
     couplings: list[Coupling]
     channels: dict[int, Snapshot]
     tensor: Operator | None = None
+    error_rate: float = 0.0  # at which their tables, or the splitting, can change the state
 
 
 def exact_bytes(n: int, baths: int) -> float:
@@ -346,16 +347,20 @@ class Redfield:
             return self._varying_secular(table)
         size = len(self.baths) * self.n**2
         stacks = (self.pairs(times[part])[:, :, 1] for part in chunks(len(times), size))
-        return Terms(list(map(Coupling, Xs, table.tabulate_each("a_ops", stacks))), {})
+        pairs = list(map(Coupling, Xs, table.tabulate_each("a_ops", stacks)))
+        values = table.values
+        rates = (4 * (pair.X.bound(values) * pair.Y.bound(values)).max() for pair in pairs)
+        return Terms(pairs, {}, error_rate=COMPUTED * sum(rates))
 
     def _varying_secular(self, table: Table) -> Terms:
         times = table.times
         stacks = (self.tensors(times[part]) for part in chunks(len(times), self.n**4))
         tensor = table.tabulate("the secular terms of a_ops", stacks, real=True)
+        error = COMPUTED * tensor.bound(table.values).max()
         if len(tensor.columns) > _FEW_TERMS:
-            return Terms([], {}, tensor)
+            return Terms([], {}, tensor, error)
         parts = map(superoperators.split, map(sp.csr_array, tensor.terms()))
-        return Terms([], dict(zip(tensor.columns.tolist(), parts)))
+        return Terms([], dict(zip(tensor.columns.tolist(), parts)), error_rate=error)
 
     def _steady_secular(self, couplings: list[Coupling], keep_tensor: bool) -> Terms:
         if keep_tensor:
@@ -364,4 +369,7 @@ class Redfield:
         spread = 1 if self.basis is None else np.count_nonzero(self.basis) / self.n
         links = np.count_nonzero(sum(np.abs(as_array(c.X.terms()[0])) for c in couplings))
         secular.require_room(self.n, float(links * max(self.n, spread**2)))
-        return Terms([], {0: superoperators.split(self.steady_tensor(couplings))})
+        tensor = self.steady_tensor(couplings)
+        return Terms(
+            [], {0: superoperators.split(tensor)}, error_rate=superoperators.rounding(tensor)
+        )

@@ -153,7 +153,7 @@ def test_changes_of_sign_that_no_trajectory_made():
     """The weights have all grown a little, and the spread is zero."""
     call = 0 * sz, up, [0, 1], [(sx, -1e-4)]
     result, exact = (
-        solve(*call, e_ops=up.proj(), ntraj=100, options={"rank": 1}),
+        solve(*call, e_ops=lambda t, psi: abs(psi[0, 0]) ** 2, ntraj=100, options={"rank": 1}),
         (1 + np.exp(2e-4)) / 2,
     )
     assert errors(result).max() < 1e-12 < abs(result.expect[0][-1] - exact)
