@@ -69,8 +69,8 @@ def psdesolve(
     ntraj : int or list of int
         The number of trajectories; with `target_tol`, `timeout` or an automatic rank, the most. A
         list has one number for each component of a mixed state. A call with `a_ops` that gives no
-        `ntraj`, `seeds` or rank, and asks for nothing that needs kets, wants only the mean. It
-        takes the rank ``"auto"`` if kets would take over a tenth of a second.
+        `ntraj`, `seeds` or rank, and asks for nothing that needs kets, wants only the mean, and
+        takes the rank ``"auto"``.
     options : dict
         See :ref:`options`.
     seeds : int, numpy.random.SeedSequence, or a list of them

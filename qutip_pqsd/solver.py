@@ -12,7 +12,7 @@ import numpy as np
 from . import limits
 from .assembly import sample
 from .control.loop import Run
-from .control.planning import USUAL_NTRAJ, Planner
+from .control.planning import USUAL_NTRAJ
 from .control.reminders import Reminders
 from .control.tolerance import Goal
 from .control.window_errors import Request
@@ -214,7 +214,7 @@ class PSDESolver:
                 job = Job(generator, space, times, start, observables, options, self.heterodyne)
                 job = replace(job, stored=stored, unused_options=self._options.unused)
                 job = self._detect(replace(job, window=window))
-                if self._wants_mean(job, ntraj, seeds) and not Planner(job).kets_are_quick():
+                if self._wants_mean(job, ntraj, seeds):
                     job = replace(job, options=options | {"rank": "auto"})
                     starts, all_seeds = [(start, USUAL_NTRAJ)], read_seeds(None, USUAL_NTRAJ)
         except limits.OutOfTime:

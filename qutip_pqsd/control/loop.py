@@ -5,6 +5,8 @@ import time
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from .. import limits
 from ..run.advance import WeightsTooLarge
 from ..run.ensemble import Ensemble
@@ -14,13 +16,15 @@ from ..run.recorder import Recorder
 from ..run.tally import MIN_SAMPLE, Positivity, Tally
 from ..seeds import Seeds
 from .checks import Assessment, Checks
-from .planning import Planner
+from .planning import USUAL_NTRAJ, Planner
 from .reminders import Reminders
 from .tolerance import Goal
+from .uncertainty import SURE
 
 _REFINEMENTS = 6  # each gains a factor of four or more, so an error that outlasts them will stay
 _FULL_RANK_RECORD = 64  # up to this dimension, a record beside negative rates is made at full rank
 _WAIT = 2.0  # seconds, below which a warning would cost more attention than it saves
+_PATIENCE = 30.0  # seconds that the full rank may take to show a signal that the noise has hidden
 _MUCH_SLOWER = 10  # a factor beyond the errors of the two estimates
 
 
@@ -155,6 +159,9 @@ class Run:
             plan, left = finer or plan, left - 1 if finer else 0
         if ended == "ntraj reached" and not job.is_deterministic(plan.rank):
             self.seeds.require(self.ntraj)
+        if chosen and ended != "timeout" and self._is_worth_full_rank(done, planner):
+            self.goal = Goal()
+            return self._at(job.n)
         unmet = ended == "target tolerance reached" and done.assessment.needs_refining
         if (
             ended == "target tolerance reached"
@@ -162,6 +169,22 @@ class Run:
         ):
             ended = "limited by the window"
         return "timeout" if unmet and left else ended
+
+    def _is_worth_full_rank(self, done: Finished, planner: Planner) -> bool:
+        """Return whether noise hides the change of some mean, which the full rank would soon show.
+
+        Without target_tol the rank was chosen for the precision of kets, whatever the signal is.
+        A call with a target_tol, or with fewer kets than usual, has said that it takes that noise.
+        """
+        job, found = self.job, done.assessment.uncertainty
+        asked = (self.goal.given and self.goal.tolerances is not None) or self.ntraj < USUAL_NTRAJ
+        if asked or job.shows_single_runs or job.is_deterministic(done.plan.rank):
+            return False
+        hidden = (  # a change is the difference of two values, each of which has that noise
+            np.abs(m.mean - m.mean[0]).max() < 2 * found.noise(k, m, SURE).max()
+            for k, m in enumerate(done.tally.expect)
+        )
+        return any(hidden) and planner.least_seconds(job.n, 1) < _PATIENCE
 
     def warn_if_slow(self, plan: Plan, count: float) -> None:
         """Before a long wait for so many trajectories, say if the full rank would spare it."""

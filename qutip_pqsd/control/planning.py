@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import limits
 from ..inputs.observables import LARGEST_PROJECTOR
 from ..run.advance import advance_block
 from ..run.job import Job
@@ -67,10 +66,6 @@ class Planner:
             bool(self._serving(rank))
             and self._seconds(self._cheapest(rank, count, limit), rank, count) < limit
         )
-
-    def kets_are_quick(self) -> bool:
-        """Return whether 500 kets are expected to take no more than a tenth of a second."""
-        return self._is_faster(1, USUAL_NTRAJ, limits.SHORT_TIME)
 
     def plan(self, rank: int) -> Plan:
         best = self._cheapest(

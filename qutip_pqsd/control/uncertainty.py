@@ -9,10 +9,10 @@ from scipy.special import ndtri, stdtrit
 from ..run.tally import Moments
 
 ONE_SIGMA = 0.6827
-_SURE = 0.99  # the confidence at which few trajectories must be as good as many
+SURE = 0.99  # the confidence at which few trajectories must be as good as many
 
 
-def student(count: int, confidence: float = _SURE) -> float:
+def student(count: int, confidence: float = SURE) -> float:
     """Return the half-width of Student's interval, in units of `Moments.error`."""
     count = max(count, 2)
     return float(stdtrit(count - 1, (1 + confidence) / 2) * math.sqrt(count / (count - 1)))
@@ -20,7 +20,7 @@ def student(count: int, confidence: float = _SURE) -> float:
 
 def widening(count: int) -> float:
     """Return the factor by which Student's interval for this count exceeds the normal one."""
-    return student(count) / float(ndtri((1 + _SURE) / 2))
+    return student(count) / float(ndtri((1 + SURE) / 2))
 
 
 def by_time(values: np.ndarray, like: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import qutip
-from support import TIGHT, ohmic, sx, sz, up
+from support import TIGHT, spins, sz
 
 from qutip_pqsd import PSDESolver, SpeedWarning, models, psdesolve
 
@@ -27,9 +27,24 @@ def test_the_call_of_brmesolve_gives_its_mean():
     assert solver.options["rank"] is None
 
 
-def test_kets_stay_where_they_are_quick_or_there_is_no_bath():
-    result = psdesolve(sz, up, [0, 1], [(sx, ohmic(0.1, 1))], e_ops=sz, options=QUIET)
-    assert (result.stats["rank"], result.num_trajectories) == (1, 500)
+@pytest.mark.parametrize("count", [1, 4])
+def test_the_mean_of_a_weak_signal(count):
+    """Protons at room temperature, whose polarisation is 5e-5. Each relaxes at the rate 5."""
+    (x, _, z), larmor, kT, t = spins(count), 3.77e9, 3.9e13, np.linspace(0, 1, 11)
+    P, a_ops = np.tanh(larmor / kT / 2), [(op, lambda w: 5 / (1 + np.exp(-w / kT))) for op in x]
+    H = sum(-(larmor + 3 * k) / 2 * op for k, op in enumerate(z))
+    rho0 = qutip.tensor([(1 - P * sz) / 2] * count)
+    result = psdesolve(H, rho0, t, a_ops=a_ops, sec_cutoff=-1, e_ops=z[0], options=QUIET)
+    np.testing.assert_allclose(result.expect[0] / P, 1 - 2 * np.exp(-5 * t), atol=0.02)
+
+
+def test_a_signal_that_stands_out_keeps_the_cheaper_rank():
+    m = models.hot_chain(9)
+    result = psdesolve(m.H, m.psi0, m.tlist, m.a_ops, -1, e_ops=m.e_ops, options=QUIET)
+    assert 1 < result.stats["rank"] < 512
+
+
+def test_kets_stay_where_there_is_no_bath():
     m = models.cavity(8)
     result = psdesolve(m.H, m.psi0, m.tlist, m.ops_and_rates, e_ops=m.e_ops, options=QUIET)
     assert (result.stats["rank"], result.num_trajectories) == (1, 500)
