@@ -1,10 +1,13 @@
 """This module holds every use of QuTiP's private names, which begin with an underscore."""
 
 import inspect
+from itertools import islice
 from typing import Any
 
 import qutip
 from qutip.core import environment
+from qutip.core.dimensions import Compound, Space
+from qutip.core.energy_restricted import EnrSpace
 from qutip.solver._feedback import _Feedback
 from qutip.solver.parallel import _maps
 
@@ -50,14 +53,20 @@ def _space_of(obj: Any) -> Any:
     return space.oper[0] if space.issuper else space
 
 
-def describe_space(obj: Any) -> tuple[list[int], int | None]:
-    """Return its space as plain data: the dims, and any limit on the number of excitations."""
+def describe_space(obj: Any) -> tuple[list[int], list[tuple[int, int | None]]]:
+    """Return its dims, and for each factor how many subsystems share what limit on excitations."""
     space = _space_of(obj)
-    return space.as_list(), getattr(space, "n_excitations", None)
+    factors = getattr(space, "spaces", [space])
+    return space.as_list(), [(len(x.as_list()), getattr(x, "n_excitations", None)) for x in factors]
 
 
-def restricted_space(dims: list[int], excitations: int) -> Any:
-    return _space_of(qutip.enr_identity(dims, excitations))
+def restricted_space(dims: list[int], factors: list[tuple[int, int | None]]) -> Any:
+    """Return the space that `describe_space` describes so."""
+    spaces, left = [], iter(dims)
+    for count, limit in factors:
+        own = list(islice(left, count))
+        spaces.append(Space(own) if limit is None else EnrSpace(own, limit))
+    return Compound(*spaces) if spaces[1:] else spaces[0]
 
 
 def set_final_state(result: qutip.Result, state: qutip.Qobj | None) -> None:

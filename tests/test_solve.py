@@ -1,13 +1,14 @@
 """One name changed in a call to another solver."""
 
 import inspect
+import pickle
 
 import numpy as np
 import pytest
 import qutip
 from support import TIGHT, assert_agrees, master, plus, sm, solve, sx, sy, sz, up
 
-from qutip_pqsd import InputWarning, psdesolve
+from qutip_pqsd import InputWarning, lindblad_form, psdesolve, steadystate
 
 T = np.linspace(0, 1.5, 7)
 WAVE = 1 + 0.8 * np.sin(3 * T)
@@ -116,6 +117,28 @@ def test_a_space_restricted_in_excitations():
     assert_agrees(result, master(H, psi0, T, [(b, 1)], [a.dag() * a]))
     np.testing.assert_allclose(qutip.expect(a.dag() * a, result.states), result.expect[0])
     assert result.compare_mesolve().agrees
+
+
+@pytest.mark.parametrize("first", [True, False])
+def test_a_restricted_space_within_a_tensor_product(first):
+    def joined(modes, qubit):
+        return (modes & qubit) if first else (qubit & modes)
+
+    a, b = (joined(op, qutip.qeye(2)) for op in qutip.enr_destroy([3, 4], 2))
+    s, psi0 = (
+        joined(qutip.enr_identity([3, 4], 2), sm),
+        joined(qutip.enr_fock([3, 4], 2, [1, 0]), up),
+    )
+    half = a.dag() * s + 0.6j * a.dag() * b + 0.2 * s
+    call, e_ops = (half + half.dag(), psi0, T, [b, 0.3 * s]), [a.dag() * a, s.dag() * s + 1]
+    right = qutip.mesolve(*call, e_ops=e_ops, options=TIGHT | {"store_states": True})
+    options = {"keep_runs_results": True, "store_states": True}
+    result = pickle.loads(pickle.dumps(solve(*call, True, e_ops=e_ops, options=options)))
+    assert_agrees(result, right.expect)
+    assert result.compare_mesolve().agrees and abs(result.runs_states[0][0].overlap(psi0)) == 1
+    assert (solve(*call, options={"method": "full"}).states[-1] - right.states[-1]).norm() < 1e-5
+    rho, generator = steadystate(call[0], call[3]), qutip.liouvillian(call[0], call[3])
+    assert generator(rho).norm() < 1e-9 and lindblad_form(generator).liouvillian() == generator
 
 
 def test_an_unnormalised_ket_is_normalised_aloud():

@@ -14,14 +14,20 @@ from .. import qutip_private
 
 @dataclass(frozen=True)
 class Space:
-    """A space holds the dims of the system, and any limit on its number of excitations."""
+    """A space holds the dims of the system, and any limits on its number of excitations.
+
+    `excitations` is the limit on the whole. If only some factors have one, it lists for each factor
+    the number of its subsystems and their limit, or None.
+    """
 
     dims: list[int]
-    excitations: int | None = None
+    excitations: int | list[tuple[int, int | None]] | None = None
 
     @classmethod
     def of(cls, obj: qutip.Qobj | qutip.QobjEvo) -> "Space":
-        return cls(*qutip_private.describe_space(obj))
+        dims, factors = qutip_private.describe_space(obj)
+        uneven = factors[1:] and any(limit is not None for _, limit in factors)
+        return cls(dims, factors if uneven else factors[0][1])
 
     def require(self, obj: qutip.Qobj | qutip.QobjEvo, name: str) -> None:
         if Space.of(obj) != self:
@@ -34,7 +40,9 @@ class Space:
     def _side(self) -> Any:
         if self.excitations is None:
             return self.dims
-        return qutip_private.restricted_space(self.dims, self.excitations)
+        if isinstance(self.excitations, list):
+            return qutip_private.restricted_space(self.dims, self.excitations)
+        return qutip_private.restricted_space(self.dims, [(len(self.dims), self.excitations)])
 
     @cached_property
     def _ket_dims(self) -> Dimensions:
