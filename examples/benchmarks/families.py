@@ -126,7 +126,31 @@ def redfield(rng):
     return problem(rng, H, psi0, rng.uniform(2, 8), [], e_ops, **more)
 
 
-FAMILIES = kerr, jaynes_cummings, laser, slow_leak, driven_qubit, chain, signed_rates, redfield
+def shelving(rng):
+    """A driven atom in a cavity leaks into a dark level, which decays into another."""
+    n, phase = int(rng.integers(4, 10)), np.exp(2j * np.pi * rng.random())
+    a = qutip.destroy(n) & qutip.qeye(4)
+    s, leak, onward = (qutip.qeye(n) & qutip.projection(4, *k) for k in ((0, 1), (2, 1), (3, 2)))
+    half = a.dag() * (rng.uniform(0.5, 2) * phase * s + rng.uniform(0.3, 0.8))
+    H, frequency = half + half.dag(), rng.uniform(0.3, 3)
+    if rng.random() < 0.5:
+        H = [H, [s + s.dag(), lambda t: np.cos(frequency * t)]]
+    channels = [(a, 1.0), (s, 1.0), (leak, spread(rng, 1e-4, 2e-2)), (onward, spread(rng, 1e-3, 1))]
+    e_ops = [leak * leak.dag(), onward * onward.dag(), leak * leak.dag() + onward * onward.dag()]
+    return problem(rng, H, qutip.basis([n, 4], [0, 0]), rng.uniform(3, 12), channels, e_ops)
+
+
+FAMILIES = (
+    kerr,
+    jaynes_cummings,
+    laser,
+    slow_leak,
+    driven_qubit,
+    chain,
+    signed_rates,
+    redfield,
+    shelving,
+)
 
 
 def exact(call):

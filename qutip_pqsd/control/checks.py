@@ -3,6 +3,7 @@
 The manual's method page defines each of them, under "What the run measures".
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from scipy.ndimage import maximum_filter1d
 
 from ..integrators.master import radians
 from ..rounding import ROUNDING
+from ..run.drifts import Drifts
 from ..run.job import Job
 from ..run.plan import Method, Plan
 from ..run.recorder import sampled_steps
@@ -18,7 +20,7 @@ from ..run.tally import MIN_SAMPLE, Diagnostics, Moments, Tally
 from ..stepping.features import table_error
 from . import ranges
 from .tolerance import Goal
-from .uncertainty import ONE_SIGMA, Uncertainty, by_time, student
+from .uncertainty import Integral, Uncertainty, by_time, student
 
 # On the estimate of the step's error. Without it the bars cover too seldom where the companion's
 # step is beyond the square law: see the section "bars" of the benchmark.
@@ -87,8 +89,9 @@ class Checks:
     Called with a tally, it returns an `Assessment`.
     """
 
-    def __init__(self, job: Job, plan: Plan, goal: Goal) -> None:
+    def __init__(self, job: Job, plan: Plan, goal: Goal, ntraj: int, drifts: Drifts | None) -> None:
         self.job, self.plan, self.goal = job, plan, goal
+        self.ntraj, self.drifts = ntraj, drifts
         generator, self.started = plan.integrator.generator, plan.steps.stops > 0
         self.exponentials = job.start.scale * plan.integrator.error * self.started
         self.rounding = np.finfo(float).eps * (radians(generator, job.span) + len(plan.steps))
@@ -121,11 +124,11 @@ class Checks:
             for observable, moments, seen in zip(job.observables, tally.expect, tally.reaches)
         ]
 
-    def _compare(self, first: Moments, diagnostics: Diagnostics, k: int) -> _Difference:
+    def _compare(self, first: Moments, seconds: list[Moments], k: int) -> _Difference:
         """Estimate the step's error in mean k, from its distance to the second solution."""
-        if not (diagnostics.second and self.plan.companion):
+        if not (seconds and self.plan.companion):
             return _Difference(0 * first.mean, 0 * first.std, 0 * first.std, first.count)
-        rule, second = self.plan.companion[1], diagnostics.second[k]
+        rule, second = self.plan.companion[1], seconds[k]
         share = np.sqrt(1 / first.count + 1 / second.count)
         return _Difference(
             rule(second.mean - first.mean),
@@ -140,7 +143,9 @@ class Checks:
         Both steps can wipe out the same small part of the state, and then agree. The lost trace
         is the one quantity whose true error is known, so it shows that. Its estimate may be half.
         """
-        explained = 2 * np.abs(np.nan_to_num(self._compare(diagnostics.lost, diagnostics, -1).bias))
+        explained = 2 * np.abs(
+            np.nan_to_num(self._compare(diagnostics.lost, diagnostics.second, -1).bias)
+        )
         lost = (
             np.abs(diagnostics.lost.mean) - diagnostics.lost.error - explained - self.exponentials
         )
@@ -163,6 +168,21 @@ class Checks:
         seen[1:-1] = seen[2:]  # the first difference alone may be small by chance
         return np.minimum(found, _ROUNDING_MARGIN * seen)
 
+    def _integrals(self, diagnostics: Diagnostics, lost: np.ndarray) -> list[Integral | None]:
+        """Return for each observable any integral of its drift, with errors like a mean's own."""
+        found: list[Integral | None] = [None] * len(self.job.observables)
+        for j, moments in enumerate(diagnostics.integrals):
+            assert self.drifts
+            slow, reach = self.drifts.slow[j], self.drifts.reaches[j]
+            difference = self._compare(moments, diagnostics.second_integrals, j)
+            step = np.maximum(difference.certain(moments.mean - slow.start), difference.likely())
+            step = self.started * step + lost * reach + diagnostics.roughness[j].mean
+            # In a part of the sample, one event has a larger share.
+            found[slow.place] = Integral(
+                moments, step, reach * diagnostics.lost.count / moments.count
+            )
+        return found
+
     def __call__(self, tally: Tally) -> Assessment:
         job, integrator, diagnostics = self.job, self.plan.integrator, tally.diagnostics
         assert diagnostics
@@ -177,13 +197,12 @@ class Checks:
         ]
         goal = replace(self.goal, reserved=windows)
         wanted = goal.for_steps(tally, integrator.holds_matrices)
-        found = Uncertainty(
-            [], [], [], [], diagnostics.piece.rms / tally.count, diagnostics.mixed.mean
-        )
+        share, integrals = diagnostics.piece.rms / tally.count, self._integrals(diagnostics, lost)
+        found = Uncertainty([], [], [], [], share, diagnostics.mixed.mean, integrals)
         steps, exponentials = self._too_long ** (integrator.order or 1), 0.0
         at_start = []
         for k, (moments, size) in enumerate(zip(tally.expect, self._sizes)):
-            mean, difference = moments.mean, self._compare(moments, diagnostics, k)
+            mean, difference = moments.mean, self._compare(moments, diagnostics.second, k)
             offsets = by_time(self._offsets[k], mean)
             size = np.maximum(size, by_time(mirrored, mean) * np.abs(mean - offsets))
             known, trace_error = (by_time(x, mean) * size for x in (self.exponentials, lost))
@@ -200,6 +219,9 @@ class Checks:
             at_start.append(~started * cancelled)
             found.sizes.append(size)
 
+            # Shorter steps can remove only what the bar holds of their error.
+            error = found.capped(k, moments, _LIKELY, error)
+            noise, rest = found.noise(k, moments, _LIKELY), np.zeros(1)
             if k < len(wanted):
                 if self._entrywise:  # the difference holds the step's error too, which can be cut
                     error = error + started * cancelled
@@ -212,9 +234,12 @@ class Checks:
                 rounding = (1e-12 + self.floor) * (job.start.scale * size + np.abs(mean)).max()
                 allowed = aim * change + rounding + 1e-300
                 allowed = allowed + np.minimum(trace_error, aim**2 * job.start.scale * size)
-            # Within two bars an error is not worth a new start, nor is the lost trace beyond doubt.
-            if (error > np.maximum(allowed, 2 * found.noise(k, moments, ONE_SIGMA).max())).any():
-                steps = max(steps, float((error / allowed).max()))
+                rest = windows[k] + by_time(self.building, mean) * size
+            # An error is worth a new start only if it is the larger part of the 95% bar, and need
+            # be cut only to the size that the rest of that bar will have at the end.
+            if (error > np.maximum(allowed, (noise + rest).max())).any():
+                final = noise * math.sqrt(tally.count / self.ntraj) + rest
+                steps = max(steps, float((error / np.maximum(allowed, final.max())).max()))
         remainder = goal.shortfall(tally, found)
         found.bound[:] = map(np.add, found.bound, windows)
         shortfall = self.goal.shortfall(tally, found) if job.window.rate else remainder

@@ -3,12 +3,14 @@
 import math
 import time
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import limits
 from ..run.advance import WeightsTooLarge
+from ..run.drifts import Slow, slow_observables
 from ..run.ensemble import Ensemble
 from ..run.job import Job
 from ..run.plan import Plan
@@ -45,11 +47,12 @@ class _Attempt:
         self.plan = plan
         self.may_refine = may_refine
         self.weight_sample = run.job.weight_sample
-        self.checks = Checks(run.job, plan, run.goal)
+        deterministic = run.job.is_deterministic(plan.rank)
+        recorder = Recorder(run.job, plan, slow=None if deterministic else run.slow)
+        self.checks = Checks(run.job, plan, run.goal, run.ntraj, recorder.drifts)
         self.may_stop_early = run.goal.tolerances is not None
         self._assessed: tuple[int, Assessment] | None = None
-        count = 1 if run.job.is_deterministic(plan.rank) else min(run.ntraj, len(run.seeds))
-        recorder, seeds = Recorder(run.job, plan), run.seeds.part(0, count)
+        seeds = run.seeds.part(0, 1 if deterministic else min(run.ntraj, len(run.seeds)))
         self.ensemble = Ensemble(
             recorder, seeds, run.job.options, self.may_stop_early, run.deadline, self._enough
         )
@@ -90,12 +93,16 @@ class Run:
         reminders: Reminders | None = None,
     ) -> None:
         accuracy = goal.accuracy(job.observables, job.start.scale)
-        self.job = replace(job, accuracy=accuracy).with_probes()
+        self._asked, self.job = job, replace(job, accuracy=accuracy).with_probes()
         self.goal, self.seeds, self.ntraj, self.deadline = goal, seeds, ntraj, deadline
         self.abandoned: Positivity | None = None  # what kets met, before the rank was raised
         self.started = time.time()  # when the last attempt left its preparation
         self._attempts: list[_Attempt] = []
         self._reminders = reminders  # until the user has been told of a wait, or need not be
+
+    @cached_property
+    def slow(self) -> list[Slow]:
+        return slow_observables(self._asked)
 
     def __call__(self) -> str:
         """Make the run, and return the end condition."""
@@ -180,8 +187,8 @@ class Run:
         asked = (self.goal.given and self.goal.tolerances is not None) or self.ntraj < USUAL_NTRAJ
         if asked or job.shows_single_runs or job.is_deterministic(done.plan.rank):
             return False
-        hidden = (  # a change is the difference of two values, each of which has that noise
-            np.abs(m.mean - m.mean[0]).max() < 2 * found.noise(k, m, SURE).max()
+        hidden = (  # a change is the difference of two values, each of which has that error
+            np.abs(m.mean - m.mean[0]).max() < 2 * found.bar(k, m, SURE).max()
             for k, m in enumerate(done.tally.expect)
         )
         return any(hidden) and planner.least_seconds(job.n, 1) < _PATIENCE

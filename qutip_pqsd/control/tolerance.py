@@ -113,6 +113,7 @@ class Goal:
             moments = tally.expect[k]
             unseen = found.unseen(found.sizes[k], moments, ONE_SIGMA)
             noise = np.hypot(widening(tally.count) * moments.error, unseen)
+            judged = found.bar if self.given else found.capped
             with np.errstate(over="ignore"):
-                worst = max(worst, ((found.bar(k, noise) if self.given else noise) / limit).max())
+                worst = max(worst, (judged(k, moments, ONE_SIGMA, noise) / limit).max())
         return float(worst)

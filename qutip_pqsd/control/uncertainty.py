@@ -1,7 +1,7 @@
 """This module combines the standard error of a mean with its other errors into an error bar."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -29,6 +29,19 @@ def by_time(values: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
+class Integral:
+    """This is the mean of a slow observable, from the integral of its drift, with its errors."""
+
+    moments: Moments
+    step: np.ndarray  # the error of the step and of the quadrature
+    size: np.ndarray  # how far an event of weight 1 could move it
+
+    def combine(self, other: "Integral", p: float) -> "Integral":
+        step, size = p * self.step + (1 - p) * other.step, np.maximum(self.size, other.size)
+        return Integral(self.moments.combine(other.moments, p), step, size)
+
+
+@dataclass(frozen=True)
 class Uncertainty:
     """This holds the errors of a run's means other than their standard errors.
 
@@ -41,6 +54,7 @@ class Uncertainty:
     sizes: list[np.ndarray]  # how far an event of weight 1 could move the observable
     share: np.ndarray  # the weight that one random event has in the mean
     mixed: np.ndarray  # the weight that any random draw has acted on
+    integrals: list[Integral | None]  # None for an observable that is not slow
 
     def unseen(self, size: np.ndarray, moments: Moments, confidence: float) -> np.ndarray:
         """Return what events that no trajectory sampled may add to a mean.
@@ -54,22 +68,41 @@ class Uncertainty:
             -math.log1p(-confidence) * np.maximum(share * size - allowed, 0), mixed * size
         )
 
-    def noise(self, k: int, moments: Moments, confidence: float) -> np.ndarray:
-        """Return the part of an error bar that more trajectories would reduce."""
+    def _noise(self, size: np.ndarray, moments: Moments, confidence: float) -> np.ndarray:
         seen = student(moments.count, confidence) * moments.error
-        return np.hypot(seen, self.unseen(self.sizes[k], moments, confidence))
+        return np.hypot(seen, self.unseen(size, moments, confidence))
 
-    def bar(self, k: int, noise: np.ndarray) -> np.ndarray:
+    def noise(self, k: int, moments: Moments, confidence: float) -> np.ndarray:
+        """Return Student's interval for mean k, widened by the bound on unseen events."""
+        return self._noise(self.sizes[k], moments, confidence)
+
+    def capped(self, k: int, moments: Moments, confidence: float, error: np.ndarray) -> np.ndarray:
+        """Return this error of mean k, or a smaller one that the integral of its drift shows.
+
+        The mean is off by no more than its distance from that integral, plus the integral's error.
+        No error is put below the noise that the sample shows.
+        """
+        if (integral := self.integrals[k]) is None:
+            return error
+        own = np.hypot(self._noise(integral.size, integral.moments, confidence), integral.step)
+        measured = np.abs(moments.mean - integral.moments.mean) + own
+        seen = student(moments.count, confidence) * moments.error
+        return np.minimum(error, np.maximum(measured, seen))
+
+    def bar(
+        self, k: int, moments: Moments, confidence: float, noise: np.ndarray | None = None
+    ) -> np.ndarray:
         """Return sqrt(noise^2 + step^2) + bound, the error bar of observable k.
 
         The step's error is added in quadrature, since it already carries a margin.
         """
-        return np.hypot(noise, self.step[k]) + self.bound[k]
+        noise = self.noise(k, moments, confidence) if noise is None else noise
+        return self.capped(k, moments, confidence, np.hypot(noise, self.step[k])) + self.bound[k]
 
     def first(self, count: int) -> "Uncertainty":
         """Return the errors of only the first observables."""
-        lists = self.step[:count], self.bound[:count], self.sizes[:count]
-        return Uncertainty(self.bias[:count], *lists, self.share, self.mixed)
+        lists = {name: each[:count] for name, each in vars(self).items() if isinstance(each, list)}
+        return replace(self, **lists)  # type: ignore[arg-type]
 
     def combine(self, other: "Uncertainty", p: float) -> "Uncertainty":
         """Return the errors of the mixture p : 1 - p of two means."""
@@ -84,4 +117,5 @@ class Uncertainty:
             list(map(np.maximum, self.sizes, other.sizes)),
             np.maximum(p * self.share, (1 - p) * other.share),
             p * self.mixed + (1 - p) * other.mixed,
+            [a and b and a.combine(b, p) for a, b in zip(self.integrals, other.integrals)],
         )

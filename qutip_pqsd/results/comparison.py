@@ -7,7 +7,6 @@ import qutip
 from scipy.special import stdtrit
 
 from .. import plots
-from ..control.uncertainty import by_time
 from ..run.plan import Method
 from ..run.tally import FEWEST_EFFECTIVE
 from .data import ResultData, Solution
@@ -67,18 +66,20 @@ class Comparison:
         for (name, moments, exact), k in zip(self._entries, list(compared) or [-1]):
             largest, start = np.abs(exact).max(), exact[0] if len(exact) == len(data.times) else 0
             change = max(np.abs(exact - start).max(), moments.std.max())
-            if compared:
-                size, floor = found.sizes[k], found.bar(k, np.zeros(1))
-                half_range = max(size.max(), compared[k].half_range())
-            else:
-                size, half_range = np.ones(exact.shape), 1.0
-                floor = by_time(np.array(2 * (data.stats["bias"] or 0.0)), exact)
-            if not data.stands_for:  # a step's error within its aim is no sign of a wrong equation
-                floor = floor + Method.aim * change
+            size = found.sizes[k] if compared else np.ones(exact.shape)
             # What was never sampled cannot have done more than all that happens to the observable.
             unseen = np.minimum(found.unseen(size, moments, confidence), change)
+            if compared:
+                floor = (
+                    found.capped(k, moments, confidence, unseen + found.step[k]) + found.bound[k]
+                )
+                half_range = max(size.max(), compared[k].half_range())
+            else:
+                floor, half_range = unseen + 2 * (data.stats["bias"] or 0.0), 1.0
+            if not data.stands_for:  # a step's error within its aim is no sign of a wrong equation
+                floor = floor + Method.aim * change
             rounding = _REFERENCE_ERROR[1] * half_range
-            floor = floor + unseen + _REFERENCE_ERROR[0] * largest + rounding + 1e-300
+            floor = floor + _REFERENCE_ERROR[0] * largest + rounding + 1e-300
             error, deviation = np.hypot(moments.error, floor / self.threshold), moments.mean - exact
             self.deviations.append(deviation)
             self.z_scores.append(

@@ -224,7 +224,7 @@ class PSDEResult(qutip.MultiTrajResult):
         if tally.count < 2 and not self._data.stands_for:
             raise ValueError("One trajectory has no error bar. Raise ntraj.")
         found = self._data.uncertainty
-        return [found.bar(k, found.noise(k, m, confidence)) for k, m in enumerate(tally.expect)]
+        return [found.bar(k, m, confidence) for k, m in enumerate(tally.expect)]
 
     def estimate_bias(self) -> list[np.ndarray]:
         """Return what the step adds to each mean of ``e_ops``, or else to the stored states.

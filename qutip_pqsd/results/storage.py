@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import qutip
 
-from ..control.uncertainty import Uncertainty
+from ..control.uncertainty import Integral, Uncertainty
 from ..generator.chebyshev import Curves
 from ..generator.generator import Coupling, Generator
 from ..generator.local import LocalOperator
@@ -25,7 +25,7 @@ from ..run.tally import Moments, Positivity, Record, Runs, Tally
 from ..seeds import Seeds, Siblings
 from .data import ResultData, Solution
 
-FORMAT = 4
+FORMAT = 5
 
 
 def _with_rank(data: dict[str, Any]) -> dict[str, Any]:
@@ -70,11 +70,18 @@ def _with_window(data: dict[str, Any]) -> dict[str, Any]:
     return data | {"stats": data["stats"] | {"window": None, "window error": 0.0}}
 
 
+def _with_integrals(data: dict[str, Any]) -> dict[str, Any]:
+    """Up to format 4, no observable had the integral of its drift."""
+    integrals = [None] * len(data["observables"])
+    return data | {"uncertainty": data["uncertainty"] | {"integrals": integrals}}
+
+
 # From each format to the next.
 _MIGRATIONS: dict[int, Callable[[Any], Any]] = {
     1: _with_rank,
     2: _with_uncertainty,
     3: _with_window,
+    4: _with_integrals,
 }
 
 _CLASSES: dict[str, Any] = {
@@ -84,6 +91,7 @@ _CLASSES: dict[str, Any] = {
         Curves,
         DivisibilityReport,
         Generator,
+        Integral,
         LocalOperator,
         Mixture,
         Moments,

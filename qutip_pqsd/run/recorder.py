@@ -1,6 +1,7 @@
 """This module runs a block of trajectories through the output times, and sums it up."""
 
 import copy
+from collections import deque
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from ..integrators.kernels.lanes import WIDTH
 from ..integrators.streams import substream, uniform
 from ..stepping.grid import Steps
 from .advance import advance_block, positivity_of
+from .drifts import ENOUGH, Drifts, Slow
 from .job import Job
 from .plan import Plan
 from .readout import Readout, ValueTable
@@ -40,6 +42,7 @@ class _Outcome(NamedTuple):
     noises: list[np.ndarray]
     samples: list[np.ndarray]
     coarse: ValueTable | None  # of the second solution, if the blocks carry one
+    drifts: ValueTable | None
 
 
 def _is_plain(trace: Moments) -> bool:
@@ -51,10 +54,13 @@ class Recorder:
     """A recorder turns the keys of some trajectories into their `Tally`.
 
     It is all that a worker needs. If `measuring`, it also runs the companions, which are
-    trajectories with longer steps that show the error of the step.
+    trajectories with longer steps that show the error of the step. Both integrate the drifts of
+    the `slow` observables.
     """
 
-    def __init__(self, job: Job, plan: Plan, measuring: bool = True) -> None:
+    def __init__(
+        self, job: Job, plan: Plan, measuring: bool = True, slow: list[Slow] | None = None
+    ) -> None:
         integrator = self.integrator = plan.integrator
         self.times, self.stored, self.heterodyne = job.times, job.stored, job.heterodyne
         self.keep = job.options["keep_runs_results"]
@@ -68,8 +74,9 @@ class Recorder:
         ]
         self.readout = Readout(job, integrator)
         self.sampled = sampled_steps(plan.steps) if measuring else []
+        self.drifts = Drifts(job, integrator, slow) if slow else None
         other = plan.companion[0] if measuring and plan.companion else None
-        self.companion = other and Recorder(job.for_trial(), other, False)
+        self.companion = other and Recorder(job.for_trial(), other, False, slow)
         self.seconds = len(self.starts) * integrator.cost * len(plan.steps)
         self.seconds += self.readout.seconds * len(job.times)
         vectors = len(self.starts) * (integrator.vectors + self.keep * self.stored * plan.rank)
@@ -117,20 +124,31 @@ class Recorder:
             return reduce(Tally.combine, tallies)
 
     @recycling()
-    def _run(self, keys: np.ndarray) -> _Outcome:
+    def _run(self, keys: np.ndarray, with_drifts: bool = False) -> _Outcome:
         """Step one block from the first output time to the last, and read it at each."""
-        blocks, done, sampled = self._begin(keys), 0, self.sampled.copy()
+        blocks, done = self._begin(keys), 0
+        readings, drifts = [], None
+        if self.drifts and with_drifts:
+            readings, drifts = (
+                self.drifts.readings.tolist(),
+                ValueTable(self.drifts.readout, blocks),
+            )
+        pauses, places = (
+            deque(sorted({*self.sampled, *readings})),
+            {step: k for k, step in enumerate(readings)},
+        )
         table = ValueTable(self.readout, blocks)
         coarse = blocks[0].coarse and ValueTable(self.readout, [block.coarse for block in blocks])
-        out = _Outcome(table, [], table.weights, [], [], [], [], coarse)
+        out = _Outcome(table, [], table.weights, [], [], [], [], coarse, drifts)
         for index, stop in enumerate(self.integrator.steps.stops.tolist()):
-            while done < stop or (sampled and sampled[0] == done):
-                reached = min([stop, *sampled[:1]])
+            while done < stop or (pauses and pauses[0] == done):
+                reached = pauses.popleft() if pauses and pauses[0] <= stop else stop
                 for block in blocks:
                     advance_block(self.integrator, block, done, reached, self.rules)
-                if (done := reached) in sampled[:1]:
+                if (done := reached) in self.sampled:
                     out.samples.append(np.sum([_superposition(b) for b in blocks], axis=0))
-                    del sampled[0]
+                if drifts and done in places:
+                    drifts.read(places[done], False, False)
             wanted = index + self.stored >= len(self.times)
             states = table.read(index, wanted, self.keep)
             if coarse:
@@ -170,7 +188,7 @@ class Recorder:
 
     def _tally(self, keys: np.ndarray, place: int) -> Tally:
         """Run one block, and sum over its trajectories."""
-        out = self._checked(self._run(keys))
+        out = self._checked(self._run(keys, place < ENOUGH))
         trace = Moments.of(out.weights)
         values = out.values[: self.reported]
         blocks = out.table.blocks
@@ -205,17 +223,14 @@ class Recorder:
             mixed *= sizes
         else:
             piece = Moments.of(of_cuts[1])
-        second, batch = out.coarse, self.integrator.batch
+        second, batch, again = out.coarse, self.integrator.batch, list[Moments]()
         # Companions are tied to places in the run, so that they do not depend on its blocks.
         companion_keys = keys[-place % (_PER_COMPANION * batch) :: _PER_COMPANION * batch]
         if self.companion and len(companion_keys):
-            second = self.companion._run(
-                substream(companion_keys[:, None], -9 - np.arange(batch)).ravel()
-            ).table
-        compared = []
-        if second:
-            compared = second.weighted(second.values())
-            compared.append(second.diagnostics()[0])
+            own_keys = substream(companion_keys[:, None], -9 - np.arange(batch)).ravel()
+            other = self.companion._run(own_keys, place < ENOUGH)
+            second, again = other.table, self.companion._integrated(other)[0]
+        compared = [*second.weighted(second.values()), second.diagnostics()[0]] if second else []
         return Diagnostics(
             Moments.of(lost),
             Moments.of(mixed),
@@ -223,7 +238,12 @@ class Recorder:
             np.abs(flips.sum(axis=1)),
             np.array(out.samples),
             list(map(Moments.of, compared)),
+            *self._integrated(out),
+            again,
         )
+
+    def _integrated(self, out: _Outcome) -> tuple[list[Moments], list[Moments]]:
+        return self.drifts.integrated(out.drifts) if self.drifts and out.drifts else ([], [])
 
     def _runs(self, out: _Outcome) -> Runs:
         """Return the single runs of a block, for `keep_runs_results`."""

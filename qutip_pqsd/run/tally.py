@@ -153,17 +153,26 @@ class Diagnostics:
     piece: Moments  # only its root mean square counts, so it may have a sign
     flips: np.ndarray  # the expected number of changes of sign by then
     samples: np.ndarray  # superpositions of all trajectories, at a few times
+    # Not every block has the following, and then their lists are empty.
     second: list[Moments]  # from the second solution: each observable, and then the lost trace
+    integrals: list[Moments]  # each slow observable, from the integral of its drift
+    roughness: list[Moments]  # the error of that quadrature
+    second_integrals: list[Moments]
 
     def combine(self, other: "Diagnostics") -> "Diagnostics":
-        second = [mine.combine(theirs) for mine, theirs in zip(self.second, other.second)]
+        def pooled(mine: list[Moments], theirs: list[Moments]) -> list[Moments]:
+            return list(map(Moments.combine, mine, theirs)) or mine or theirs
+
         return Diagnostics(
             self.lost.combine(other.lost),
             self.mixed.combine(other.mixed),
             self.piece.combine(other.piece),
             self.flips + other.flips,
             self.samples + other.samples,
-            second or self.second or other.second,
+            pooled(self.second, other.second),
+            pooled(self.integrals, other.integrals),
+            pooled(self.roughness, other.roughness),
+            pooled(self.second_integrals, other.second_integrals),
         )
 
 

@@ -126,10 +126,14 @@ def test_a_decay_that_is_too_slow_to_be_sampled(rank, method):
     assert sum(plain) < 9  # Student's interval alone does not
 
 
-def test_target_tol_does_not_stop_before_a_rare_event_could_show():
+@pytest.mark.parametrize("as_function", [False, True], ids=["measured", "bounded"])
+def test_target_tol_does_not_stop_before_a_rare_event_could_show(as_function):
+    """A sample without the decay has no spread, and is off by over three tolerances."""
     H, channels, psi0, decayed = _leak(1e-3)
-    result = solve(H, psi0, [0, 10], channels, e_ops=decayed, ntraj=10**4, target_tol=3e-3)
-    assert result.num_trajectories > 300 and holds(result, [[0, -np.expm1(-0.01)]], 0.999).all()
+    e_op = (lambda t, psi: qutip.expect(decayed, psi)) if as_function else decayed
+    result = solve(H, psi0, [0, 10], channels, e_ops=e_op, ntraj=10**4, target_tol=3e-3)
+    assert result.expect[0][-1] > 3e-3 and holds(result, [[0, -np.expm1(-0.01)]], 0.999).all()
+    assert result.num_trajectories > 300 or not as_function
 
 
 @pytest.mark.parametrize("e_op", [up.proj(), lambda t, psi: abs(psi[0, 0]) ** 2])

@@ -41,6 +41,14 @@ def windowed_run():
     return solve(m.H, m.psi0, m.tlist[::10], **call, options=options)
 
 
+def leaking_run():
+    a, s = qutip.destroy(3) & qutip.qeye(2), qutip.qeye(3) & qutip.destroy(2)
+    H, channels = 1j * (a - a.dag()) + a.dag() * a * s.dag() * s, [(a, 1.0), (s, 1e-3)]
+    options = {"keep_runs_results": True, "store_states": True, "verify": "before"}
+    call = H, qutip.basis([3, 2], [0, 1]), T, channels, True
+    return solve(*call, e_ops=[s * s.dag(), a.dag() * a], ntraj=6, options=options)
+
+
 def contents(result):
     """What a user can read off a result, as plain numbers."""
     final, report = result.average_final_state, result.p_divisibility
@@ -62,7 +70,7 @@ def contents(result):
     }
 
 
-@pytest.mark.parametrize("make", [signed_run, measured_run, ranked_run])
+@pytest.mark.parametrize("make", [signed_run, measured_run, leaking_run, ranked_run])
 def test_a_result_survives_qsave(make, tmp_path):
     result = make()
     result.note = "mine"
@@ -98,7 +106,14 @@ def test_a_file_names_one_class_of_ours_and_none_of_qutips():
 
 @pytest.mark.parametrize(
     "name",
-    ["format1_signed", "format1_measured", "format2_ranked", "format3_ranked", "format4_windowed"],
+    [
+        "format1_signed",
+        "format1_measured",
+        "format2_ranked",
+        "format3_ranked",
+        "format4_windowed",
+        "format5_leaking",
+    ],
 )
 def test_files_of_released_formats_open(name):
     """Never regenerate these. Each .npz holds the `contents` of its result when it was saved."""
@@ -118,7 +133,7 @@ def test_a_result_of_format_1_has_all_that_a_new_one_has():
 
 
 def test_error_bars_are_those_that_the_saving_release_gave():
-    for name in "format2_ranked", "format4_windowed", "format3_ranked":
+    for name in "format2_ranked", "format5_leaking", "format4_windowed", "format3_ranked":
         result, bars = qutip.qload(SAVED / name), np.load(SAVED / f"{name}_bars.npy")
         np.testing.assert_allclose(result.error_bars(0.9), bars, rtol=1e-12)
     old = qutip.qload(SAVED / "format2_ranked")
