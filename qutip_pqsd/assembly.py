@@ -90,7 +90,7 @@ def _split(given: Sequence[Varying], table: Table) -> tuple[dict[int, Snapshot],
     samples = {row: op.at(values[row]) for row in op.spanning_rows(values)}
     scale = max(largest(matrix) for matrix in samples.values())
     for row, matrix in samples.items():
-        name = f"The sum of the superoperators in H and sc_ops{_when(op, table.times, row)}"
+        name = f"The sum of the superoperators in H and the channels{_when(op, table.times, row)}"
         superoperators.require_generator(matrix, name, scale)
     parts = {
         int(column): superoperators.split(term) for column, term in zip(op.columns, op.terms())

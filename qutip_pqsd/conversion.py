@@ -10,6 +10,7 @@ from . import limits, plots
 from .assembly import is_constant, sample
 from .chunks import in_chunks
 from .control.windows import with_windows
+from .errors import names_own_arguments
 from .generator import superoperators
 from .generator.canonical import canonical
 from .generator.generator import Generator
@@ -193,6 +194,7 @@ def _wrap(snapshot: Snapshot, space: Space) -> LindbladForm:
     return LindbladForm(space.operator(snapshot.H), channels)
 
 
+@names_own_arguments
 def lindblad_form(generator: Any) -> LindbladForm:
     r"""Put a generator in canonical Lindblad form, with rates of either sign.
 
@@ -230,6 +232,7 @@ def lindblad_form(generator: Any) -> LindbladForm:
     return _wrap(superoperators.split(op.constant), space)
 
 
+@names_own_arguments
 def redfield_to_lindblad(
     H: Any,
     a_ops: Any,

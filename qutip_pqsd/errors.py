@@ -1,11 +1,19 @@
-"""This module has the exceptions and warnings that users can catch by name."""
+"""This module has the exceptions and warnings that users can catch, and helps to word them."""
 
+import inspect
 import os
 import sys
 import warnings
-from typing import Any
+from collections.abc import Callable, Container
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import qutip
+
+Callee = TypeVar("Callee", bound=Callable[..., Any])
+# Those of the function that the user called, or None for the solver, which has them all.
+_parameters: ContextVar[Container[str] | None] = ContextVar("parameters", default=None)
 
 
 class PSDEWarning(UserWarning):
@@ -101,3 +109,24 @@ def warn(message: str, category: type[PSDEWarning]) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(packages):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def names_own_arguments(function: Callee) -> Callee:
+    """Mark a public function that lacks some of the solver's arguments, for `if_it_takes`."""
+    own = inspect.signature(function).parameters
+
+    @wraps(function)
+    def call(*given: Any, **keywords: Any) -> Any:
+        token = _parameters.set(own)
+        try:
+            return function(*given, **keywords)
+        finally:
+            _parameters.reset(token)
+
+    return cast(Callee, call)
+
+
+def if_it_takes(argument: str, advice: str, otherwise: str = "") -> str:
+    """Return this part of a message only if the function that was called has that argument."""
+    own = _parameters.get()
+    return advice if own is None or argument in own else otherwise

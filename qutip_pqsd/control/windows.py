@@ -129,6 +129,6 @@ def with_windows(
     )
     raise ValueError(
         f"No window of dimension up to {WIDEST:,} meets the tolerance, and H is too large to "
-        f"diagonalise. {reached}{causes} Loosen target_tol, or give window as a number to accept "
-        "its error."
+        f"diagonalise. {reached}{causes} Give window as a number to accept its error"
+        f"{', or loosen target_tol' * bool(request)}."
     )

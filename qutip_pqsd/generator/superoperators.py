@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .. import limits
+from ..errors import if_it_takes
 from ..rounding import INPUT_ROUNDING
 from .matrices import (
     Snapshot,
@@ -25,11 +26,16 @@ from .matrices import (
     zero,
 )
 
-NO_SUPEROPERATOR = (
-    "Give the channels as (operator, rate) pairs, or for a Redfield equation use sec_cutoff=-1: "
-    "neither builds a superoperator."
-)
 LARGEST = 2e7  # entries of a superoperator that is formed only for speed: they take about 400 MB
+
+
+def _without_superoperator() -> str:
+    return if_it_takes(
+        "sec_cutoff",
+        "Give the channels as (operator, rate) pairs, or for a Redfield equation use "
+        "sec_cutoff=-1: neither builds a superoperator.",
+        "Truncate the space.",
+    )
 
 
 def _choi(superoperator: sp.csr_array) -> sp.csr_array:
@@ -81,7 +87,7 @@ def _eigh(block: sp.csr_array, negligible: float) -> tuple[np.ndarray, np.ndarra
             values, vectors = np.linalg.eigh(basis.conj().T @ (block @ basis))
             return values, basis @ vectors
         rank *= 4
-    limits.require(80.0 * size**2, "Diagonalising this superoperator", NO_SUPEROPERATOR)
+    limits.require(80.0 * size**2, "Diagonalising this superoperator", _without_superoperator())
     return np.linalg.eigh(block.toarray())
 
 
@@ -92,7 +98,9 @@ def split(superoperator: sp.csr_array) -> Snapshot:
     eigenvectors of the rest are the channels. Whatever no generator can hold is projected out.
     """
     n, negligible = math.isqrt(superoperator.shape[0]), rounding(superoperator)
-    limits.require(200.0 * superoperator.nnz, "Converting this superoperator", NO_SUPEROPERATOR)
+    limits.require(
+        200.0 * superoperator.nnz, "Converting this superoperator", _without_superoperator()
+    )
     superoperator, energies = _without_energies(superoperator)
     choi = hermitian_part(_choi(superoperator))
     one = identity(n).toarray().ravel()

@@ -209,7 +209,7 @@ def read_baths(a_ops: Any, context: Context, space: Space) -> list[Bath]:
         coupling, _, is_super = read_operator(op, name, context, space)
         if is_super:
             raise TypeError(
-                f"{name} must couple through an operator. Put superoperators in sc_ops."
+                f"{name} must couple through an operator. Give a superoperator as a channel."
             )
         evolving = not isinstance(op, qutip.Qobj)
         if id(source) not in spectra:

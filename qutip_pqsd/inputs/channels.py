@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import qutip
 
+from ..errors import if_it_takes
 from ..generator.space import Space
 from ..rounding import INPUT_ROUNDING
 from .baths import is_spectrum
@@ -48,8 +49,12 @@ def _refuse_spectrum(value: Any, name: str, context: Context) -> None:
     if is_spectrum(value, context.args):
         raise ValueError(
             f"{name} holds what looks like a spectrum, which would be read as a function of time. "
-            "Pass Redfield couplings apart from the channels, as a_ops=[(op, spectrum)]. If it is "
-            "a function of time, name its first parameter `t` and put the others in `args`."
+            "Pass Redfield couplings apart from the channels, as a_ops=[(op, spectrum)]."
+            + if_it_takes(
+                "args",
+                " If it is a function of time, name its first parameter `t` and put the others in "
+                "`args`.",
+            )
         )
 
 

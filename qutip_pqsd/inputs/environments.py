@@ -13,7 +13,7 @@ import numpy as np
 import qutip
 
 from .. import limits
-from ..errors import BathWarning, warn
+from ..errors import BathWarning, if_it_takes, warn
 from ..qutip_private import given_function
 
 Vectorised = Callable[[np.ndarray], np.ndarray]
@@ -65,12 +65,16 @@ class Profile:
         return x.clip(self.low, self.high)
 
 
+def finite_with_memory() -> str:
+    return if_it_takes("bath_memory", " The equation with bath_memory=True stays finite.")
+
+
 def require_finite(values: np.ndarray, frequencies: np.ndarray, name: str) -> np.ndarray:
     if not np.isfinite(values).all():
         raise ValueError(
             f"The spectrum of {name} is not finite at w = "
             f"{frequencies[~np.isfinite(values)][0]:.6g}. Give it its limiting value there. If "
-            "that is infinite, the rate diverges, and only bath_memory=True stays finite."
+            "that is infinite, the rate diverges." + finite_with_memory()
         )
     return values
 

@@ -81,7 +81,7 @@ class Equation:
 def not_hermitian(when: str = "") -> ValueError:
     return ValueError(
         f"H is not Hermitian{when}. Add the missing adjoint terms, and give any decay as a "
-        "channel in sc_ops rather than as an imaginary energy."
+        "channel rather than as an imaginary energy."
     )
 
 
@@ -164,9 +164,10 @@ def read_equation(
         equation.superoperators += superoperators
     equation.baths = [] if a_ops is None else read_baths(a_ops, context, space)
     if equation.baths and is_super:
-        raise TypeError("a_ops needs the Hamiltonian as H. Move the superoperator into sc_ops.")
+        raise TypeError("a_ops needs the Hamiltonian as H. Give the superoperator as a channel.")
     if not equation.baths and (approximation.lamb_shift or approximation.bath_memory):
-        raise ValueError("lamb_shift and bath_memory concern the baths in a_ops. Pass a_ops too.")
+        name = "lamb_shift" if approximation.lamb_shift else "bath_memory"
+        raise ValueError(f"{name} concerns the baths in a_ops. Pass a_ops too.")
     if approximation.window:
         _require_windows(equation)
 

@@ -6,18 +6,17 @@ QuTiP's solvers order them differently.
 import numbers
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 import qutip
 from qutip.core.cy.coefficient import InterCoefficient
 
-from ..errors import InputWarning, warn
+from ..errors import Callee, InputWarning, warn
 from ..qutip_private import knots
 from .baths import is_spectrum, may_be_spectrum
 from .terms import is_flag
 
-Callee = TypeVar("Callee", bound=Callable[..., Any])
 _OPERATORS = qutip.Qobj, qutip.QobjEvo
 _NOISE = 0.1  # of its peak: more than a spectrum from a numerical transform dips below zero
 

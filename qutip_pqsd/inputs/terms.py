@@ -12,6 +12,7 @@ import qutip
 import scipy.sparse as sp
 
 from .. import limits
+from ..errors import if_it_takes
 from ..generator.matrices import zero
 from ..generator.space import Space, to_csr
 from ..qutip_private import is_feedback
@@ -137,9 +138,13 @@ def build(make: Callable[[], Any], name: str) -> Any:
     except Exception as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(
-            f"{name} could not be read: {error!r}. Use a form that qutip.QobjEvo takes. QuTiP "
-            "tries each function at t = 0; its parameters go in `args`, and an array needs one "
-            "value for each time of `tlist`."
+            f"{name} could not be read: {error!r}. "
+            + if_it_takes(
+                "args",
+                "Use a form that qutip.QobjEvo takes. QuTiP tries each function at t = 0; its "
+                "parameters go in `args`, and an array needs one value for each time of `tlist`.",
+                "Give it as a constant: this function cannot take a time-dependent equation.",
+            )
         ) from error
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ..assembly import is_constant, sample
+from ..errors import names_own_arguments
 from ..generator.generator import Generator
 from ..generator.space import Space
 from ..inputs.equation import read_approximation, read_equation
@@ -147,6 +148,7 @@ def examine(generator: Generator, space: Space, tlist: np.ndarray) -> Divisibili
     )
 
 
+@names_own_arguments
 def check_p_divisibility(
     H: Any,
     sc_ops: Any = (),

@@ -7,10 +7,12 @@ import qutip
 
 from .. import limits
 from ..assembly import sample
+from ..errors import names_own_arguments
 from ..inputs.equation import read_approximation, read_equation
 from ..inputs.states import read_state, read_time, read_times
 
 
+@names_own_arguments
 def rate_operator(
     psi: qutip.Qobj,
     sc_ops: Any = (),

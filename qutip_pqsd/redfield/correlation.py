@@ -11,7 +11,7 @@ import numpy as np
 
 from ..chunks import chunks
 from ..generator.chebyshev import ORDER, jittered
-from ..inputs.environments import WARNING_LEVEL, Exponents, Profile
+from ..inputs.environments import WARNING_LEVEL, Exponents, Profile, finite_with_memory
 from .panels import (
     DEGREES,
     FROM_GAUSS,
@@ -264,7 +264,7 @@ class FromCorrelation(Response):
             return 1 / self.band
         raise ValueError(
             f"The correlation function of {self.name} does not decay fast enough, so its integral "
-            "diverges. Give it a tMax, or use bath_memory=True, whose equation stays finite."
+            "diverges. Give it a tMax." + finite_with_memory()
         )
 
     @cached_property

@@ -178,7 +178,9 @@ class Reading:
                 "error",
                 f"The bath of {self.name} is too rough to be integrated closely, which may change "
                 f"the result by {share:.1g} of itself. That is counted in error_bars. If its "
-                "function has noise or rounding, give it as an array. Otherwise shorten tlist.",
+                "function has noise or rounding, give it as an array."
+                + " Otherwise shorten tlist."
+                * bool(elapsed < np.inf),
             )
 
     def warn_of_tmax(self, most: float, strength: float, elapsed: float) -> None:

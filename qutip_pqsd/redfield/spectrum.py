@@ -12,7 +12,7 @@ from numpy.polynomial.legendre import legvander
 
 from ..chunks import chunks
 from ..generator.chebyshev import ORDER, jittered, points
-from ..inputs.environments import WARNING_LEVEL, Profile, require_finite
+from ..inputs.environments import WARNING_LEVEL, Profile, finite_with_memory, require_finite
 from .panels import DEGREES, GAUSS, WEIGHTS, Measured, Panels, Sampler, refine
 
 # Frequencies from 1e-100 to 1e100, which hold a bath in any units, and its tails.
@@ -207,7 +207,7 @@ class SpectrumTable:
             raise ValueError(
                 f"The shift of {self.name} diverges, since its spectrum has a step at w = "
                 f"{frequencies[steps][0]:.6g}, which is a frequency of the system. Smooth the step "
-                "or move it, or use bath_memory=True, whose equation stays finite."
+                "or move it." + finite_with_memory()
             )
 
     def shift(self, frequencies: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from .. import limits
 from ..chunks import chunks, in_chunks
+from ..errors import if_it_takes
 from ..generator import dissipator, superoperators
 from ..generator.chebyshev import Signal, choose_breaks, jittered, nodes, probe_times
 from ..generator.dissipator import Pairs
@@ -105,9 +106,12 @@ class Redfield:
         limits.require(
             exact_bytes(self.n, len(equation.baths)),
             "Diagonalising H for a_ops",
-            "If H is constant and made of subsystems, give psdesolve window='auto' and "
-            "sec_cutoff=-1. Otherwise truncate the space, or give the dissipation as channels in "
-            "sc_ops.",
+            if_it_takes(
+                "window",
+                "If H is constant and made of subsystems, pass window='auto' and sec_cutoff=-1. "
+                "Otherwise truncate the space, or give the dissipation as channels.",
+                "Truncate the space.",
+            ),
         )
         self.levels = Levels(self.H, tlist, breaks, whole)
         self.basis = self.levels.basis
@@ -124,8 +128,8 @@ class Redfield:
         for bath in self.baths:
             if self.timed[bath.spectrum] and (shifted or self.approximation.bath_memory):
                 raise ValueError(
-                    f"The spectrum of {bath.name} depends on time, but lamb_shift and bath_memory "
-                    "need a stationary bath. Move the dependence on time into its coupling."
+                    f"The spectrum of {bath.name} depends on time, but the Lamb shift and the "
+                    "memory need a stationary bath. Move the dependence on time into its coupling."
                 )
             if self.timed[bath.spectrum] and not (self.H.varies or bath.evolving):
                 raise ValueError(

@@ -7,6 +7,7 @@ import numpy as np
 import qutip
 
 from ..assembly import PROBES
+from ..errors import names_own_arguments
 from ..generator import dissipator
 from ..generator.chebyshev import choose_breaks, nodes
 from ..generator.generator import Coupling
@@ -34,6 +35,7 @@ def _adjoint(redfield: Redfield, couplings: list[Coupling], Q: np.ndarray) -> np
     return dissipator.adjoint([(pair.X.terms()[0], pair.Y.terms()[0]) for pair in couplings], Q)
 
 
+@names_own_arguments
 def bath_currents(
     H: Any, a_ops: Any, of: Any = None, *, sec_cutoff: float | None = None, lamb_shift: bool = False
 ) -> list[qutip.Qobj]:

@@ -11,18 +11,12 @@ def read_constant(
 ) -> Equation:
     """Read the equation, and refuse it in the name of `caller` if it depends on time."""
     approximation = read_approximation(sec_cutoff, lamb_shift, False)
-    refusal = f"{caller} cannot take a time-dependent equation"
-    try:
-        equation = read_equation(H, channels, a_ops, approximation)
-    except (TypeError, ValueError) as error:
-        if error.__cause__:  # QuTiP could not read it, as happens if it needs args or times
-            error.args = (f"{error} But {refusal}, and so has neither `args` nor `tlist`.",)
-        raise
+    equation = read_equation(H, channels, a_ops, approximation)
     if not is_constant(equation):
         name = equation.sources[0].name if equation.sources else "A spectrum in a_ops"
         raise ValueError(
-            f"{name} depends on time, and {refusal}. Give constant operators, rates and spectra, "
-            "in a rotating frame if there is a drive. Or follow the equation in time with "
-            "psdesolve."
+            f"{name} depends on time, and {caller} cannot take a time-dependent equation. Give "
+            "constant operators, rates and spectra, in a rotating frame if there is a drive. Or "
+            "follow the equation in time with psdesolve."
         )
     return equation

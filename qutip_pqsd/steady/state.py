@@ -9,7 +9,13 @@ import qutip
 
 from .. import limits
 from ..assembly import sample
-from ..errors import AccuracyWarning, PositivityWarning, UniquenessWarning, warn
+from ..errors import (
+    AccuracyWarning,
+    PositivityWarning,
+    UniquenessWarning,
+    names_own_arguments,
+    warn,
+)
 from ..generator.generator import Generator
 from ..generator.matrices import dag, hermitian_part, rotated
 from ..generator.operator import Operator
@@ -90,6 +96,7 @@ def _judge(found: Solution) -> None:
         )
 
 
+@names_own_arguments
 def steadystate(
     H: Any,
     c_ops: Any = (),

@@ -217,5 +217,5 @@ def test_it_factorises_if_the_iteration_fails(monkeypatch):
     ],
 )
 def test_time_dependence_is_refused(H, call):
-    with pytest.raises((TypeError, ValueError), match="steadystate cannot take a time-dependent"):
+    with pytest.raises((TypeError, ValueError), match="cannot take a time-dependent"):
         steadystate(H, **call)
