@@ -44,6 +44,19 @@ def is_feedback(value: Any) -> bool:
     return isinstance(value, _Feedback)
 
 
+def parts(evo: qutip.QobjEvo) -> list[Any]:
+    """Return `to_list`, with a QobjEvo of its own for each function that gives an operator.
+
+    `to_list` itself hands back such a function without the style in which it takes its arguments.
+    """
+    return [
+        part
+        if isinstance(part, qutip.Qobj) or isinstance(part[0], qutip.Qobj)
+        else qutip.QobjEvo([element], compress=False)
+        for part, element in zip(evo.to_list(), evo._getstate()["elements"])
+    ]
+
+
 def _space_of(obj: Any) -> Any:
     """Return the Hilbert space under a ket, operator or superoperator.
 

@@ -4,18 +4,16 @@ import cmath
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import qutip
 import scipy.sparse as sp
 
-from .. import limits
+from .. import limits, qutip_private
 from ..errors import if_it_takes
 from ..generator.matrices import zero
 from ..generator.space import Space, to_csr
-from ..qutip_private import is_feedback
 
 
 class Context(NamedTuple):
@@ -112,7 +110,7 @@ class Varying:
 
 
 def _refuse_feedback(value: Any, name: str) -> None:
-    if is_feedback(value):
+    if qutip_private.is_feedback(value):
         raise ValueError(
             f"{name} uses feedback, which makes the equation depend on the trajectory: there is "
             "then no master equation to unravel. Use ssesolve or mcsolve for feedback."
@@ -176,7 +174,7 @@ def read_operator(
             lambda: qutip.QobjEvo(value, args=context.args, tlist=context.tlist, compress=False),
             name,
         )
-        parts = evo.to_list()
+        parts = qutip_private.parts(evo)
     if not parts or not (evo.isoper or evo.issuper) or evo.dims[0] != evo.dims[1]:
         raise TypeError(
             f"{name} must be a square operator or superoperator, such as qutip.sigmaz()."
@@ -192,21 +190,15 @@ def read_operator(
             raise ValueError(f"{name} has entries that are NaN or infinite. Make them finite.")
         return out
 
-    def function(source: Any, args: dict[str, Any]) -> Function:
-        # QuTiP hands back a function without the style in which it takes its arguments.
-        named = partial(qutip.QobjEvo, [source], args=args, compress=False)
-        try:
-            single = named()
-        except TypeError:
-            single = build(partial(named, function_style="dict"), name)
-        return Function(name, lambda t: to_csr(single(t)))
+    def function(part: qutip.QobjEvo) -> Function:
+        return Function(name, lambda t: to_csr(part(t)))
 
     total = Varying(zero(evo.shape[0]))
     for part in parts:
         if isinstance(part, qutip.Qobj):
             total += Varying(matrix(part))
-        elif isinstance(part[0], qutip.Qobj):
-            total.terms.append((matrix(part[0]), Scalar(f"The coefficient in {name}", part[1])))
+        elif isinstance(part, qutip.QobjEvo):
+            total.functions.append(function(part))
         else:
-            total.functions.append(function(*part))
+            total.terms.append((matrix(part[0]), Scalar(f"The coefficient in {name}", part[1])))
     return replace(total, given=evo), Space.of(evo), evo.issuper
