@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import qutip
 from qutip.core.cy.coefficient import ConstantCoefficient, InterCoefficient
+from scipy.interpolate import BSpline, PPoly
 
 from ..errors import InputWarning, warn
 from ..generator.matrices import dag
@@ -83,6 +84,21 @@ def parameters(function: Any) -> list[str]:
         return []
 
 
+def is_interpolant(value: Any) -> bool:
+    """Return whether it is one of SciPy's splines or NumPy's polynomials, of any variable."""
+    homes = "scipy.interpolate", "numpy.polynomial"
+    return isinstance(value, np.poly1d) or any(
+        kind.__module__.startswith(homes) for kind in type(value).__mro__
+    )
+
+
+def as_coefficient(value: Any) -> Any:
+    """Turn the splines that QuTiP knows into its own, which keep their end values beyond the data."""
+    if not isinstance(value, PPoly | BSpline):
+        return value
+    return build(lambda: qutip.coefficient(value), "A spline")
+
+
 def _changes(value: qutip.Coefficient) -> tuple[bool, bool]:
     """Return whether a few values show it to change with the time, and whether with w."""
     try:
@@ -109,9 +125,9 @@ def is_spectrum(value: Any, args: dict[str, Any]) -> bool:
 def may_be_spectrum(value: Any, args: dict[str, Any]) -> bool:
     """Return whether this has a form that serves both as a spectrum and as a function of time.
 
-    Such are an array, a constant string or coefficient, and whatever has a parameter w.
+    Such are an array, a spline, a constant string or coefficient, and whatever has a parameter w.
     """
-    if isinstance(value, InterCoefficient | ConstantCoefficient):
+    if isinstance(value, InterCoefficient | ConstantCoefficient) or is_interpolant(value):
         return True
     if args.get("w") is not None and np.any(args["w"]):  # a parameter: a placeholder would be 0
         return False
@@ -168,6 +184,8 @@ def _read_spectrum(value: Any, name: str, context: Context) -> Spectrum:
             f"The spectrum of {name} must be a function of w, a string, a Coefficient or an "
             f"environment, not {type(value).__name__}. For a flat one use `lambda w: value`."
         )
+    if is_interpolant(value := as_coefficient(value)):  # its parameter is x, which we name w
+        return Spectrum(name, lambda t, ws: value(ws), lambda w: float(value(w)))
     names = [] if isinstance(value, qutip.Coefficient) else parameters(value)
     if isinstance(value, InterCoefficient) or names[:1] == ["w"]:
         given = {"args": args} if names[1:] == ["args"] else args

@@ -14,7 +14,7 @@ from qutip.core.cy.coefficient import InterCoefficient
 
 from ..errors import Callee, InputWarning, warn
 from ..qutip_private import knots
-from .baths import is_spectrum, may_be_spectrum
+from .baths import as_coefficient, is_spectrum, may_be_spectrum
 from .terms import is_flag
 
 _OPERATORS = qutip.Qobj, qutip.QobjEvo
@@ -79,7 +79,7 @@ def _is_no_bath(op: Any, value: Any, tlist: Any) -> bool:
     """
     if isinstance(op, _OPERATORS) and not (op.isoper and qutip.QobjEvo(op)(0).isherm):
         return True
-    if not isinstance(value, InterCoefficient):
+    if not isinstance(value := as_coefficient(value), InterCoefficient):
         return False
     values = np.array([value(x) for x in knots(value)]).real
     return np.array_equal(knots(value), tlist) or values.min() < -_NOISE * values.max()
