@@ -98,20 +98,38 @@ class Seeds:
         return [g.seed(k) for g in self.groups for k in range(g.first, g.first + g.count)]
 
 
+def _is_words(seed: Any) -> bool:
+    """Return whether this is a sequence of integers, which NumPy takes for one seed."""
+    if not isinstance(seed, list | tuple | range | np.ndarray) or getattr(seed, "ndim", 1) != 1:
+        return False
+    return len(seed) > 0 and all(isinstance(word, numbers.Integral) for word in seed)
+
+
 def _sequence(seed: Any) -> SeedSequence:
     if isinstance(seed, SeedSequence):
         return seed
     if isinstance(seed, np.random.Generator):
         return SeedSequence(int(seed.integers(2**63)))
-    if seed is None or (isinstance(seed, numbers.Integral) and int(seed) >= 0):
-        return SeedSequence(None if seed is None else int(seed))
-    kind = ValueError if isinstance(seed, numbers.Integral) else TypeError
-    raise kind(f"seeds must be an integer >= 0, a SeedSequence, or a list of them, not {seed!r}.")
+    if seed is None:
+        return SeedSequence()
+    words = list(seed) if _is_words(seed) else [seed]
+    whole = all(isinstance(word, numbers.Integral) for word in words)
+    if whole and min(words) >= 0:
+        return SeedSequence(tuple(map(int, words)) if _is_words(seed) else int(seed))
+    raise (ValueError if whole else TypeError)(
+        "seeds must be an integer >= 0, a tuple of them, a SeedSequence, or a list of such seeds, "
+        f"not {seed!r}."
+    )
 
 
 def read_seeds(seeds: Any, ntraj: int) -> Seeds:
-    """Read `seeds` as QuTiP does: one seed spawns `ntraj`, and a list has one for each."""
-    if not isinstance(seeds, list | tuple | range | np.ndarray):
+    """Read `seeds` as QuTiP does: one seed spawns `ntraj`, and a list has one for each.
+
+    A tuple of integers is one seed. So is an array of them, unless it has one for each trajectory.
+    """
+    short = isinstance(seeds, range | np.ndarray) and np.size(seeds) < ntraj
+    single = (isinstance(seeds, tuple) or short) and _is_words(seeds)
+    if single or not isinstance(seeds, list | tuple | range | np.ndarray):
         parent = _sequence(seeds)
         first = parent.n_children_spawned
         if parent is seeds:  # the next use of the same object must give new trajectories

@@ -73,7 +73,7 @@ def psdesolve(
         takes the rank ``"auto"``.
     options : dict
         See :ref:`options`.
-    seeds : int, numpy.random.SeedSequence, or a list of them
+    seeds : int, tuple of int, numpy.random.SeedSequence, or a list of them
         One seed to spawn all others from, or one for each trajectory, such as ``result.seeds``.
     target_tol : float, (atol, rtol), or one such pair for each of `e_ops`
         Stop once every one of `PSDEResult.error_bars` is within ``atol + rtol * abs(mean)``. That

@@ -49,6 +49,12 @@ def test_seeds_follow_qutips_habits():
     assert values(7) == values(np.random.SeedSequence(7).spawn(4)) == values(parent)
     assert values(parent) != values(7)  # it has moved on
     assert values([1, 2, 3, 4]) == values(np.arange(1, 6)) != values(None)
+    for words in (7, 0), (7, 1, 2, 3, 4), np.array([7, 3]):  # each is one seed
+        assert values(words) == values(np.random.SeedSequence(words))
+    assert values((7, 1, 2, 3, 4)) != values((7, 1, 2, 3, 5))
+    assert values([(7, k) for k in range(4)]) == values(
+        tuple(np.random.SeedSequence((7, k)) for k in range(4))
+    )
     result = run(models.qubit(), 5000, seeds=None)
     replay = run(models.qubit(), 5000, seeds=result.seeds)
     np.testing.assert_array_equal(replay.expect, result.expect)
