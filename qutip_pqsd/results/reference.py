@@ -51,9 +51,14 @@ def _terms(equation: Equation) -> tuple[Any, list[Any]]:
 def _couplings(equation: Equation) -> list[tuple[Any, Any]]:
     """Return the user's a_ops.
 
-    A fermionic bath is two of ours, of which the second has no `given`.
+    A fermionic bath is two of ours, of which the second has no `given`. A constant coupling goes as
+    a Qobj, since with a QobjEvo brmesolve can lose the decay by a lead.
     """
-    pairs = [(bath.coupling.given, bath.spectrum.source) for bath in equation.baths]
+    pairs = []
+    for bath in equation.baths:
+        op = bath.coupling.given
+        steady = isinstance(op, qutip.QobjEvo) and not (bath.coupling.varies or bath.spectrum.timed)
+        pairs.append((op(0) if steady else op, bath.spectrum.source))
     args = {**equation.args, "w": 0}
     return [
         (op, qutip.coefficient(source, args=args) if isinstance(source, str) else source)

@@ -51,3 +51,18 @@ def test_a_spline_by_position_may_also_be_a_rate():
     with pytest.warns(InputWarning, match="a_ops= .spectra"):
         result = solve(sz, plus, T, [(sz, SPLINES["CubicSpline"])], e_ops=sm, options=FULL)
     np.testing.assert_allclose(abs(result.expect[0]), np.exp(-2 * CUBIC.integ()(T)) / 2, atol=1e-5)
+
+
+@pytest.mark.parametrize("wrap", [qutip.QobjEvo, lambda op: [op]], ids=["QobjEvo", "list"])
+@pytest.mark.parametrize("wrapped", ["H", "coupling", "channel"])
+def test_a_lead_beside_a_constant_qobjevo_agrees_with_the_reference(wrapped, wrap):
+    ops = {"H": sz, "coupling": sm, "channel": 0.2 * sz}
+    H, X, L = (wrap(op) if name == wrapped else op for name, op in ops.items())
+    lead = qutip.LorentzianEnvironment(T=1, mu=1, gamma=0.5, W=4)
+    result = solve(H, up, T, c_ops=[L], a_ops=[(X, lead)], e_ops=up.proj(), options=FULL)
+    rate, filled = 0.5 * 16 / 17, 1 / (1 + np.e)
+    np.testing.assert_allclose(
+        result.expect[0], filled + (1 - filled) * np.exp(-rate * T), atol=1e-6
+    )
+    comparison = result.compare_mesolve()
+    assert comparison.agrees and comparison.reference.solver == "brmesolve"
