@@ -78,7 +78,7 @@ def _when(op: Operator, times: np.ndarray, row: int) -> str:
 def _split(given: Sequence[Varying], table: Table) -> tuple[dict[int, Snapshot], float]:
     """Split the superoperators into H and channels for each real coefficient.
 
-    The second value is the rounding error of the rates.
+    The second value is the rounding error of the rates, which any defect of the sum shows too.
 
     Only the sum need be a generator: qutip.liouvillian gives terms that are none by themselves.
     """
@@ -89,13 +89,16 @@ def _split(given: Sequence[Varying], table: Table) -> tuple[dict[int, Snapshot],
     op, values = Operator.of(table.enter(total.constant, terms)), table.values
     samples = {row: op.at(values[row]) for row in op.spanning_rows(values)}
     scale = max(largest(matrix) for matrix in samples.values())
+    rounding = 0.0
     for row, matrix in samples.items():
         name = f"The sum of the superoperators in H and the channels{_when(op, table.times, row)}"
-        superoperators.require_generator(matrix, name, scale)
+        defect = superoperators.require_generator(matrix, name, scale)
+        # The errors that add up to a defect can be a few times as large, with either sign.
+        rounding = max(rounding, 4 * defect, superoperators.rounding(matrix))
     parts = {
         int(column): superoperators.split(term) for column, term in zip(op.columns, op.terms())
     }
-    return parts, max(superoperators.rounding(matrix) for matrix in samples.values())
+    return parts, rounding
 
 
 def sample(

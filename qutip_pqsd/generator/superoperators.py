@@ -7,12 +7,13 @@ entry (i n + k, j n + l) of the Choi matrix, in which L rho L+ is the outer prod
 import math
 
 import numpy as np
+import qutip
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .. import limits
 from ..errors import if_it_takes
-from ..rounding import INPUT_ROUNDING
+from ..rounding import INPUT_ROUNDING, ROUNDING
 from .matrices import (
     Snapshot,
     dag,
@@ -27,6 +28,8 @@ from .matrices import (
 )
 
 LARGEST = 2e7  # entries of a superoperator that is formed only for speed: they take about 400 MB
+_SINGLE = 4 * float(np.finfo(np.float32).eps)  # an entry after a few operations in single precision
+_MOST_TIDIED = 1e-3  # of the largest entry. Beyond, the tidying has changed the equation itself.
 
 
 def _without_superoperator() -> str:
@@ -60,21 +63,54 @@ def rounding(superoperator: sp.csr_array) -> float:
     return 2e-15 * math.isqrt(superoperator.shape[0]) * largest(rest)
 
 
-def require_generator(superoperator: sp.csr_array, name: str, scale: float = 0.0) -> None:
-    """Refuse a superoperator that changes the trace or breaks Hermiticity."""
-    n, choi = math.isqrt(superoperator.shape[0]), _choi(superoperator)
+def _leak(superoperator: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rate at which each element of rho changes the trace, and the terms' size in it."""
+    n = math.isqrt(superoperator.shape[0])
+    populations = superoperator[np.arange(n) * (n + 1)]
+    return np.ravel(populations.sum(axis=0)), np.ravel(abs(populations).sum(axis=0))
+
+
+def _mirrored(superoperator: sp.csr_array) -> sp.csr_array:
+    """Return the map from rho to G[rho+]+, which is G itself if that keeps Hermiticity."""
+    n = math.isqrt(superoperator.shape[0])
+    transposed = np.arange(n * n).reshape(n, n).T.ravel()
+    return superoperator[transposed][:, transposed].conj()
+
+
+def require_generator(superoperator: sp.csr_array, name: str, scale: float = 0.0) -> float:
+    """Refuse a superoperator that changes the trace or breaks Hermiticity, or return its defect.
+
+    It may have been made in single precision, as those of qutip.piqs are, or tidied up by QuTiP.
+    """
+    n, scale = math.isqrt(superoperator.shape[0]), max(scale, largest(superoperator))
+    tidied = max(qutip.settings.core["auto_tidyup_atol"], qutip.settings.core["atol"])
+    allowed = INPUT_ROUNDING * n * scale + min(n * tidied, _MOST_TIDIED * scale)
+    (leak, flows), skew = _leak(superoperator), abs(superoperator - _mirrored(superoperator))
     defects = {
-        "Hermiticity": largest(choi - dag(choi)),
-        "the trace": np.abs(identity(n).toarray().ravel() @ superoperator).max(),
+        "Hermiticity": (largest(skew), (skew - _SINGLE * abs(superoperator)).max()),
+        "the trace": (np.abs(leak).max(), (np.abs(leak) - _SINGLE * flows).max()),
     }
-    scale = max(scale, largest(superoperator))
-    for what, defect in defects.items():
-        if defect > INPUT_ROUNDING * n * scale:
+    for what, (defect, excess) in defects.items():
+        if excess > allowed:
             raise ValueError(
                 f"{name} does not preserve {what}: the defect is {defect:.3g}, beside entries of "
                 f"up to {scale:.3g}. It must generate a master equation, as sums of "
                 "qutip.liouvillian and qutip.lindblad_dissipator with real coefficients do."
+                + " QuTiP drops entries that are so small: build it in units that make them larger."
+                * bool(defect <= n * tidied)
             )
+    return float(max(defect for defect, _ in defects.values()))
+
+
+def mended(superoperator: sp.csr_array) -> sp.csr_array:
+    """Return the generator that `split` makes of this superoperator, without splitting it.
+
+    What the trace loses is put into the anticommutator, so no empty place of the jumps is filled.
+    """
+    n, even = math.isqrt(superoperator.shape[0]), (superoperator + _mirrored(superoperator)) / 2
+    leak, flows = _leak(even)
+    D = sp.csr_array((leak * (np.abs(leak) > ROUNDING * flows)).reshape(n, n) / 2)
+    return sp.csr_array(even - sp.kron(identity(n), D, "csr") - sp.kron(D.T, identity(n), "csr"))
 
 
 def _eigh(block: sp.csr_array, negligible: float) -> tuple[np.ndarray, np.ndarray]:

@@ -93,7 +93,7 @@ def is_interpolant(value: Any) -> bool:
 
 
 def as_coefficient(value: Any) -> Any:
-    """Turn the splines that QuTiP knows into its own, which keep their end values beyond the data."""
+    """Turn a spline that QuTiP knows into its own, which keeps its end values beyond the data."""
     if not isinstance(value, PPoly | BSpline):
         return value
     return build(lambda: qutip.coefficient(value), "A spline")

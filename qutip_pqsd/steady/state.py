@@ -16,6 +16,7 @@ from ..errors import (
     names_own_arguments,
     warn,
 )
+from ..generator import superoperators
 from ..generator.generator import Generator
 from ..generator.matrices import dag, hermitian_part, rotated
 from ..generator.operator import Operator
@@ -41,7 +42,8 @@ def _as_given(equation: Equation) -> Generator | None:
     """
     if equation.baths or not equation.superoperators:
         return None
-    tensor = Operator.of([(op.constant, 0) for op in equation.superoperators])
+    total = sum(op.constant for op in equation.superoperators)
+    tensor = Operator.of([(superoperators.mended(total), 0)])
     return replace(sample(replace(equation, superoperators=[]), _NOW), tensor=tensor)
 
 

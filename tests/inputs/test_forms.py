@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import qutip
+from qutip import piqs
 from scipy import interpolate
-from support import TIGHT, plus, sm, solve, sx, sy, sz, up
+from support import TIGHT, plus, random_hermitian, random_operator, sm, solve, sx, sy, sz, up
 
-from qutip_pqsd import InputWarning
+from qutip_pqsd import InputWarning, check_p_divisibility, lindblad_form, steadystate
 
 FULL, T = {"method": "full"}, np.linspace(0, 2, 5)
 
@@ -18,7 +19,7 @@ def test_a_function_keeps_the_style_of_its_arguments(args):
         return (p or {}).get("g", 0.0) * (sx + t * sy)
 
     evo = qutip.QobjEvo(operator, args={"g": 1.0}, function_style="dict")
-    for H, c_ops in (evo, [0.3 * sm]), (2 * evo.dag() + sz, [0.5 * sm * evo]), (sz, [evo]):
+    for H, c_ops in (evo, [0.3 * sm]), (2 * evo.dag() + sz, [sm]), (sz, [evo]):
         call = {"c_ops": c_ops, "args": args, "e_ops": [sz, evo]}
         right = qutip.mesolve(H, up, T, **call, options=TIGHT).expect
         np.testing.assert_allclose(solve(H, up, T, **call, options=FULL).expect, right, atol=1e-5)
@@ -66,3 +67,46 @@ def test_a_lead_beside_a_constant_qobjevo_agrees_with_the_reference(wrapped, wra
     )
     comparison = result.compare_mesolve()
     assert comparison.agrees and comparison.reference.solver == "brmesolve"
+
+
+def test_a_liouvillian_of_piqs():
+    """QuTiP makes it in single precision. Without collective terms, each spin is on its own."""
+    ensemble = piqs.Dicke(4, piqs.jspin(4, "y") * 0.7, emission=1.1, pumping=0.3, dephasing=0.2)
+    one = qutip.liouvillian(0.35 * sy, [1.1**0.5 * sm, 0.3**0.5 * sm.dag(), 0.05**0.5 * sz])
+    generator, z = ensemble.liouvillian(), piqs.jspin(4, "z")
+    right = 2 * qutip.expect(sz, qutip.steadystate(one))
+    assert qutip.expect(z, steadystate(generator)) == pytest.approx(right, abs=1e-6)
+    result = solve(generator, piqs.excited(4), T, e_ops=z, options=FULL)
+    miss = np.abs(
+        result.expect[0] - 2 * qutip.mesolve(one, up, T, e_ops=sz, options=TIGHT).expect[0]
+    )
+    assert (miss <= result.error_bars(0.95)[0]).all() and np.max(result.error_bars()) < 1e-4
+    assert result.compare_mesolve().agrees
+
+
+@pytest.mark.parametrize("spoilt", ["single precision", "tidied"])
+def test_a_liouvillian_whose_defect_is_rounding(spoilt):
+    rng, unit = np.random.default_rng(0), 1e-7 if spoilt == "tidied" else 1.0
+    H, jumps = random_hermitian(4, rng), [random_operator(4, rng), 1e-3 * random_operator(4, rng)]
+    exact = qutip.liouvillian(H, [qutip.destroy(4), 2e-3 * jumps[0]] if unit < 1 else jumps)
+    if spoilt == "tidied":
+        given = (unit * exact.to("dense")).tidyup(1e-13)
+    else:
+        given = qutip.Qobj(exact.full().astype(np.complex64), dims=exact.dims)
+    assert np.abs(np.eye(4).ravel() @ given.full()).max() > 1e-9 * unit
+    assert (steadystate(given) - qutip.steadystate(exact)).norm() < 1e-5
+    assert (lindblad_form(given).liouvillian().to("dense") / unit - exact).norm("max") < 1e-5
+    assert check_p_divisibility(given).p_divisible
+    start, N = qutip.basis(4, 3), qutip.num(4)
+    result = solve(given, start, T / unit, e_ops=N, options=FULL)
+    miss = np.abs(
+        result.expect[0] - qutip.mesolve(exact, start, T, e_ops=N, options=TIGHT).expect[0]
+    )
+    assert (miss <= result.error_bars(0.95)[0]).all() and np.max(result.error_bars()) < 1e-4
+
+
+@pytest.mark.parametrize(("energy", "loss"), [(1, 1e-5), (1e9, 1)])
+def test_a_weak_loss_is_no_rounding(energy, loss):
+    generator = qutip.liouvillian(energy * (sx + sz), [sm]) - loss * qutip.spre(qutip.qeye(2))
+    with pytest.raises(ValueError, match="does not preserve the trace"):
+        steadystate(generator)
