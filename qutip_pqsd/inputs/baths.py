@@ -179,7 +179,7 @@ def _read_spectrum(value: Any, name: str, context: Context) -> Spectrum:
         return Spectrum.of(read_bosonic(value, name), name, value)
     if isinstance(value, str):
         return _of_string(value, name, args)
-    if not callable(value):
+    if not callable(value) or isinstance(value, qutip.Qobj | qutip.QobjEvo):
         raise TypeError(
             f"The spectrum of {name} must be a function of w, a string, a Coefficient or an "
             f"environment, not {type(value).__name__}. For a flat one use `lambda w: value`."
@@ -212,17 +212,41 @@ def _adjoint(op: Varying) -> Varying:
     return Varying(dag(op.constant), terms, functions)
 
 
+def misshapen(entry: Any) -> str:
+    """Return the cure if this entry has a form of a_ops from QuTiP 4 or from HEOM."""
+
+    def is_operator(value: Any) -> bool:
+        return isinstance(value, qutip.Qobj | qutip.QobjEvo)
+
+    if not isinstance(entry, list | tuple) or len(entry) != 2:
+        return ""
+    first, second = entry
+    if is_operator(second) and (isinstance(first, ENVIRONMENTS) or is_spectrum(first, {})):
+        return "Its order is reversed."
+    if not (isinstance(second, list | tuple) and second and is_spectrum(second[0], {})):
+        return ""
+    if isinstance(first, list | tuple) and all(map(is_operator, first)):
+        return (
+            "A pair of couplings is QuTiP 4's form. Give their Hermitian sum with its coefficients, "
+            "as ([[a, 'exp(1j*t)'], [a.dag(), 'exp(-1j*t)']], spectrum)."
+        )
+    return (
+        "A spectrum together with a function of time is QuTiP 4's form. Move that function into "
+        "the coupling, as ([op, f], spectrum)."
+    ) * is_operator(first)
+
+
 def read_baths(a_ops: Any, context: Context, space: Space) -> list[Bath]:
     """Read ``a_ops``. A fermionic lead gives one bath for X and one for its adjoint."""
     if not isinstance(a_ops, list | tuple):
         raise TypeError("a_ops must be a list of (operator, spectrum) pairs.")
-    if a_ops and isinstance(a_ops[0], qutip.Qobj | qutip.QobjEvo):
+    if (a_ops and isinstance(a_ops[0], qutip.Qobj | qutip.QobjEvo)) or misshapen(a_ops):
         a_ops = [a_ops]
     baths, spectra = [], dict[int, list[Spectrum]]()  # baths of one source share their tables
     for k, pair in enumerate(a_ops):
         name = f"a_ops[{k}]"
-        if not isinstance(pair, list | tuple) or len(pair) != 2:
-            raise TypeError(f"{name} must be a pair (operator, spectrum).")
+        if (cure := misshapen(pair)) or not isinstance(pair, list | tuple) or len(pair) != 2:
+            raise TypeError(f"{name} must be a pair (operator, spectrum). {cure}".strip())
         op, source = pair
         coupling, _, is_super = read_operator(op, name, context, space)
         if is_super:

@@ -14,7 +14,7 @@ from qutip.core.cy.coefficient import InterCoefficient
 
 from ..errors import Callee, InputWarning, warn
 from ..qutip_private import knots
-from .baths import as_coefficient, is_spectrum, may_be_spectrum
+from .baths import as_coefficient, is_spectrum, may_be_spectrum, misshapen
 from .terms import is_flag
 
 _OPERATORS = qutip.Qobj, qutip.QobjEvo
@@ -57,6 +57,7 @@ def _names(given: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[str, ...]:
     cutoff = any(isinstance(x, numbers.Real) and not is_flag(x) for x in given[1:3])
     if (
         any(is_spectrum(spectrum, _args(keywords)) for _, spectrum in _pairs(first))
+        or (isinstance(first, list | tuple) and any(map(misshapen, [first, *first])))
         or (cutoff and not first)
         or ((cutoff or _has_bath_keyword(keywords)) and _may_be_baths(first, keywords))
     ):
@@ -111,10 +112,26 @@ def _warn_of_ambiguity(named: dict[str, Any], keywords: dict[str, Any], tlist: A
             )
         return
     last = named.get("sc_ops") if "e_ops" not in keywords else None
-    if isinstance(last, list) and last and all(getattr(op, "isherm", False) for op in last):
+    if any(getattr(op, "isherm", False) for op in (last if isinstance(last, list) else [last])):
         warn(
             "The list after c_ops is read as in smesolve, as monitored channels. Pass it as "
             "sc_ops= to confirm that, or as e_ops= if it holds observables.",
+            InputWarning,
+        )
+
+
+def _check_after_baths(named: dict[str, Any], keywords: dict[str, Any]) -> None:
+    """Allow for QuTiP 4, whose brmesolve took e_ops and then c_ops after a_ops."""
+    after = named.get("c_ops")
+    if isinstance(named.get("sec_cutoff"), (*_OPERATORS, list)) or isinstance(after, dict):
+        raise TypeError(
+            "The arguments after a_ops are in the order of QuTiP 4. Pass them by keyword, as e_ops= "
+            "and c_ops=."
+        )
+    if "e_ops" not in keywords and (callable(after) or (isinstance(after, list | tuple) and after)):
+        warn(
+            "What follows a_ops is read as c_ops, as in BRSolver, but brmesolve of QuTiP 4 had "
+            "e_ops there. Pass it as e_ops= if it holds observables, or as c_ops= to confirm.",
             InputWarning,
         )
 
@@ -135,6 +152,8 @@ def sorts_positions(fixed: int) -> Callable[[Callee], Callee]:
                 raise TypeError(
                     f"{min(twice)} was given both by position and by keyword. Drop one."
                 )
+            if "a_ops" in named and fixed > 2:  # for a solver class, that is QuTiP 5's own order
+                _check_after_baths(named, keywords)
             _warn_of_ambiguity(named, keywords, given[2] if fixed > 2 else keywords.get("tlist"))
             return function(*given[:fixed], **named, **keywords)
 

@@ -110,3 +110,37 @@ def test_a_weak_loss_is_no_rounding(energy, loss):
     generator = qutip.liouvillian(energy * (sx + sz), [sm]) - loss * qutip.spre(qutip.qeye(2))
     with pytest.raises(ValueError, match="does not preserve the trace"):
         steadystate(generator)
+
+
+BATH = qutip.DrudeLorentzEnvironment(1, 0.01, 2)
+
+
+@pytest.mark.parametrize("after", [[sx, sm], sz])
+def test_observables_by_position_after_a_ops_are_not_channels_in_silence(after):
+    with pytest.warns(InputWarning, match="QuTiP 4 had e_ops there"):
+        doubtful = solve(sz, plus, T, [[sx, BATH]], after, options=FULL)
+    assert doubtful.states == solve(sz, plus, T, [[sx, BATH]], c_ops=after, options=FULL).states
+    with pytest.raises(TypeError, match="order of QuTiP 4"):
+        solve(sz, plus, T, [[sx, BATH]], after, [sm])
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        ((BATH, sx), "order is reversed"),
+        ((lambda w: 0.1, sx), "order is reversed"),
+        ([(sm, sm.dag()), ("0.1 * (w > 0)", "exp(1j*t)", "exp(-1j*t)")], "pair of couplings"),
+        ([sx, ("0.1 * (w > 0)", "exp(-t)")], "Move that function"),
+    ],
+)
+def test_an_entry_of_a_ops_in_another_form_is_named(entry, message):
+    for a_ops in [entry], entry:
+        with pytest.raises(TypeError, match=rf"a_ops\[0\] must be .*{message}"):
+            steadystate(sz, a_ops=a_ops)
+        with pytest.raises(TypeError, match=message):
+            solve(sz, up, T, a_ops)
+
+
+def test_couplings_without_spectra_are_named():
+    with pytest.raises(TypeError, match="spectrum of a_ops.0. must be a function of w"):
+        solve(sz, up, T, a_ops=[sx, sz])
