@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .generator import superoperators
-from .generator.chebyshev import Curves, Signal, choose_breaks, nodes, probe_times
+from .generator.chebyshev import Curves, Signal, choose_breaks, first_pole, nodes, probe_times
 from .generator.generator import Generator
 from .generator.matrices import (
     Snapshot,
@@ -71,6 +71,18 @@ def signals(equation: Equation, tlist: np.ndarray, probes: int, least: int = 0) 
     return found
 
 
+def _refuse_poles(equation: Equation, found: list[Signal], breaks: np.ndarray) -> None:
+    """Refuse a coefficient that cannot be integrated. A channel's operator counts squared."""
+    amplitudes = {source for channel in equation.channels for source in channel.op.sources}
+    poles = [(first_pole(s, breaks, 1 + (s.evaluate in amplitudes)), s.name) for s in found]
+    if times := [pole for pole in poles if pole[0] is not None]:
+        t, name = min(times)
+        raise ValueError(
+            f"{name} has a pole at t = {t:.6g}, where its integral diverges. The equation does not "
+            "say how to continue a state through it, so end tlist before that time."
+        )
+
+
 def _when(op: Operator, times: np.ndarray, row: int) -> str:
     return "" if op.constant else f" at t = {times[row]:.6g}"
 
@@ -110,6 +122,7 @@ def sample(
     tolerance: float = TOLERANCE,
     keep_tensor: bool = False,
     reader: Callable[..., Any] = Redfield,
+    evolved: bool = False,
 ) -> Generator:
     """Tabulate and check the equation from tlist[0] to tlist[-1].
 
@@ -119,6 +132,7 @@ def sample(
     tolerance: the error in the state that the tables of the baths may cause.
     keep_tensor: whether constant secular terms stay one superoperator, and are not split.
     reader: the class that makes the terms of the baths. The default ignores any window.
+    evolved: whether a state is to be evolved, which cannot pass a pole. A verdict on rates can.
     """
     least = math.ceil(2 * (tlist[-1] - tlist[0]) / max_step) if equation.may_vary else 0
     if least > MOST_STEPS:
@@ -127,7 +141,10 @@ def sample(
             f"time-dependent equation is {MOST_STEPS / 2:.2g}. Raise it, and put the times of "
             "short pulses into tlist instead."
         )
-    breaks = choose_breaks(signals(equation, tlist, probes, least), tlist)
+    varying = signals(equation, tlist, probes, least)
+    breaks = choose_breaks(varying, tlist)
+    if evolved:
+        _refuse_poles(equation, varying, breaks)
     redfield = None
     if equation.baths:
         redfield = reader(

@@ -137,7 +137,7 @@ class PSDESolver:
         """Return the equation as arrays over these times, and the error of any window."""
         equation, longest = self._equation, self._options["max_step"] or math.inf
         tolerance = request.goal.for_tables(request.observables, request.options)
-        tabulate = partial(sample, max_step=longest, tolerance=tolerance)
+        tabulate = partial(sample, max_step=longest, tolerance=tolerance, evolved=True)
         if found := with_windows(equation, times, tabulate, request=request):
             return found
         if equation.may_vary:

@@ -80,7 +80,9 @@ class Stepper:
         times = np.array([self.t, t] if equation.may_vary else [0.0, t - self.t])
         probes = PROBES // 16  # a call covers a small part of an evolution
         longest, tolerance = options["max_step"] or math.inf, Goal().for_tables([], options)
-        tabulate = partial(sample, max_step=longest, probes=probes, tolerance=tolerance)
+        tabulate = partial(
+            sample, max_step=longest, probes=probes, tolerance=tolerance, evolved=True
+        )
         found = with_windows(equation, times, tabulate, self.history)
         generator = found[0] if found else tabulate(equation, times, history=self.history)
         monitored = count_monitored(equation, generator, heterodyne, record, conditional=True)

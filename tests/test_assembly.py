@@ -5,7 +5,7 @@ import pytest
 import qutip
 from support import TIGHT, assert_agrees, down, plus, sm, solve, sx, sy, sz, up
 
-from qutip_pqsd import PositivityError, models, rate_operator
+from qutip_pqsd import PositivityError, check_p_divisibility, models, rate_operator
 
 METHODS = pytest.mark.parametrize("method", ["dense", "sparse"])
 
@@ -131,3 +131,36 @@ def test_a_rate_whose_factor_and_curve_are_both_negative():
     D = qutip.lindblad_dissipator(sm)
     result = solve(sz, up, [0, 1], [[-D, lambda t: -2 * t]], e_ops=up.proj(), ntraj=4000)
     assert_agrees(result, [[1, np.exp(-1)]])
+
+
+POLES = {
+    "changing sign": ([(sm, lambda t: np.tan(t / 2))], "3.14159"),
+    "the first of two": ([(sm, 0.1), (sz, lambda t: 1 / np.cos(t))], "1.5708"),
+    "double": ([(sm, lambda t: (t - 3.3) ** -2)], "3.3,"),
+    "at an output time": ([(sm, lambda t: 1 / (4 - t) if t < 4 else 0)], "4,"),
+    "in an amplitude": ([qutip.QobjEvo([sm, lambda t: abs(t - 3.3) ** -0.5])], "3.3,"),
+}
+
+
+@pytest.mark.parametrize("name", POLES)
+def test_a_pole_is_named(name):
+    channels, when = POLES[name]
+    with pytest.raises(ValueError, match=f"sc_ops.* has a pole at t = {when}"):
+        solve(sz, up, np.linspace(0, 5, 6), channels, e_ops=sz)
+
+
+@pytest.mark.parametrize(
+    ("rate", "integral"),
+    [
+        (lambda t: 0.1 * abs(t - 1.3) ** -0.5, 0.2 * (1.3**0.5 + 0.7**0.5)),
+        (lambda t: 1e-7 / ((t - 1.3) ** 2 + 1e-14), np.pi),
+    ],
+)
+def test_a_peak_with_an_integral_is_no_pole(rate, integral):
+    result = solve(0 * sz, up, [0, 2], [(sm, rate)], e_ops=up.proj(), options={"rank": 2})
+    assert result.expect[0][-1] == pytest.approx(np.exp(-integral), abs=1e-5)
+
+
+def test_the_verdict_looks_past_a_pole():
+    report = check_p_divisibility(sz, POLES["changing sign"][0], [0, 5])
+    assert report.p_divisible is False and report.p_lost_at == pytest.approx(np.pi, abs=1e-4)

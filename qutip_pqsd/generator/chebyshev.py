@@ -161,6 +161,28 @@ def probe_times(tlist: np.ndarray, count: int) -> np.ndarray:
     return np.unique(np.concatenate([tlist, inside.ravel(), spread]))
 
 
+def _narrowest(times: np.ndarray) -> float:
+    """Return the width of a piece that is split no further."""
+    return float(max(DERIVED_ROUNDING * np.ptp(times), 16 * np.spacing(np.abs(times).max())))
+
+
+def first_pole(signal: Signal, breaks: np.ndarray, power: int) -> float | None:
+    """Return the first time toward which this power of a signal grows as 1 / distance, or faster.
+
+    Its integral then diverges, so the bisection of `choose_breaks` has gone on to its limit there.
+    """
+    narrowest = _narrowest(breaks)
+    for t in breaks[:-1][np.diff(breaks) <= narrowest].tolist():
+        for side in -1, 1:
+            times = t + side * narrowest * np.array([1e2, 1e3, 1e4])
+            if breaks[0] <= times[-1] <= breaks[-1]:
+                sizes = np.abs(signal.evaluate(times)).max(axis=1) ** power
+                # A simple pole falls tenfold. The margin allows for where in its piece it lies.
+                if sizes[-1] and (sizes[:-1] > 8 * sizes[1:]).all():
+                    return t
+    return None
+
+
 def choose_breaks(
     signals: Sequence[Signal],
     tlist: np.ndarray,
@@ -175,7 +197,7 @@ def choose_breaks(
     span = tlist[-1] - tlist[0]
     probed = [signal.evaluate(signal.probes) for signal in signals]
     integrals = [(np.abs(seen).mean(axis=0) + s.floor) * span for s, seen in zip(signals, probed)]
-    narrowest = max(DERIVED_ROUNDING * span, 16 * np.spacing(np.abs(tlist).max()))
+    narrowest = _narrowest(tlist)
     starts, ends, breaks = known[:-1], known[1:], [known]
     while len(starts):
         widths = ends - starts

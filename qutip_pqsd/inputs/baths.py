@@ -227,8 +227,8 @@ def misshapen(entry: Any) -> str:
         return ""
     if isinstance(first, list | tuple) and all(map(is_operator, first)):
         return (
-            "A pair of couplings is QuTiP 4's form. Give their Hermitian sum with its coefficients, "
-            "as ([[a, 'exp(1j*t)'], [a.dag(), 'exp(-1j*t)']], spectrum)."
+            "A pair of couplings is QuTiP 4's form. Give their Hermitian sum with its "
+            "coefficients, as ([[a, 'exp(1j*t)'], [a.dag(), 'exp(-1j*t)']], spectrum)."
         )
     return (
         "A spectrum together with a function of time is QuTiP 4's form. Move that function into "

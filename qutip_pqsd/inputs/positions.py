@@ -125,8 +125,8 @@ def _check_after_baths(named: dict[str, Any], keywords: dict[str, Any]) -> None:
     after = named.get("c_ops")
     if isinstance(named.get("sec_cutoff"), (*_OPERATORS, list)) or isinstance(after, dict):
         raise TypeError(
-            "The arguments after a_ops are in the order of QuTiP 4. Pass them by keyword, as e_ops= "
-            "and c_ops=."
+            "The arguments after a_ops are in the order of QuTiP 4. Pass them by keyword, as "
+            "e_ops= and c_ops=."
         )
     if "e_ops" not in keywords and (callable(after) or (isinstance(after, list | tuple) and after)):
         warn(
