@@ -11,6 +11,7 @@ from ..generator.matrices import apply, hermitian_part, random_vectors
 from ..generator.operator import Operator
 from ..inputs.states import Mixture
 from ..limits import require_count
+from ..rounding import ROUNDING
 from ..stepping.grid import Steps
 from . import costs
 from .block import Block, Integrator, Operators
@@ -58,11 +59,11 @@ class FullRank(Integrator):
     def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> DensityBlock:
         rho = Mixture(probabilities, kets).density_matrix()
         block = DensityBlock(keys, rho)
-        # With other last digits, it shows what the rounding of the initial state does too.
+        # With other last digits, it shows what the rounding of the initial state does too. The
+        # diagonal spoils any interference, and the rest any other cancellation.
         kicks = random_vectors(len(rho))[0].real
-        block.coarse = DensityBlock(
-            keys, rho + rho * np.outer(np.finfo(float).eps * kicks, kicks) * 4
-        )
+        kicks = np.outer(kicks, kicks) + np.eye(len(rho))
+        block.coarse = DensityBlock(keys, rho + ROUNDING * kicks * rho)
         return block
 
     def solutions(self, block: DensityBlock, step: int) -> tuple[np.ndarray, np.ndarray]:
