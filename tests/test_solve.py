@@ -138,7 +138,8 @@ def test_a_restricted_space_within_a_tensor_product(first):
     assert result.compare_mesolve().agrees and abs(result.runs_states[0][0].overlap(psi0)) == 1
     assert (solve(*call, options={"method": "full"}).states[-1] - right.states[-1]).norm() < 1e-5
     rho, generator = steadystate(call[0], call[3]), qutip.liouvillian(call[0], call[3])
-    assert generator(rho).norm() < 1e-9 and lindblad_form(generator).liouvillian() == generator
+    assert np.abs(generator.full() @ rho.full().ravel("F")).max() < 1e-9
+    assert lindblad_form(generator).liouvillian() == generator
 
 
 def test_an_unnormalised_ket_is_normalised_aloud():

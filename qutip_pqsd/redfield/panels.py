@@ -59,7 +59,9 @@ def _small_bessel() -> np.ndarray:
     Beyond the degree 3 ORDER, its terms are below rounding.
     """
     x = chebpts1(3 * ORDER + 3)
-    return np.linalg.solve(chebvander(x, len(x) - 1), spherical_jn(DEGREES, ORDER * x[:, None]))
+    # Up to version 1.14, SciPy gives NaN at a negative argument.
+    values = spherical_jn(DEGREES, ORDER * np.abs(x[:, None])) * np.sign(x[:, None]) ** DEGREES
+    return np.linalg.solve(chebvander(x, len(x) - 1), values)
 
 
 def bessel(x: np.ndarray) -> np.ndarray:

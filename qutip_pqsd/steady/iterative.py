@@ -118,6 +118,7 @@ class _Problem:
             LinearOperator((self.n**2, self.n**2), self._product, dtype=float),
             _packed(slope) / -self.scale / size,
             rtol=max(_GAIN, aim / size),
+            atol=0.0,  # the default of SciPy 1.14 and later
             maxiter=_CYCLES,
             m=_CYCLE,
             k=_KEPT,

@@ -14,7 +14,7 @@ from qutip_pqsd import BathWarning, PSDESolver, redfield_to_lindblad
 
 # No bath here may draw a warning that its test does not ask for.
 pytestmark = [
-    pytest.mark.filterwarnings("error::UserWarning", "ignore:.*(cython|mpmath)"),
+    pytest.mark.filterwarnings("error::UserWarning", "ignore:.*cython"),
     weighted,
 ]
 Bath, FULL = qutip.BosonicEnvironment, {"rank": 2}

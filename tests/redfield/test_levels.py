@@ -7,7 +7,7 @@ from support import TIGHT, ohmic, random_hermitian, redfield_liouvillian, solve,
 
 from qutip_pqsd import bath_currents, redfield_to_lindblad, steadystate
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:The mpmath")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 FULL, T = {"method": "full"}, np.linspace(0, 20, 3)
 OFFSETS = 0, 1, -7.3, 1e3  # which change only the rounding
 x, y, z = spins(3)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.integrate import quad
+from scipy.integrate import quad, trapezoid
 from scipy.special import eval_legendre, spherical_jn
 
 from qutip_pqsd.redfield.panels import Measured, Panels, Sampler, bessel, refine
@@ -23,8 +23,15 @@ def _tabulated(function, probes=()):
 
 
 def test_bessel_functions():
-    x = np.r_[0, np.linspace(-30, 30, 601), 1e6]
-    np.testing.assert_allclose(bessel(x), spherical_jn(np.arange(12), x[:, None]), atol=1e-14)
+    """Against their integral over Legendre's polynomials, since SciPy 1.12 has none below zero."""
+    x, k, (y, weights) = (
+        np.linspace(-30, 30, 601),
+        np.arange(12),
+        np.polynomial.legendre.leggauss(50),
+    )
+    right = np.exp(1j * np.outer(x, y)) * weights @ eval_legendre(k, y[:, None]) / (2 * 1j**k)
+    np.testing.assert_allclose(bessel(x), right, atol=1e-14)
+    np.testing.assert_allclose(bessel(np.array([1e6]))[0], spherical_jn(k, 1e6), atol=1e-14)
 
 
 @pytest.mark.parametrize("w", [0, 2.5, -400])
@@ -49,7 +56,7 @@ def test_a_projection_keeps_the_moments_and_knows_what_it_leaves_out():
         assert series[0, k, 0] == pytest.approx(exact, abs=1e-12)
     x = np.linspace(start, end, 30_001)
     misses = Panels(np.array([start, end]), series)(x)[:, 0] - _kinked(x) * (x > 0)
-    assert left[0] == pytest.approx(np.trapezoid(abs(misses), x), rel=0.1)
+    assert left[0] == pytest.approx(trapezoid(abs(misses), x), rel=0.1)
 
 
 def test_a_probe_finds_a_line_between_the_nodes():

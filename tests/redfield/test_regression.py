@@ -7,7 +7,7 @@ from support import sm, solve, sx, sz, up, weighted
 
 from qutip_pqsd import RegressionWarning, redfield_to_lindblad, steadystate
 
-pytestmark = [pytest.mark.filterwarnings("error::UserWarning", "ignore:The mpmath"), weighted]
+pytestmark = [pytest.mark.filterwarnings("error::UserWarning"), weighted]
 TAUS = np.linspace(0, 5, 6)
 
 

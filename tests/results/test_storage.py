@@ -135,7 +135,9 @@ def test_a_result_of_format_1_has_all_that_a_new_one_has():
 def test_error_bars_are_those_that_the_saving_release_gave():
     for name in "format2_ranked", "format5_leaking", "format4_windowed", "format3_ranked":
         result, bars = qutip.qload(SAVED / name), np.load(SAVED / f"{name}_bars.npy")
-        np.testing.assert_allclose(result.error_bars(0.9), bars, rtol=1e-12)
+        np.testing.assert_allclose(
+            result.error_bars(0.9), bars, rtol=1e-9
+        )  # Student's t in SciPy 1.12
     old = qutip.qload(SAVED / "format2_ranked")
     with pytest.warns(AccuracyWarning, match="share 6 seeds"):
         assert (old + result).stats["bias"] > 0

@@ -20,7 +20,7 @@ from qutip_pqsd import (
 from qutip_pqsd.steady import iterative
 from qutip_pqsd.steady.direct import Direct
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:The mpmath module")  # from QuTiP 5.2
+pytestmark = pytest.mark.filterwarnings("error")
 
 
 @pytest.fixture(params=["factorised", "iterated"])
