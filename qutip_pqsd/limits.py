@@ -6,12 +6,15 @@ A request that will not fit is refused, and work that overruns its timeout is st
 import math
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from threading import Event
+from typing import TypeVar
 
+Result = TypeVar("Result")
 _CGROUPS = Path("/sys/fs/cgroup")
 _DEFAULT_MEMORY = 16e9  # bytes, where the system does not tell
 SPARE_BYTES = 2e8  # bytes that any machine can spare, for something that is kept only for speed
@@ -108,3 +111,19 @@ def check_time(needed: float = 0.0) -> None:
     abandoned = _abandoned.get()
     if time.time() + needed > _cutoff.get() or (abandoned and abandoned.is_set()):
         raise OutOfTime
+
+
+def abandoned_on_timeout(work: Callable[[], Result]) -> Result:
+    """Return the value of one long call that releases Python's lock, or else raise OutOfTime.
+
+    Such a call cannot be stopped. So under a timeout it runs on a thread, and is left to end there.
+    """
+    check_time()
+    if _cutoff.get() == math.inf:
+        return work()
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(work)
+    pool.shutdown(wait=False)
+    while not wait([future], SHORT_TIME).done:
+        check_time()
+    return future.result()

@@ -195,20 +195,21 @@ class PSDESolver:
             self._read(args)
         space = self._equation.space
         state = _one_of(state=state, state0=state0)
-        start = read_state(state, space)
-        starts = stratify(start, ntraj)
-        warn_of_regression(start, self._equation, float(times[0]))
-        operators = (
-            options["rank"] not in (None, 1) or options["method"] == "full" or not start.is_state
-        )
-        observables = read_observables(e_ops, space, times, start, operators)
-        goal = Goal.read(target_tol, len(observables))
-        total = sum(count for _, count in starts)
-        all_seeds = read_seeds(seeds, total)
-
-        stored = stored_times(options, len(observables), len(times))
         try:
             with limits.until(deadline):
+                start = read_state(state, space)
+                starts = stratify(start, ntraj)
+                warn_of_regression(start, self._equation, float(times[0]))
+                operators = (
+                    options["rank"] not in (None, 1)
+                    or options["method"] == "full"
+                    or not start.is_state
+                )
+                observables = read_observables(e_ops, space, times, start, operators)
+                goal = Goal.read(target_tol, len(observables))
+                total = sum(count for _, count in starts)
+                all_seeds = read_seeds(seeds, total)
+                stored = stored_times(options, len(observables), len(times))
                 request = Request(start, observables, options, stored, goal)
                 generator, window = self._generator(times, request)
                 job = Job(generator, space, times, start, observables, options, self.heterodyne)

@@ -1,11 +1,38 @@
 import os
+import sys
+import time
 
 # The matrices are small, and the tests share the cores. This must come before NumPy is imported.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import matplotlib
+import pytest
 from hypothesis import settings
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """A clock for the solver that a test can set, and that ticks a millisecond at each reading."""
+
+    class Clock:
+        now = 0.0
+
+        def time(self):
+            return self.wait(1e-3)
+
+        def wait(self, seconds):
+            self.now += seconds
+            return self.now
+
+    found = Clock()
+    for name, module in list(sys.modules.items()):
+        if (
+            name.startswith(("qutip_pqsd", "qutip.solver.parallel"))
+            and vars(module).get("time") is time
+        ):
+            monkeypatch.setattr(module, "time", found)
+    return found

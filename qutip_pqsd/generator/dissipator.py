@@ -47,7 +47,7 @@ def coupling_terms(pairs: Pairs, n: int) -> Snapshot:
 
 def loss(pairs: Pairs) -> Matrix:
     """Return K, summed over the pairs."""
-    return sum(dag(X) @ Y for X, Y in pairs)
+    return sum(matrices.apply(dag(X), Y) for X, Y in pairs)
 
 
 def all_indices(n: int) -> Indices:

@@ -11,7 +11,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
-import scipy.linalg
 
 from ..rounding import DERIVED_ROUNDING
 from . import matrices, superoperators
@@ -215,7 +214,7 @@ class Generator:
         H = self.H.at(np.arange(self.curves.series.shape[2]) == 0)
         if matrices.is_diagonal(H) or self.tensor is not None or self.carrier is not None:
             return self
-        energies, basis = scipy.linalg.eigh(matrices.as_array(H), driver="evd")
+        energies, basis = matrices.diagonalised(np.linalg.eigh, matrices.as_array(H))
         varying = [(term * bool(c), c) for term, c in zip(self.H.terms(), self.H.columns)]
         in_new_basis = replace(self, H=Operator.of(varying)).in_basis(basis)
         return in_new_basis.plus(Snapshot(matrices.diagonal(energies), [], np.zeros(0)))

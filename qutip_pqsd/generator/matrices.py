@@ -1,14 +1,17 @@
 """This module has helpers for matrices, which are sparse or dense, and real where they can be."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
+from .. import limits
+
 Matrix: TypeAlias = Any  # a csr_array or an ndarray, or in products a LocalSum
 SPARSE_COST = 8  # of an entry in a sparse product, over one in BLAS, as measured
+QUICK_EIGH = 512  # the dimension that is diagonalised in a few tenths of a second
 _HERMITIAN = 1e-10, 1e-14  # the defect allowed, of the traceless part and of the whole: rounding
 
 
@@ -50,6 +53,7 @@ def as_csr(matrix: Matrix) -> sp.csr_array:
 
 def apply(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
     """matrix @ columns, in real arithmetic if the matrix is real."""
+    limits.check_time()
     if matrix.dtype.kind == "f" and columns.dtype.kind == "c" and not sp.issparse(columns):
         image = matrix @ np.ascontiguousarray(columns).view(columns.real.dtype)
         return image.view(np.result_type(image.dtype, np.complex64))
@@ -75,6 +79,13 @@ def rotated(matrix: Matrix, basis: np.ndarray) -> np.ndarray:
     return apply(dag(basis), apply(matrix, basis))
 
 
+def diagonalised(solver: Callable[[np.ndarray], Any], hermitian: np.ndarray) -> Any:
+    """Call one of NumPy's eigensolvers. On a large matrix, a timeout does not wait for it."""
+    if hermitian.shape[-1] <= QUICK_EIGH:
+        return solver(hermitian)
+    return limits.abandoned_on_timeout(lambda: solver(hermitian))
+
+
 def is_diagonal(matrix: sp.csr_array) -> bool:
     return bool(matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()))
 
@@ -85,6 +96,7 @@ def largest(matrix: sp.csr_array) -> float:
 
 def norm_bound(matrix: Matrix) -> float:
     """Return an upper bound on the spectral norm."""
+    limits.check_time()
     if sp.issparse(matrix) and matrix.format == "csr":  # far cheaper than SciPy's sums
         moduli = np.abs(matrix.data)
         rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
@@ -117,6 +129,7 @@ def is_dense(matrix: Matrix) -> bool:
 
 
 def product(a: sp.csr_array, b: sp.csr_array) -> sp.csr_array:
+    limits.check_time()
     if is_dense(a) and is_dense(b):
         return sp.csr_array(a.toarray() @ b.toarray())
     return sp.csr_array(a @ b)

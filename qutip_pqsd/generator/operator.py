@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from .. import limits
 from . import matrices
 from .matrices import Matrix
 
@@ -25,6 +26,7 @@ def norm(matrix: Matrix) -> float:
     x = np.random.default_rng(0).standard_normal((len(matrix), 2)).astype(matrix.real.dtype)
     tiny = np.finfo(x.dtype).tiny
     for _ in range(_POWER_STEPS):
+        limits.check_time()
         x = x / (np.linalg.norm(x, axis=0) + tiny)
         image = matrix @ x
         norms = np.linalg.norm(image, axis=0)
@@ -47,6 +49,7 @@ class Operator:
 
     @classmethod
     def of(cls, terms: Sequence[tuple[Matrix, int]]) -> "Operator":
+        limits.check_time()
         sums: dict[int, Matrix] = {}
         for matrix, column in terms:
             sums[column] = sums[column] + matrix if column in sums else matrix

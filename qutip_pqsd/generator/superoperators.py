@@ -17,6 +17,7 @@ from ..rounding import INPUT_ROUNDING, ROUNDING
 from .matrices import (
     Snapshot,
     dag,
+    diagonalised,
     from_keys,
     hermitian_part,
     identity,
@@ -124,7 +125,7 @@ def _eigh(block: sp.csr_array, negligible: float) -> tuple[np.ndarray, np.ndarra
             return values, basis @ vectors
         rank *= 4
     limits.require(80.0 * size**2, "Diagonalising this superoperator", _without_superoperator())
-    return np.linalg.eigh(block.toarray())
+    return diagonalised(np.linalg.eigh, block.toarray())
 
 
 def split(superoperator: sp.csr_array) -> Snapshot:
@@ -152,6 +153,7 @@ def split(superoperator: sp.csr_array) -> Snapshot:
     rest = rest[used][:, used]
     count, labels = connected_components(abs(rest), directed=False)
     for label in range(count):
+        limits.check_time()
         members = np.flatnonzero(labels == label)
         values, vectors = _eigh(rest[members][:, members], 10 * negligible)
         for k in np.flatnonzero(np.abs(values) > negligible + 1e-14 * np.abs(values).max()):

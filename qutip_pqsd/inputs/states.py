@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from .. import limits
 from ..errors import InputWarning, warn
-from ..generator.matrices import hermitian_part, is_hermitian, largest
+from ..generator.matrices import diagonalised, hermitian_part, is_hermitian, largest
 from ..generator.space import Space, to_csr
 from ..rounding import ROUNDING
 
@@ -134,7 +134,7 @@ def _diagonalised(matrix: sp.csr_array, scale: float, name: str) -> tuple[np.nda
         f"Splitting {name} into its {len(support):,} eigenstates",
         "Give it as a list of pairs (ket, probability), with a sample of a few kets.",
     )
-    values, vectors = np.linalg.eigh(matrix[support][:, support].toarray())
+    values, vectors = diagonalised(np.linalg.eigh, matrix[support][:, support].toarray())
     kept = np.abs(values) > ROUNDING * max(scale, np.abs(values).max(initial=0.0))
     kets = np.zeros((kept.sum(), matrix.shape[0]), complex)
     kets[:, support] = vectors[:, kept].T

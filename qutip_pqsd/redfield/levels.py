@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 import qutip
-import scipy.linalg
 
 from ..chunks import in_chunks
 from ..generator.chebyshev import jittered, nodes, probe_times
-from ..generator.matrices import as_array, is_diagonal, is_hermitian
+from ..generator.matrices import QUICK_EIGH, as_array, diagonalised, is_diagonal, is_hermitian
 from ..inputs.baths import Spectrum
 from ..inputs.equation import not_hermitian
 from ..inputs.terms import Varying
@@ -47,9 +46,9 @@ class Levels:
             self.eigenvalues = in_chunks(self.sample_times, self.n**2, self._eigenvalues)
         else:
             self.eigenvalues = self._diagonalise()[None]
-        self.diagonalised = H.varies or self.basis is not None
+        self._computed = H.varies or self.basis is not None
         size = max(float(np.abs(self.eigenvalues).max()), whole)
-        self.resolution = size * (DERIVED_ROUNDING if self.diagonalised else _SUMMED_ROUNDING)
+        self.resolution = size * (DERIVED_ROUNDING if self._computed else _SUMMED_ROUNDING)
         self.energies = self.merged(self.eigenvalues)
         self.band = float(np.ptp(self.energies, axis=1).max()) or 1 / (self.span or 1.0)
         count = min(self.n**2, _TRANSITIONS // max(len(self.sample_times), _SAMPLE_TIMES))
@@ -58,7 +57,7 @@ class Levels:
         self.bohr = self.energies[:, self._transitions[0]] - self.energies[:, self._transitions[1]]
 
     def _eigenvalues(self, times: np.ndarray) -> np.ndarray:
-        return np.linalg.eigvalsh(self.H.dense(times))
+        return diagonalised(np.linalg.eigvalsh, self.H.dense(times))
 
     def at(self, times: np.ndarray) -> np.ndarray:
         return self.merged(self._eigenvalues(times))
@@ -69,13 +68,14 @@ class Levels:
             raise not_hermitian()
         if is_diagonal(H):
             return H.diagonal().real
-        if H.data.imag.any():
+        if H.data.imag.any() and self.n <= QUICK_EIGH:
             # QuTiP's own eigensolver, whose phases tell whether brmesolve can be a reference.
+            # For a larger H it could not be one anyway.
             energies, vectors = qutip.data.eigs(qutip.data.Dense(H.toarray()), True, True)
             basis = vectors.to_array()
             self.basis = basis if basis.imag.any() else basis.real.copy()
         else:
-            energies, self.basis = scipy.linalg.eigh(as_array(H), overwrite_a=True, driver="evd")
+            energies, self.basis = diagonalised(np.linalg.eigh, as_array(H))
         return energies
 
     def merged(self, eigenvalues: np.ndarray) -> np.ndarray:
@@ -91,7 +91,7 @@ class Levels:
     @property
     def splits_equal_levels(self) -> bool:
         """Whether H has equal levels that may come out unequal from another eigensolver."""
-        if not self.diagonalised:
+        if not self._computed:
             return not np.array_equal(self.energies, self.eigenvalues)
         return not np.diff(self.energies).all()
 

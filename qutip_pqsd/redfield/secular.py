@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import limits
+from ..chunks import chunks
 from ..generator import dissipator
 from ..generator.chebyshev import jittered
 from ..generator.dissipator import Pairs
@@ -52,19 +53,20 @@ def sparse_tensor(energies: np.ndarray, pairs: Pairs, width: np.ndarray) -> sp.c
     bohr = np.subtract.outer(energies, energies)
     frequencies = bohr.ravel("F")
     order = np.argsort(frequencies)
-    low = np.searchsorted(frequencies[order], frequencies - 2 * width)
-    counts = np.searchsorted(frequencies[order], frequencies + 2 * width, "right") - low
+    rising = frequencies[order]
+    low = np.searchsorted(rising, rising - 2 * width)
+    counts = np.searchsorted(rising, rising + 2 * width, "right") - low
     require_room(n, 4.0 * counts.sum())
-    rows = np.repeat(np.arange(n * n), counts)
-    columns = order[spans(low, counts)]
-    kept = np.abs(frequencies[rows] - frequencies[columns]) < width
-    rows, columns = rows[kept], columns[kept]
-    (b, a), (d, c) = np.divmod(rows, n), np.divmod(columns, n)
-    K = dissipator.loss(pairs) * (np.abs(bohr) < width)
-    values = dissipator.elements(pairs, K, (a, b, c, d))
-    tensor = sp.csr_array((values, (rows, columns)), shape=(n * n, n * n), dtype=complex)
-    tensor.eliminate_zeros()
-    return tensor
+    K, found = dissipator.loss(pairs) * (np.abs(bohr) < width), []
+    for part in chunks(n * n, 1 + int(counts.mean())):
+        rows, columns = np.repeat(order[part], counts[part]), order[spans(low[part], counts[part])]
+        kept = np.abs(frequencies[rows] - frequencies[columns]) < width
+        rows, columns = rows[kept], columns[kept]
+        (b, a), (d, c) = np.divmod(rows, n), np.divmod(columns, n)
+        values = dissipator.elements(pairs, K, (a, b, c, d))
+        found.append((values[values != 0], rows[values != 0], columns[values != 0]))
+    values, rows, columns = map(np.concatenate, zip(*found))
+    return sp.csr_array((values, (rows, columns)), shape=(n * n, n * n), dtype=complex)
 
 
 def kept_terms(energies: np.ndarray, widths: np.ndarray) -> np.ndarray:

@@ -24,6 +24,7 @@ from ..generator.matrices import (
     Snapshot,
     as_array,
     dag,
+    diagonalised,
     is_hermitian,
     kron,
     random_elements,
@@ -178,7 +179,7 @@ class Redfield:
         """Return at each time the energies, any moving eigenvectors, and X and Y in that basis."""
         energies, vectors = np.repeat(self.energies[:1], len(times), axis=0), None
         if self.H.varies:
-            eigenvalues, vectors = np.linalg.eigh(self.H.dense(times))
+            eigenvalues, vectors = diagonalised(np.linalg.eigh, self.H.dense(times))
             energies = self.levels.merged(eigenvalues)
         gaps, pairs = self.levels.gaps(energies), []
         for bath in self.baths:

@@ -1,6 +1,6 @@
 """The error bars hold the truth where the step or a rare event is the whole error."""
 
-import time
+import threading
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ import qutip
 from support import errors, master, sm, solve, sx, sz, up, weighted
 
 from qutip_pqsd import PSDESolver, ToleranceWarning
+from qutip_pqsd.generator import dissipator
 
 given_dt = pytest.mark.filterwarnings("ignore:options..dt")
 
@@ -170,7 +171,7 @@ def test_a_tolerance_that_ntraj_cuts_short_is_named():
 
 
 @pytest.mark.parametrize("rank", [1, 4, 20])
-def test_the_timeout_holds_inside_a_block_and_in_planning(rank):
+def test_the_timeout_holds_inside_a_block_and_in_planning(rank, clock):
     a = qutip.destroy(20)
     call = 1e5 * a.dag() * a + a + a.dag(), qutip.coherent(20, 1), [0, 10], [a + 0.1 * a.dag()]
     with pytest.raises(TimeoutError, match="timeout = 0.1 s") as caught:
@@ -178,17 +179,43 @@ def test_the_timeout_holds_inside_a_block_and_in_planning(rank):
     assert caught.value.partial_result is None
 
 
-def test_the_timeout_holds_while_a_slow_function_is_tabulated():
+def test_the_timeout_holds_while_a_slow_function_is_tabulated(clock):
     with pytest.raises(TimeoutError, match="timeout"):
-        solve(lambda t: time.sleep(0.01) or t * sx, up, [0, 1], [sm], timeout=0)
+        solve(lambda t: clock.wait(0.01) and t * sx, up, [0, 1], [sm], timeout=0)
 
 
-def test_a_timeout_inside_a_later_block_keeps_the_earlier_ones():
+def test_a_timeout_inside_a_later_block_keeps_the_earlier_ones(clock):
     calls = iter(range(10**9))
 
     def slow(t, psi):
-        return time.sleep(0.05 * (next(calls) > 3000)) or 1.0
+        return clock.wait(0.05 * (next(calls) > 3000)) and 1.0
 
-    solve(sx, up, [0, 1], [sm], ntraj=1)  # compiles
-    result = solve(sx, up, [0, 1], [sm], e_ops=slow, ntraj=10**6, timeout=1)
+    result = solve(sx, up, [0, 1], [sm], e_ops=slow, ntraj=10**6, timeout=10)
     assert result.stats["end_condition"] == "timeout" and 0 < result.num_trajectories <= 1500
+
+
+def test_the_timeout_holds_while_a_secular_tensor_is_built(clock, monkeypatch):
+    elements = dissipator.elements
+    monkeypatch.setattr(dissipator, "elements", lambda *x: clock.wait(5) and elements(*x))
+    H, a = qutip.qdiags(np.arange(900) ** 0.7, 0), qutip.destroy(900)
+    with pytest.raises(TimeoutError):
+        solve(
+            H, qutip.basis(900, 0), [0, 1], a_ops=[(a + a.dag(), lambda w: 1)], e_ops=H, timeout=2
+        )
+    assert 5 < clock.now < 10
+
+
+def test_the_timeout_does_not_wait_for_a_diagonalisation(clock, monkeypatch):
+    a, over = qutip.destroy(600), threading.Event()
+    monkeypatch.setattr(np.linalg, "eigh", lambda _: clock.wait(100) and over.wait())
+    try:
+        with pytest.raises(TimeoutError):
+            solve(
+                a + a.dag(),
+                qutip.basis(600, 0),
+                [0, 1],
+                a_ops=[(a * a.dag(), lambda w: 1)],
+                timeout=2,
+            )
+    finally:
+        over.set()
