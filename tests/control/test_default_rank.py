@@ -72,7 +72,7 @@ def test_any_other_call_keeps_kets_and_is_told_before_the_wait(more):
     assert done.num_trajectories < 500 if "target_tol" in more else done is None
 
 
-def test_it_is_said_once_and_only_of_a_long_wait():
+def test_it_is_said_once_and_only_of_a_long_wait(clock):
     solver, call = PSDESolver(FMO.H, FMO.a_ops, options=QUIET), (FMO.psi0, FMO.tlist)
     solver.run(*call, 8, e_ops=FMO.e_ops)
     with warnings.catch_warnings(record=True) as caught:

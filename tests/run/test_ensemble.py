@@ -1,6 +1,5 @@
 """Seeds, maps and the ways for a run to end."""
 
-import os
 import shutil
 import signal
 import subprocess
@@ -111,7 +110,7 @@ def test_target_tol(name):
 
 
 @pytest.mark.parametrize("timeout", [0, 0.05])
-def test_timeout(timeout):
+def test_timeout(timeout, clock):
     result = solve(sx, up, [0, 1], [sm], e_ops=sz, ntraj=10**12, timeout=timeout)
     assert result.stats["end_condition"] == "timeout" and 0 < result.num_trajectories < 10**12
 
@@ -121,9 +120,9 @@ def _after(calls, action):
     return lambda t, psi: action() or 0.0 if next(count) == calls else 0.0
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_returns_the_finished_trajectories():
-    trigger = _after(9000, lambda: os.kill(os.getpid(), signal.SIGINT))
+    """It calls Python's own handler, since a job in the background ignores the signal itself."""
+    trigger = _after(9000, lambda: signal.default_int_handler(signal.SIGINT, None))
     with pytest.warns(IncompleteWarning, match="Interrupted"):
         result = solve(sx, up, [0, 1], [sm], e_ops=[sz, trigger], ntraj=10**6)
     assert result.stats["end_condition"] == "interrupted" and 0 < result.num_trajectories < 4500

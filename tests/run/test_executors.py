@@ -104,8 +104,8 @@ def test_a_dask_cluster_survives_the_death_of_a_worker(tmp_path):
     assert_identical(result, fatal_run(tmp_path, "serial"))
 
 
-@pytest.mark.filterwarnings("ignore:At rank 1 these trajectories take")
-def test_errors_and_timeouts_end_the_run_and_its_threads():
+@pytest.mark.filterwarnings("ignore::qutip_pqsd.SpeedWarning")
+def test_errors_and_timeouts_end_the_run_and_its_threads(clock):
     with ThreadPoolExecutor(2) as pool:
         with pytest.raises(PositivityError):
             solve(sx, up, [0, 1], [(sm, -1)], options={"map": pool, "on_negative": "raise"})

@@ -222,18 +222,17 @@ def test_single_runs_merging_and_saving(tmp_path):
 
 
 @pytest.mark.parametrize(("rank", "method"), [(2, "dense"), (2, "sparse"), (6, "sparse")])
-def test_a_parallel_map_and_a_timeout(rank, method):
+def test_a_parallel_map_and_a_timeout(rank, method, request):
     options = {"rank": rank, "method": method, "keep_runs_results": True}
     serial, mapped = (
         solve(x, two, T, [a], e_ops=N, ntraj=24, options=options | more)
         for more in ({}, {"map": "parallel", "num_cpus": 2})
     )
     np.testing.assert_allclose(mapped.runs_expect, serial.runs_expect, atol=1e-7)
+    request.getfixturevalue("clock")  # only now, since workers have the real one
     options = {"rank": rank, "method": method}
-    assert (
-        solve(x, two, T, [a], e_ops=N, ntraj=10**9, timeout=0.1, options=options).num_trajectories
-        < 10**6
-    )
+    result = solve(x, two, T, [a], e_ops=N, ntraj=10**9, timeout=1, options=options)
+    assert result.stats["end_condition"] == ("ntraj reached" if rank == 6 else "timeout")
 
 
 @pytest.mark.parametrize(
