@@ -10,7 +10,7 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -27,6 +27,10 @@ Task = tuple[int, int, np.ndarray]  # its index, its first trajectory's place in
 Outcome = tuple[int, Tally | Exception]
 _KEPT = 4  # equations that a worker holds, for runs that share it, if it is not told to forget them
 _GRACE = 30.0  # seconds past a timeout, in which a live worker has compiled and answered
+_CANCELLED = (
+    "The executor in options['map'] has cancelled this run's work, as it does when it is shut "
+    "down. Keep it open until the call returns. What had finished is in partial_result."
+)
 
 
 class _Payload:
@@ -182,11 +186,15 @@ def outcomes(
                     limits.OutOfTime(),
                 )
                 return
-            for future in wait(running, limits.SHORT_TIME, FIRST_COMPLETED).done:
+            wait(running, limits.SHORT_TIME, FIRST_COMPLETED)
+            # `wait` does not report what a pool has cancelled as it was shut down.
+            for future in [future for future in running if future.done()]:
                 submission = running.pop(future)
                 try:
                     found = future.result()
-                except Exception as error:  # a worker has died, or the order was cancelled
+                except CancelledError:
+                    found = [(submission.tasks[0][0], RuntimeError(_CANCELLED))]
+                except Exception as error:  # a worker has died
                     found = [(submission.tasks[0][0], error)]
                 if found is None:
                     returned.append(submission)

@@ -1,6 +1,7 @@
 import multiprocessing
 import os
 import pickle
+import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
@@ -114,3 +115,24 @@ def test_errors_and_timeouts_end_the_run_and_its_threads(clock):
     assert result.stats["end_condition"] == "timeout" and result.num_trajectories < 10**9
     with pytest.raises(RuntimeError, match="after shutdown"):
         solve(sx, up, [0, 1], [sm], **call)
+
+
+def test_a_pool_that_is_shut_down_with_work_waiting_ends_the_run():
+    class Closing(ThreadPoolExecutor):
+        """At the fifth order its one thread is kept busy, and it is shut down."""
+
+        orders, free = 0, threading.Event()
+
+        def submit(self, order):
+            self.orders += 1
+            if self.orders != 5:
+                return super().submit(order)
+            super().submit(self.free.wait)
+            waiting = super().submit(order)
+            self.shutdown(wait=False, cancel_futures=True)
+            self.free.set()
+            return waiting
+
+    with Closing(1) as pool, pytest.raises(RuntimeError, match="shut down") as caught:
+        solve(sx, up, [0, 1], [sm], e_ops=sz, ntraj=10**6, options={"map": pool})
+    assert 0 < caught.value.partial_result.num_trajectories < 10**6
