@@ -3,6 +3,7 @@
 A request that will not fit is refused, and work that overruns its timeout is stopped.
 """
 
+import ctypes
 import math
 import os
 import time
@@ -16,6 +17,7 @@ from typing import TypeVar
 
 Result = TypeVar("Result")
 _CGROUPS = Path("/sys/fs/cgroup")
+_VARIABLE = "QUTIP_PQSD_MEMORY_GB"  # in the environment, so that it reaches every function
 _DEFAULT_MEMORY = 16e9  # bytes, where the system does not tell
 SPARE_BYTES = 2e8  # bytes that any machine can spare, for something that is kept only for speed
 SHORT_TIME = 0.1  # seconds between two chances to stop: long beside the cost of stopping to look
@@ -36,9 +38,28 @@ def _limit_files() -> Iterator[Path]:
             yield _CGROUPS.joinpath("memory", *level.parts[1:], "memory.limit_in_bytes")
 
 
+def _windows_memory() -> int:
+    """Return the bytes of physical memory, which is the second word of a MEMORYSTATUSEX."""
+    status = (ctypes.c_uint64 * 8)(64)  # it begins with its own size
+    if not vars(ctypes)["windll"].kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):
+        raise OSError
+    return int(status[1])
+
+
+def _chosen_limit(text: str) -> float:
+    with suppress(ValueError):
+        if float(text) > 0:
+            return 1e9 * float(text)
+    raise ValueError(f"{_VARIABLE} is {text!r}. Set it to a positive number of GB, or unset it.")
+
+
 def limit() -> float:
-    """Return the bytes that one request may take: half of what this process may use."""
+    """Return the bytes that one request may take: by default half of what this process may use."""
+    if text := os.environ.get(_VARIABLE):
+        return _chosen_limit(text)
     total = _DEFAULT_MEMORY
+    with suppress(KeyError, OSError):
+        total = _windows_memory()
     with suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     for path in set(_limit_files()):
@@ -62,7 +83,7 @@ def require(size: float, what: str, cure: str) -> None:
     if not fits(size):
         raise ValueError(
             f"{what} would need about {size / 1e9:,.1f} GB of memory, and the limit is "
-            f"{limit() / 1e9:,.1f} GB (half of what this process may use). {cure}"
+            f"{limit() / 1e9:,.1f} GB (the environment variable {_VARIABLE} sets it). {cure}"
         )
 
 

@@ -4,6 +4,7 @@ import time
 
 # The matrices are small, and the tests share the cores. This must come before NumPy is imported.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.pop("QUTIP_PQSD_MEMORY_GB", None)
 
 import matplotlib
 import pytest

@@ -1,9 +1,11 @@
 import ast
+import ctypes
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import qutip
@@ -67,6 +69,33 @@ def test_the_memory_guard_honours_a_limit_on_the_process(monkeypatch):
         resource, "getrlimit", lambda kind: (6e8 if kind == resource.RLIMIT_AS else -1, -1)
     )
     assert limits.limit() == 3e8
+
+
+def test_the_memory_is_read_on_windows(monkeypatch):
+    """Its system call is imitated, by the layout that Microsoft documents for MEMORYSTATUSEX."""
+
+    def fill(pointer):
+        length, load, total = (ctypes.c_uint32, 0), (ctypes.c_uint32, 4), (ctypes.c_uint64, 8)
+        length, load, total = (t.from_buffer(pointer._obj, at) for t, at in (length, load, total))
+        load.value, total.value = 37, 3 * 10**9
+        return length.value == ctypes.sizeof(pointer._obj) == 64
+
+    windll = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=fill))
+    monkeypatch.setattr(ctypes, "windll", windll, raising=False)
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    monkeypatch.setattr(limits, "_limit_files", list)
+    assert limits.limit() == 1.5e9
+
+
+def test_the_user_can_set_the_memory_limit(monkeypatch):
+    monkeypatch.setenv("QUTIP_PQSD_MEMORY_GB", "0.3")
+    with pytest.raises(ValueError, match=r"limit is 0.3 GB .*QUTIP_PQSD_MEMORY_GB"):
+        qutip_pqsd.psdesolve(qutip.num(2000), qutip.fock_dm(2000, 0), [0, 1])
+    monkeypatch.setenv("QUTIP_PQSD_MEMORY_GB", "1e6")
+    assert limits.fits(9e14)
+    monkeypatch.setenv("QUTIP_PQSD_MEMORY_GB", "8 GB")
+    with pytest.raises(ValueError, match="positive number of GB"):
+        limits.limit()
 
 
 def test_it_runs_with_nowhere_to_cache(tmp_path):
