@@ -17,13 +17,13 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def clock(monkeypatch):
-    """A clock for the solver that a test can set, and that ticks a millisecond at each reading."""
+    """A clock for the solver that a test can set, and that ticks at each reading."""
 
     class Clock:
-        now = 0.0
+        now, tick = 0.0, 1e-3
 
         def time(self):
-            return self.wait(1e-3)
+            return self.wait(self.tick)
 
         def wait(self, seconds):
             self.now += seconds

@@ -75,10 +75,11 @@ def test_any_other_call_keeps_kets_and_is_told_before_the_wait(more):
 def test_it_is_said_once_and_only_of_a_long_wait(clock):
     solver, call = PSDESolver(FMO.H, FMO.a_ops, options=QUIET), (FMO.psi0, FMO.tlist)
     solver.run(*call, 8, e_ops=FMO.e_ops)
+    clock.tick = 1e-5
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(2):
-            solver.run(*call, 10**4, e_ops=FMO.e_ops, timeout=0.1)
+            solver.run(*call, 10**4, e_ops=FMO.e_ops, timeout=0)
     assert ["'auto'" in str(w.message) for w in caught] == [True]
 
 

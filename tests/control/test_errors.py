@@ -172,7 +172,7 @@ def test_a_tolerance_that_ntraj_cuts_short_is_named():
 
 @pytest.mark.parametrize("rank", [1, 4, 20])
 def test_the_timeout_holds_inside_a_block_and_in_planning(rank, clock):
-    a = qutip.destroy(20)
+    a, clock.tick = qutip.destroy(20), 0.02
     call = 1e5 * a.dag() * a + a + a.dag(), qutip.coherent(20, 1), [0, 10], [a + 0.1 * a.dag()]
     with pytest.raises(TimeoutError, match="timeout = 0.1 s") as caught:
         solve(*call, e_ops=a, timeout=0.1, options={"rank": rank, "method": "sparse"})
@@ -197,7 +197,7 @@ def test_a_timeout_inside_a_later_block_keeps_the_earlier_ones(clock):
 def test_the_timeout_holds_while_a_secular_tensor_is_built(clock, monkeypatch):
     elements = dissipator.elements
     monkeypatch.setattr(dissipator, "elements", lambda *x: clock.wait(5) and elements(*x))
-    H, a = qutip.qdiags(np.arange(900) ** 0.7, 0), qutip.destroy(900)
+    H, a = qutip.qdiags(np.random.default_rng(0).random(900), 0), qutip.destroy(900)
     with pytest.raises(TimeoutError):
         solve(
             H, qutip.basis(900, 0), [0, 1], a_ops=[(a + a.dag(), lambda w: 1)], e_ops=H, timeout=2
