@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .errors import require_numbers
 from .generator import superoperators
 from .generator.chebyshev import Curves, Signal, choose_breaks, first_pole, nodes, probe_times
 from .generator.generator import Generator
@@ -198,6 +199,7 @@ def sample(
     for column, part in baths.channels.items():
         generator = generator.plus(part, column)
     error = rounding + baths.error_rate + (redfield.report() if redfield else 0.0)
+    require_numbers(error, "The error of the baths in a_ops")
     return replace(generator, couplings=baths.couplings, tensor=baths.tensor, error_rate=error)
 
 

@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import qutip
 
 Callee = TypeVar("Callee", bound=Callable[..., Any])
@@ -130,3 +131,12 @@ def if_it_takes(argument: str, advice: str, otherwise: str = "") -> str:
     """Return this part of a message only if the function that was called has that argument."""
     own = _parameters.get()
     return advice if own is None or argument in own else otherwise
+
+
+def require_numbers(values: Any, what: str) -> None:
+    """Refuse something computed that holds a NaN, which later comparisons would pass over."""
+    if np.isnan(values).any():
+        raise ValueError(
+            f"{what} came out as NaN. Check the inputs for units in which a product overflows, and "
+            "that NumPy and SciPy are up to date."
+        )

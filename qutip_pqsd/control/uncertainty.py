@@ -97,7 +97,8 @@ class Uncertainty:
         The step's error is added in quadrature, since it already carries a margin.
         """
         noise = self.noise(k, moments, confidence) if noise is None else noise
-        return self.capped(k, moments, confidence, np.hypot(noise, self.step[k])) + self.bound[k]
+        bar = self.capped(k, moments, confidence, np.hypot(noise, self.step[k])) + self.bound[k]
+        return np.where(np.isnan(bar), np.inf, bar)  # an error that could not be measured
 
     def first(self, count: int) -> "Uncertainty":
         """Return the errors of only the first observables."""

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import limits
+from ..errors import require_numbers
 from ..generator.matrices import from_keys, keys_of, zero
 from ..generator.operator import Operator
 from ..rounding import INPUT_ROUNDING
@@ -44,6 +45,7 @@ class _Basis:
 
     def add(self, values: np.ndarray) -> None:
         """Expand the flattened matrix in each row, and add to the basis what it lacks."""
+        require_numbers(values, f"The table of {self.name}")
         whole = np.ascontiguousarray(values, complex).view(self.kind)
         self.rows = self.rows.reshape(len(self.rows), values.shape[1])
         self.scale = max(self.scale, _lengths(whole).max())

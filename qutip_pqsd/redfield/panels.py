@@ -16,6 +16,7 @@ from scipy.special import spherical_jn
 
 from .. import limits
 from ..chunks import chunks
+from ..errors import require_numbers
 from ..generator.chebyshev import MOST_PIECES, ORDER, POINTS, points
 from ..generator.intervals import spans, split_at
 
@@ -177,6 +178,7 @@ def refine(
     while len(starts):
         limits.check_time()
         series, errors, bad = measure(starts, ends)
+        require_numbers(series, "The table of a bath in a_ops")
         bad = bad & (ends - starts > 8 * np.spacing(np.maximum(np.abs(starts), np.abs(ends))))
         budget -= int(bad.sum())
         bad &= budget >= 0

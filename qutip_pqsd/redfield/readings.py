@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import BathWarning, warn
+from ..errors import BathWarning, require_numbers, warn
 from ..generator.chebyshev import MOST_PIECES, jittered
 from ..inputs.baths import Spectrum
 from ..inputs.environments import WARNING_LEVEL, Profile, missing_below
@@ -86,7 +86,8 @@ class Reading:
         # Under a drive, a frequency only passes through a step, and the shift can be integrated.
         moving = self.levels.H.varies
         self.response.require_finite(frequencies[frequencies == 0][:1] if moving else frequencies)
-        return self.response.gamma(frequencies)
+        require_numbers(found := self.response.gamma(frequencies), f"The shift of {self.name}")
+        return found
 
     def correlation(self, elapsed: float, speed: float, tolerance: float) -> Correlation:
         """Return the table of C. `tolerance` is for the integral over time of Gamma's error."""

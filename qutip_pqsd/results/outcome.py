@@ -49,7 +49,7 @@ def finish(
             "rank": plan.rank,
             "dt": float(plan.steps.widths.max(initial=0.0)),
             "num_steps": len(plan.steps),
-            "bias": max(float(np.abs(bias).max()) for bias in biases),
+            "bias": max(float(np.nan_to_num(np.abs(bias).max(), nan=np.inf)) for bias in biases),
             "window": job.window.width,
             "window error": max(
                 float(x.max()) for x in done.assessment.windows[: reported or None]

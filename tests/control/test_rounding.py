@@ -5,6 +5,8 @@ import pytest
 import qutip
 from support import random_hermitian, solve, sx, sy, sz
 
+from qutip_pqsd import ToleranceWarning
+
 pytestmark = pytest.mark.filterwarnings("ignore::qutip_pqsd.ToleranceWarning")
 T = np.linspace(0, 60, 4)
 
@@ -46,3 +48,10 @@ def test_a_large_constant_in_single_precision():
     call, options = (H, qutip.rand_ket(40, seed=1), [0, 0.5, 1], [0.3 * L]), {"method": "full"}
     right = qutip.mesolve(*call, e_ops=Q).expect[0] + 1e7
     assert_covered(solve(*call, e_ops=Q + 1e7, target_tol=0.01, options=options), right, 0.01)
+
+
+def test_an_error_that_is_nan_is_an_infinite_bar_and_meets_no_tolerance(monkeypatch):
+    monkeypatch.setattr("qutip_pqsd.control.checks.table_error", lambda _: np.nan)
+    with pytest.warns(ToleranceWarning, match="not met"):
+        result = solve(sx, qutip.basis(2, 0), [0, 1], [sz], e_ops=sz, ntraj=16, target_tol=10)
+    assert np.isposinf(result.error_bars()[0][-1])

@@ -19,6 +19,7 @@ from support import (
 )
 
 from qutip_pqsd import PSDESolver, check_p_divisibility, redfield_to_lindblad
+from qutip_pqsd.redfield import panels
 
 pytestmark = [weighted, pytest.mark.filterwarnings("ignore:.*cython")]
 Bosonic, T = qutip.BosonicEnvironment, np.linspace(0, 4, 9)
@@ -186,3 +187,19 @@ def test_many_levels_under_a_constant_h():
     np.testing.assert_allclose(
         result.expect[0], _tcl2(H, [(X, PADE)], psi0.proj(), tlist, op), atol=1e-5
     )
+
+
+@pytest.mark.parametrize(
+    ("bath", "keyword"),
+    [
+        (OHMIC, "bath_memory"),
+        (PADE, "bath_memory"),
+        (Bosonic.from_correlation_function(lambda t: 0.1 * np.exp(-t)), "lamb_shift"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_nan_from_a_library_never_comes_back_as_a_number(bath, keyword, monkeypatch):
+    broken = np.nan * panels._small_bessel()
+    monkeypatch.setattr(panels, "_small_bessel", lambda: broken)
+    with pytest.raises(ValueError, match="came out as NaN"):
+        solve(sz, up, [0, 2], a_ops=[(sx, bath)], e_ops=sz, options=FULL, **{keyword: True})
