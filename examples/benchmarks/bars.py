@@ -13,7 +13,7 @@ from measuring import QUIET
 from qutip_pqsd import AccuracyWarning, SampleSizeWarning, psdesolve
 
 RANKS = 1, 2, 8, "auto"
-FIRST_SEED, PROBLEMS = 1000, 40  # the seeds below 1000 are for use while the solver is changed
+FIRST_SEED, PROBLEMS = 3000, 40  # the seeds below 3000 were seen while the solver was changed
 REFERENCE_ERROR = 1e-10
 DOUBTS = AccuracyWarning, SampleSizeWarning  # the warnings that say that the bars may not hold
 
@@ -26,7 +26,7 @@ def settings(rng, rank):
 
 
 def misses(call, right, rank, rng):
-    """Each deviation over its bar, those bars over the standard errors, and whether it warned."""
+    """Each deviation over its bar, each observable's bar over its error, and whether it warned."""
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         more = settings(rng, rank) | {"options": QUIET | {"rank": rank}}
@@ -34,9 +34,9 @@ def misses(call, right, rank, rng):
     warned = any(w.category in DOUBTS for w in seen)
     bars = np.array(result.error_bars(0.95))[:, 1:]
     deviations = np.abs(np.array(result.average_expect) - right)[:, 1:]
-    plain = 1.96 * np.max(result.std_expect, axis=1) / np.sqrt(result.num_trajectories)
-    widths = bars.max(axis=1)[plain > 0] / plain[plain > 0]
-    return deviations / (bars + REFERENCE_ERROR), widths, warned
+    bars += REFERENCE_ERROR
+    widths = bars.max(axis=1) / np.maximum(deviations.max(axis=1), REFERENCE_ERROR)
+    return deviations / bars, widths, warned
 
 
 def measure(family, seeds):
@@ -52,15 +52,16 @@ def measure(family, seeds):
         ratios, widths, warned = zip(*runs)
         covered = np.mean([np.mean(ratio <= 1) for ratio in ratios])
         worst = max((r.max() for r, w in zip(ratios, warned) if not w), default=0)
-        width = np.median(np.concatenate(widths)) if any(map(len, widths)) else np.nan
-        print(f"{family.__name__:17}{rank:>5}{covered:9.1%}{worst:8.2f}{width:9.3g}{sum(warned):8}")
+        median, high = np.quantile(np.concatenate(widths), [0.5, 0.9], method="higher")
+        cells = f"{covered:9.1%}{worst:8.2f}{median:9.3g}{high:9.3g}{sum(warned):8}"
+        print(f"{family.__name__:17}{rank:>5}{cells}")
 
 
 if __name__ == "__main__":
     first, count = map(int, sys.argv[1:]) if sys.argv[1:] else (FIRST_SEED, PROBLEMS)
     print(f"\nCoverage of the 95% bars, on {count} problems in each family from seed {first}.")
-    print("Worst is the largest unwarned deviation, in bars. Width is the median ratio of an")
-    print("observable's largest bar to 1.96 of its largest standard error.")
-    print("family            rank  covered   worst    width  warned")
+    print("Worst is the largest unwarned deviation, in bars. The median and the 90th percentile")
+    print("are those of an observable's largest bar over its largest true error.")
+    print("family            rank  covered   worst   median      90%  warned")
     for family in FAMILIES:
         measure(family, range(first, first + count))
