@@ -116,3 +116,8 @@ def test_every_warning_has_a_public_category_under_one_base():
     for name in used - {"UserWarning"}:
         assert issubclass(getattr(qutip_pqsd, name), qutip_pqsd.PSDEWarning)
     assert issubclass(qutip_pqsd.PSDEWarning, UserWarning)
+
+
+def test_the_citation_names_this_version():
+    lines = (Path(__file__).parents[1] / "CITATION.cff").read_text("utf-8").splitlines()
+    assert f"version: {qutip_pqsd.__version__}" in lines
