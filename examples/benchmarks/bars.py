@@ -13,7 +13,7 @@ from measuring import QUIET
 from qutip_pqsd import AccuracyWarning, SampleSizeWarning, psdesolve
 
 RANKS = 1, 2, 8, "auto"
-FIRST_SEED, PROBLEMS = 3000, 40  # the seeds below 3000 were seen while the solver was changed
+FIRST_SEED, PROBLEMS = 3000, 40  # the seeds below 2000 are for use while the solver is changed
 REFERENCE_ERROR = 1e-10
 DOUBTS = AccuracyWarning, SampleSizeWarning  # the warnings that say that the bars may not hold
 

@@ -35,8 +35,9 @@ _DEFAULT_TOLERANCE = 0.01
 # Of the tolerance, at which a window does not yet double the trajectories needed.
 WINDOW_SHARE = 0.25
 WIDEST = 1024  # dimension of a window that is tried: its products then take most of a step
-# The pilots amplify the error until it could change the state by this much, or until it is this
-# share of Y. Even a response as large as the first estimate is then within the margin of linear.
+# The pilots amplify the error until it could change the state by the first of these, or is the
+# second's share of Y, whichever comes later. The generator is linear in Y, so either limit alone
+# keeps the response within the margin of linear.
 _AMPLIFIED, _PERTURBED, _MARGIN = 2.0, 0.1, 2.0
 PILOT_RANKS = 4, 16  # the second has a fifth of the noise, for about four times the work
 _LEAST_SEEN = 0.25  # of the error, which a wider window must show if it is to stand for it
