@@ -5,7 +5,20 @@ import pytest
 import qutip
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import SIGMAS, assert_agrees, errors, master, plus, sm, solve, sx, sy, up, weighted
+from support import (
+    SIGMAS,
+    TIGHT,
+    assert_agrees,
+    errors,
+    master,
+    plus,
+    sm,
+    solve,
+    sx,
+    sy,
+    up,
+    weighted,
+)
 
 from qutip_pqsd import PSDESolver, SampleSizeWarning, TrajectoryWarning
 
@@ -60,7 +73,17 @@ def test_any_result_can_estimate_its_bias(tmp_path):
     for each in result, qutip.qload(tmp_path / "run"):
         np.testing.assert_allclose(each.estimate_bias()[0][1:], bias, atol=noise)
     assert not solve(*call, e_ops=sy).estimate_bias()[0].any()  # the dense mean is exact
-    assert solve(*call, options={"method": "sparse"}).estimate_bias()[0].shape == (3, 2, 2)
+
+
+@pytest.mark.filterwarnings("ignore:options..dt")
+def test_without_e_ops_the_bias_is_that_of_the_states():
+    call = 2 * sx + sy, up, np.linspace(0, 2, 3), [(sm, 2), (sx, 0.5)]
+    result = solve(*call, ntraj=300_000, options={"method": "sparse", "dt": 1 / 4})
+    exact = qutip.mesolve(*call[:3], [rate**0.5 * L for L, rate in call[3]], options=TIGHT).states
+    bias = np.array([(a - b).full() for a, b in zip(result.states, exact)])
+    noise = SIGMAS * 0.5 / 300_000**0.5  # no element of a state has a spread of over 1/2
+    assert abs(bias).max() > 2 * noise
+    np.testing.assert_allclose(result.estimate_bias()[0], bias, atol=noise)
 
 
 @pytest.mark.parametrize("levels", [2, 5])
