@@ -58,16 +58,19 @@ class _Difference(NamedTuple):
     noise: np.ndarray
     own_noise: np.ndarray  # that noise, if the values compared were as noisy as this mean's own
     trajectories: int
+    rows: np.ndarray  # for each time, the one at which the two solutions were compared
 
     def _beyond(self, noise: np.ndarray, confidence: float) -> np.ndarray:
         """Return the part of the estimate that stands out of this noise, times the margin.
 
-        It is spread to the neighbouring times, since the estimate and the true error pass through
-        zero at slightly different ones.
+        It is spread to the neighbouring comparisons, since the estimate and the true error pass
+        through zero at slightly different times. One comparison can serve several output times.
         """
         squares = np.abs(self.bias) ** 2 - (student(self.trajectories, confidence) * noise) ** 2
         sure = np.sqrt(np.maximum(np.nan_to_num(squares, nan=1e100), 0))
-        return _MARGIN * maximum_filter1d(sure, 3, 0, mode="constant")
+        _, firsts, which = np.unique(self.rows, return_index=True, return_inverse=True)
+        near = maximum_filter1d(np.maximum.reduceat(sure, firsts), 3, 0, mode="constant")
+        return _MARGIN * near[which]
 
     def certain(self, mean: np.ndarray) -> np.ndarray:
         """Return the error that is beyond doubt. Once made, it decays only as the mean does."""
@@ -127,7 +130,8 @@ class Checks:
     def _compare(self, first: Moments, seconds: list[Moments], k: int) -> _Difference:
         """Estimate the step's error in mean k, from its distance to the second solution."""
         if not (seconds and self.plan.companion):
-            return _Difference(0 * first.mean, 0 * first.std, 0 * first.std, first.count)
+            none, rows = 0 * first.std, np.arange(len(first.std))
+            return _Difference(0 * first.mean, none, none, first.count, rows)
         rule, second = self.plan.companion[1], seconds[k]
         share = np.sqrt(1 / first.count + 1 / second.count)
         return _Difference(
@@ -135,6 +139,7 @@ class Checks:
             np.abs(rule(share * np.maximum(first.std, second.std))),
             np.abs(rule(share + 0 * first.std)) * first.std,
             first.count + second.count - 1,
+            rule.rows,
         )
 
     def _unexplained(self, diagnostics: Diagnostics) -> np.ndarray:

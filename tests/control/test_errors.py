@@ -31,6 +31,17 @@ def test_the_bright_branch_of_a_bistable_cavity(rank):
     assert result.error_bars()[0].max() <= 0.05
 
 
+def test_an_error_that_vanishes_at_the_times_of_the_longer_step():
+    """It alternates with the Rabi cycle, and the companion ends on every second output time."""
+    a, s = qutip.destroy(13) & qutip.qeye(2), qutip.qeye(13) & qutip.destroy(2)
+    H = 1.9325 * (a.dag() * s + s.dag() * a) + 0.08 * (a + a.dag()) + 2.8143 * a.dag() * a
+    call = H, qutip.basis([13, 2], [0, 1]), np.linspace(0, 3.3625, 11), [(a, 0.508), (s, 0.0576)]
+    result = solve(*call, e_ops=s.dag() * s, target_tol=0.016, options={"rank": 8})
+    miss = np.abs(result.expect[0] - master(*call, [s.dag() * s])[0])
+    assert miss[1] > 30 * miss[2]
+    assert (miss <= 2 * result.error_bars()[0] + 1e-12).all()
+
+
 def test_an_error_stays_when_the_longer_step_no_longer_shows_it():
     a = qutip.destroy(35)
     H = 0.21 * a.dag() ** 2 * a**2 - 3.42 * a.dag() * a + 1.77 * (a + a.dag())
