@@ -13,7 +13,10 @@ from measuring import QUIET
 from qutip_pqsd import AccuracyWarning, SampleSizeWarning, psdesolve
 
 RANKS = 1, 2, 8, "auto"
-FIRST_SEED, PROBLEMS = 3000, 40  # the seeds below 2000 are for use while the solver is changed
+FIRST_SEED, PROBLEMS = (
+    4000,
+    40,
+)  # take new seeds once these have led to a change of the solver
 REFERENCE_ERROR = 1e-10
 DOUBTS = AccuracyWarning, SampleSizeWarning  # the warnings that say that the bars may not hold
 

@@ -143,18 +143,14 @@ class Checks:
         )
 
     def _unexplained(self, diagnostics: Diagnostics) -> np.ndarray:
-        """Return the lost trace that the comparison of two steps misses, times the margin.
+        """Return the lost trace that the comparison of two steps misses, beyond its noise.
 
         Both steps can wipe out the same small part of the state, and then agree. The lost trace
-        is the one quantity whose true error is known, so it shows that. Its estimate may be half.
+        is the one quantity whose true error is known, so it shows that.
         """
-        explained = 2 * np.abs(
-            np.nan_to_num(self._compare(diagnostics.lost, diagnostics.second, -1).bias)
-        )
-        lost = (
-            np.abs(diagnostics.lost.mean) - diagnostics.lost.error - explained - self.exponentials
-        )
-        return _MARGIN * np.maximum.accumulate(np.maximum(lost, 0))
+        lost, seen = diagnostics.lost, self._compare(diagnostics.lost, diagnostics.second, -1)
+        explained = np.nan_to_num(np.abs(seen.bias) + seen.noise) + lost.error + self.exponentials
+        return np.maximum.accumulate(np.maximum(np.abs(lost.mean) - explained, 0))
 
     def _cancellation(self, k: int, moments: Moments, diagnostics: Diagnostics) -> np.ndarray:
         """Return the rounding of mean k, which may be a small difference of large terms.
@@ -215,8 +211,8 @@ class Checks:
             known = known + integrator.rounding * np.abs(mean) * started
             floor = self.floor * np.abs(mean).max() * started
             found.bias.append(difference.bias + known * np.where(difference.bias.real < 0, -1, 1))
-            error = started * difference.certain(mean) + trace_error
-            found.step.append(np.maximum(error, started * difference.likely() + trace_error))
+            error = np.maximum(started * difference.certain(mean), trace_error)
+            found.step.append(np.maximum(error, started * difference.likely()))
             cancelled = self._cancellation(k, moments, diagnostics)
             found.bound.append(
                 known + floor + by_time(self.building, mean) * size + started * cancelled

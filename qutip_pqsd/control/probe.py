@@ -44,9 +44,8 @@ _NARROWEST = 1e-9  # of a panel, over the band of H. Only a step is still unreso
 # In cells of the grid, for the Gaussian that blurs a narrow feature. Times the order it is 4.5, so
 # the series follows the blurred feature to exp(-4.5^2 / 2) = 4e-5.
 _BLUR = 9 * _SAMPLES // 8
-_FADING = (
-    16  # the power of an exponential filter, which leaves the first half of a series within 5e-4
-)
+# The power of an exponential filter, which leaves the first half of a series within 5e-4.
+_FADING = 16
 
 
 def _gamma(

@@ -31,6 +31,15 @@ def test_the_bright_branch_of_a_bistable_cavity(rank):
     assert result.error_bars()[0].max() <= 0.05
 
 
+def test_two_steps_that_agree_while_they_lose_more_trace_than_they_show():
+    """They show over half of that trace, and under a tenth of the error in the photon number."""
+    a = qutip.destroy(30)
+    H = 0.159 * a.dag() ** 2 * a**2 - 1.93 * a.dag() * a + 1.16 * (a + a.dag())
+    call = H, qutip.basis(30, 0), np.linspace(0, 4.2, 3), [(a, 1)]
+    result = solve(*call, e_ops=a.dag() * a, target_tol=0.08, options={"rank": 4})
+    assert holds(result, master(*call, [a.dag() * a])).all()
+
+
 def test_an_error_that_vanishes_at_the_times_of_the_longer_step():
     """It alternates with the Rabi cycle, and the companion ends on every second output time."""
     a, s = qutip.destroy(13) & qutip.qeye(2), qutip.qeye(13) & qutip.destroy(2)
