@@ -1,14 +1,23 @@
 """Every path on one system in which nothing is real, so that a lost conjugate shows."""
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
 import qutip
 from scipy.integrate import solve_ivp
-from support import SIGMAS, errors, solve, spins, weighted
+from support import SIGMAS, TIGHT, errors, master, redfield_liouvillian, solve, spins, weighted
 
-from qutip_pqsd import PSDESolver, bath_currents, redfield_to_lindblad, steadystate
+from qutip_pqsd import (
+    PositivityError,
+    PSDESolver,
+    bath_currents,
+    lindblad_form,
+    rate_operator,
+    redfield_to_lindblad,
+    steadystate,
+)
 from qutip_pqsd.steady.direct import Direct
 
 pytestmark = [
@@ -30,7 +39,7 @@ BATH = qutip.ExponentialBosonicEnvironment(
 PSI0, TLIST = qutip.rand_ket([2] * 3, seed=1), np.linspace(0.5, 2, 4)
 E_OPS = [y[0] + x[0], y[1] * z[2] + x[2], LOWERING + 1j * z[0]]
 
-LINDBLAD = {"H": H0, "ops_and_rates": [(JUMP, 0.6), (X, 0.3), (x[2] + y[2], -0.03)]}
+LINDBLAD = {"H": H0, "ops_and_rates": [(JUMP, 0.6), (X, 0.3), (x[1] + 1j * z[1], -0.02)]}
 REDFIELD = {"H": H0, "a_ops": [(X, BATH)], "sec_cutoff": -1, "ops_and_rates": [(JUMP, 0.3)]}
 CONSTANT = {
     "Lindblad": LINDBLAD,
@@ -108,9 +117,13 @@ def run(name, ntraj=1, **options):
     )
 
 
-@pytest.mark.parametrize("name", EQUATIONS)
-def test_the_full_rank(name):
-    result = run(name, method="full", store_states=True, atol=1e-8, rtol=1e-8)
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [(name, "full") for name in EQUATIONS]
+    + list(product(["Lindblad", "driven Lindblad", "secular"], ["dense", "sparse", "blas"])),
+)
+def test_the_full_rank(name, method):
+    result = run(name, method=method, rank=8, store_states=True, atol=1e-8, rtol=1e-8)
     np.testing.assert_allclose(result.average_expect, means(name), atol=1e-5)
     np.testing.assert_allclose([s.full() for s in result.average_states], exact(name), atol=1e-5)
 
@@ -126,6 +139,62 @@ def test_trajectories(name, method, rank, ntraj):
     bound = SIGMAS * errors(result) + 4e-3
     np.testing.assert_array_less(np.abs(result.average_expect - means(name)), bound)
     assert bound.max() < 0.125
+
+
+def test_two_windows_in_one_coupling():
+    """Their loss is applied term by term, where one window's is exponentiated."""
+    call = REDFIELD | {"a_ops": [(X + y[2], BATH)], "window": 2, "e_ops": E_OPS}
+    mean = solve(psi0=PSI0, tlist=TLIST, **call, options={"rank": 8})
+    result = solve(
+        psi0=PSI0, tlist=TLIST, **call, ntraj=32, options={"rank": 6, "method": "sparse"}
+    )
+    bound = SIGMAS * errors(result) + 4e-3
+    assert (np.abs(np.subtract(result.expect, mean.expect)) < bound).all() and bound.max() < 0.05
+
+
+def test_the_spectral_method_turns_with_h():
+    call = H0, PSI0, TLIST, [(JUMP, 1e-8)]
+    result = solve(*call, e_ops=E_OPS, ntraj=2, options={"method": "spectral"})
+    np.testing.assert_allclose(result.expect, master(*call, E_OPS), atol=1e-3)
+
+
+@pytest.mark.parametrize("form", ["constant", "list", "function"])
+def test_a_hot_lead_with_a_wide_band_is_two_channels(form):
+    op = {"constant": JUMP, "list": TURNING, "function": qutip.QobjEvo(lambda t: TURNING(t))}[form]
+    lead = qutip.LorentzianEnvironment(T=1e8, mu=0, gamma=0.6, W=1e5)
+    call = {"a_ops": [(op, lead)], "sec_cutoff": -1, "e_ops": E_OPS, "options": {"rank": 8}}
+    right = qutip.mesolve(H0, PSI0, TLIST, [0.3**0.5 * op, 0.3**0.5 * op.dag()], options=TIGHT)
+    expected = qutip.expect(E_OPS, right.states)
+    np.testing.assert_allclose(solve(H0, PSI0, TLIST, **call).expect, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["driven Lindblad", "shift"])
+def test_the_second_estimate_of_a_slow_observable(name):
+    """In a short run every observable is slow."""
+    call, span, Q = EQUATIONS[name], 1e-3, E_OPS[2] + E_OPS[1]
+    options = {"rank": 1, "method": "sparse"}
+    result = solve(psi0=PSI0, tlist=[0.5, 0.5 + span], e_ops=Q, **call, options=options)
+    (integral,) = result._data.uncertainty.integrals
+    rate = np.trace(Q.full() @ slope(call, 0.5, PSI0.proj().full()))
+    found = (integral.moments.mean[-1] - qutip.expect(Q, PSI0)) / span
+    assert found == pytest.approx(rate, rel=0.01)
+
+
+@pytest.mark.parametrize("method", ["dense", "sparse", "blas", "spectral"])
+def test_the_eigenvalue_at_which_a_run_stops(method):
+    channels = [(JUMP, 0.6), (X, -0.3), (y[1], 0.2)]
+    with pytest.raises(PositivityError) as caught:
+        solve(H0, PSI0, TLIST, channels, options={"method": method, "on_negative": "raise"})
+    least = rate_operator(caught.value.state, channels).eigenenergies()[0]
+    assert caught.value.eigenvalue == pytest.approx(least, rel=1e-6)
+
+
+def test_the_phase_of_a_channel_is_no_obstacle_to_merging():
+    first, second = (
+        solve(H0, PSI0, TLIST, [(L, 0.6)], e_ops=E_OPS, ntraj=8, seeds=seed)
+        for seed, L in enumerate([JUMP, 1j * JUMP])
+    )
+    assert (first + second).compare_mesolve().agrees
 
 
 @pytest.mark.parametrize("name", ["Lindblad", "driven Lindblad", "secular", "window and shift"])
@@ -151,6 +220,17 @@ def test_the_lindblad_form(name):
     form = redfield_to_lindblad(**call, c_ops=c_ops)
     found = slope({"H": form.H, "ops_and_rates": form.ops_and_rates}, 0, rho)
     np.testing.assert_allclose(found, slope(EQUATIONS[name], 0, rho), atol=1e-9)
+
+
+@pytest.mark.parametrize("sec_cutoff", [-1, 0.1])
+def test_the_canonical_rates_under_a_drive(sec_cutoff):
+    (jx, jy, jz), t = qutip.jmat(1), 1.3
+    H = qutip.QobjEvo([jz + 0.3 * jy + 0.4 * jx**2, [jy, lambda t: 0.3 * np.sin(t)]])
+    a_ops = [(jx + 0.5 * jy, BATH)]
+    form = redfield_to_lindblad(H, a_ops, sec_cutoff, tlist=TLIST)
+    frozen = lindblad_form(redfield_liouvillian(H(t), a_ops, sec_cutoff))
+    found, expected = form.rates([t])[:, 0], [rate for _, rate in frozen.ops_and_rates]
+    np.testing.assert_allclose(np.sort(found[abs(found) > 1e-5]), np.sort(expected), atol=1e-5)
 
 
 @pytest.mark.parametrize("factorised", [True, False])

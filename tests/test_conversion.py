@@ -49,6 +49,16 @@ def test_tensor_dims_are_kept():
     assert form.liouvillian() == generator
 
 
+def test_a_dense_generator_of_few_complex_channels():
+    """From twelve levels on, its channels are found by random vectors."""
+    rng = np.random.default_rng(0)
+    generator = qutip.liouvillian(random_hermitian(12, rng), [random_operator(12, rng)])
+    generator -= 0.3 * qutip.lindblad_dissipator(random_operator(12, rng))
+    form = lindblad_form(generator)
+    assert len(form.ops_and_rates) == 2
+    np.testing.assert_allclose(form.liouvillian().full(), generator.full(), atol=1e-12)
+
+
 def test_a_large_sparse_generator():
     model = models.chain(7)
     c_ops = [np.sqrt(rate) * op for op, rate in model.ops_and_rates]

@@ -95,6 +95,17 @@ def test_a_merged_result_keeps_the_narrow_bar():
     assert error < bar < 5 * right
 
 
+def test_a_mixture_of_two_initial_states_keeps_it_too():
+    equation = T, FAST + EQUATIONS["a leak"][1]
+    starts = PSI0, qutip.basis([4, 3], [0, 2])
+    first, second = (
+        solve(H, psi, *equation, e_ops=DARK, ntraj=16, seeds=k) for k, psi in enumerate(starts)
+    )
+    right = master(H, 0.3 * starts[0].proj() + 0.7 * starts[1].proj(), *equation, [DARK])[0][-1]
+    error, bar = last(first.merge(second, 0.3), right)
+    assert error < bar < 0.005
+
+
 def test_trace_that_is_lost_elsewhere_does_not_refine_the_step_of_a_slow_leak(monkeypatch):
     """Times the whole range of the leak it would be 0.1, where the step's error is 0.0003."""
     attempts, attempt = [], Run._attempt

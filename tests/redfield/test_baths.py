@@ -318,14 +318,16 @@ def test_the_tolerance_of_the_run_reaches_the_quadrature():
     )
 
 
-def test_a_function_with_noise_warns_and_widens_the_bars():
+@pytest.mark.parametrize("gap", [0.0, qutip.coefficient(lambda t: t / 9)], ids=["still", "driven"])
+def test_a_function_with_noise_warns_and_widens_the_bars(gap):
     rng = np.random.default_rng(0)
     bath = Bath.from_spectral_density(
         lambda w: COLD.spectral_density(w) * rng.normal(1, 1e-3, np.shape(w)), wMax=40, T=0
     )
     with pytest.warns(BathWarning, match="too rough"):
-        result = dephase(bath, [0, 3])
-    assert abs(result.expect[0][-1] - 37 ** (-0.2 / np.pi)) < result.error_bars()[0][-1] < 0.2
+        result = dephase(bath, [0, 3], gap)
+    exact = 37 ** (-0.2 / np.pi) * np.cos(0.5 * callable(gap))
+    assert abs(result.expect[0][-1] - exact) < result.error_bars()[0][-1] < 0.2
 
 
 def test_a_level_at_the_fermi_energy():
