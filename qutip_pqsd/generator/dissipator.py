@@ -74,7 +74,12 @@ def elements(pairs: Pairs, K: np.ndarray, indices: Indices) -> np.ndarray:
     return half_elements(pairs, K, indices) + half_elements(pairs, K, (b, a, d, c)).conj()
 
 
+def adjoint_halves(X: Matrix, Y: Matrix, Q: Matrix) -> tuple[Matrix, Matrix]:
+    """Return the two terms of `adjoint` for one pair. The first is linear in Y, the second in X."""
+    back = dag(X)
+    return (back @ Q - Q @ back) @ Y, dag(Y) @ (Q @ X - X @ Q)
+
+
 def adjoint(pairs: Pairs, Q: np.ndarray) -> np.ndarray:
     """Return D+[Q] = [X+, Q] Y + Y+ [Q, X], for which tr(D+[Q] rho) = tr(Q D[rho])."""
-    terms = [(dag(X) @ Q - Q @ dag(X)) @ Y + dag(Y) @ (Q @ X - X @ Q) for X, Y in pairs]
-    return np.sum(terms, axis=0)
+    return np.sum([np.add(*adjoint_halves(X, Y, Q)) for X, Y in pairs], axis=0)

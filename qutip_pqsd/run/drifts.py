@@ -2,6 +2,7 @@
 
     d<O>/dt = <D> - r <O>,      D = G+[O] + r O
 
+Here G+ is the adjoint of the generator, which gives the rate of change in the Heisenberg picture.
 That holds for any r, and the rate at which O itself decays makes the drift D smallest. An event
 that the sample has missed can move <O> by the whole range of O. But it moves the solution of this
 equation, the integral of the drift, by only the range of D times the time, or times 1 / r. For a
@@ -19,6 +20,7 @@ from numpy.polynomial.legendre import leggauss
 from .. import limits
 from ..chunks import chunks
 from ..generator.chebyshev import ORDER, jittered, points
+from ..generator.dissipator import adjoint_halves
 from ..generator.generator import Generator
 from ..generator.matrices import (
     Matrix,
@@ -45,7 +47,9 @@ _READINGS = 32
 # Trajectories after which no further block reads them. An unseen event then moves an integral by
 # 1% of its range, which is less than that error.
 ENOUGH = 256
-_MOST_TERMS = 8  # that vary in the dissipator. Beyond, reading them costs as much as the steps.
+# Terms of the dissipator that depend on time. A drift has a part for each pair within a channel,
+# and with seven terms it added a third to the time of 256 kets of dimension 30.
+_MOST_TERMS = 8
 _DECAYS = 10  # times r, in one interval of Gauss's rule, which then has exp(-r t) to rounding
 
 # A coefficient is the product of the curves in the first columns and the conjugates of the second.
@@ -82,8 +86,9 @@ def _parts(generator: Generator, Q: Matrix) -> Iterator[tuple[Columns, Matrix]]:
     for Xs, Ys, factor, rate in pairs:
         for (X, a), (Y, b) in product(terms(Xs), terms(Ys)):
             limits.check_time()
-            yield _columns([b, rate], [a]), factor * (dag(X) @ Q - Q @ dag(X)) @ Y
-            yield _columns([a, rate], [b]), factor * dag(Y) @ (Q @ X - X @ Q)
+            first, second = adjoint_halves(X, Y, Q)
+            yield _columns([b, rate], [a]), factor * first
+            yield _columns([a, rate], [b]), factor * second
 
 
 def _weights(
@@ -149,9 +154,11 @@ def _slow(job: Job, place: int, op: Matrix) -> Slow:
 
 
 def slow_observables(job: Job) -> list[Slow]:
-    """Return the constant operators in e_ops that their drift cannot move by half a spacing.
+    """Return the constant operators in e_ops that are slow.
 
-    Windows, a carrier and a tensor have no matrices at hand from which to form a drift.
+    Over the run, the drift of such an operator cannot move it by half the gap between its
+    eigenvalues. None is returned with windows, with energies that are taken out of H as phases, or
+    with a secular tensor, since these have no matrices at hand from which to form a drift.
     """
     generator, ends, found = job.generator, job.times[[0, -1]], []
     if generator.windowed or generator.carrier is not None or generator.tensor or not job.span:
@@ -165,7 +172,8 @@ def slow_observables(job: Job) -> list[Slow]:
         if _may_be_slow(job, traceless(op.terms()[0]), most / observable.half_range()):
             slow = _slow(job, k, op.terms()[0])
             sizes = _weights(generator, list(slow.terms), ends, slow.decay)[1]
-            found += [slow] * bool(sizes[0] @ slow.ranges < most)
+            if sizes[0] @ slow.ranges < most:
+                found.append(slow)
     return found
 
 
