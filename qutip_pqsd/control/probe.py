@@ -20,6 +20,7 @@ from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from .. import limits
+from ..assembly import PROBES
 from ..generator.chebyshev import ORDER, jittered, nodes
 from ..generator.matrices import Matrix, apply, diagonal, random_vectors
 from ..generator.operator import Operator
@@ -38,7 +39,7 @@ _SAMPLES = 8  # of Gamma, for each one that an order can resolve
 _AT_ONCE = 16  # vectors that are formed in one product, for BLAS to read the others less often
 _TABLE_ERROR = 1e-6  # of a correlation function, as a change in the state: far below a window's
 
-_PROBES = 2**16  # of a user's own spectrum, as many as under a drive
+_PROBES = 4 * PROBES  # of a user's own spectrum, as many as `Levels.crossings` takes under a drive
 _RESOLVED = 1e-5  # of Gamma, for the last terms of a panel: a hundredth of a good window's error
 _NARROWEST = 1e-9  # of a panel, over the band of H. Only a step is still unresolved there.
 # In cells of the grid, for the Gaussian that blurs a narrow feature. Times the order it is 4.5, so

@@ -155,10 +155,10 @@ def _constant(entries: np.ndarray, space: Space) -> complex:
     The median is 0 for a Pauli operator and for the projector on one of many levels. For a photon
     number it would grow with the truncation, so there only the first level of a mode counts.
     """
-    if len(np.unique(entries)) > 2 and space.excitations is not None:
-        entries = entries[:1]
-    elif len(np.unique(entries)) > 2:
-        entries = entries.reshape(space.dims)[tuple(slice(2 if d == 2 else 1) for d in space.dims)]
+    if len(np.unique(entries)) > 2:
+        first_levels = tuple(slice(2 if d == 2 else 1) for d in space.dims)
+        restricted = space.excitations is not None  # then the first state is the vacuum
+        entries = entries[:1] if restricted else entries.reshape(space.dims)[first_levels]
     return complex(np.median(entries.real), np.median(entries.imag))
 
 

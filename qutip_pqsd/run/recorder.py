@@ -127,16 +127,11 @@ class Recorder:
     def _run(self, keys: np.ndarray, with_drifts: bool = False) -> _Outcome:
         """Step one block from the first output time to the last, and read it at each."""
         blocks, done = self._begin(keys), 0
-        readings, drifts = [], None
+        readings, drifts = {}, None
         if self.drifts and with_drifts:
-            readings, drifts = (
-                self.drifts.readings.tolist(),
-                ValueTable(self.drifts.readout, blocks),
-            )
-        pauses, places = (
-            deque(sorted({*self.sampled, *readings})),
-            {step: k for k, step in enumerate(readings)},
-        )
+            readings = {step: k for k, step in enumerate(self.drifts.readings.tolist())}
+            drifts = ValueTable(self.drifts.readout, blocks)
+        pauses = deque(sorted({*self.sampled, *readings}))
         table = ValueTable(self.readout, blocks)
         coarse = blocks[0].coarse and ValueTable(self.readout, [block.coarse for block in blocks])
         out = _Outcome(table, [], table.weights, [], [], [], [], coarse, drifts)
@@ -147,8 +142,8 @@ class Recorder:
                     advance_block(self.integrator, block, done, reached, self.rules)
                 if (done := reached) in self.sampled:
                     out.samples.append(np.sum([_superposition(b) for b in blocks], axis=0))
-                if drifts and done in places:
-                    drifts.read(places[done], False, False)
+                if drifts and done in readings:
+                    drifts.read(readings[done], False, False)
             wanted = index + self.stored >= len(self.times)
             states = table.read(index, wanted, self.keep)
             if coarse:
