@@ -13,7 +13,7 @@ import numpy as np
 import qutip
 
 Callee = TypeVar("Callee", bound=Callable[..., Any])
-# Those of the function that the user called, or None for the solver, which has them all.
+# The parameters of the function that the user called, or None for the solver, which has all.
 _parameters: ContextVar[Container[str] | None] = ContextVar("parameters", default=None)
 
 
@@ -45,7 +45,11 @@ class PositivityWarning(PSDEWarning):
 
 
 class SampleSizeWarning(PSDEWarning):
-    """Signed weights have left a sample so small that no error bar shows its error."""
+    """Signed weights have an error that no error bar shows.
+
+    Either too few trajectories count for the bars to hold, or the call has only states, which have
+    no bars, and the weights change sign too rarely to be sampled.
+    """
 
 
 class ToleranceWarning(PSDEWarning):

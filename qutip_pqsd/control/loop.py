@@ -26,7 +26,9 @@ from .uncertainty import SURE
 _REFINEMENTS = 6  # each gains a factor of four or more, so an error that outlasts them will stay
 _FULL_RANK_RECORD = 64  # up to this dimension, a record beside negative rates is made at full rank
 _WAIT = 2.0  # seconds, below which a warning would cost more attention than it saves
-_PATIENCE = 30.0  # seconds that the full rank may take to show a signal that the noise has hidden
+# Seconds that the full rank may take to show a signal that the noise has hidden. This is a choice
+# of how long a user who gave no tolerance would wait, and the page on ranks states it.
+_PATIENCE = 30.0
 _MUCH_SLOWER = 10  # a factor beyond the errors of the two estimates
 
 

@@ -354,6 +354,7 @@ class Redfield:
         stacks = (self.pairs(times[part])[:, :, 1] for part in chunks(len(times), size))
         pairs = list(map(Coupling, Xs, table.tabulate_each("a_ops", stacks)))
         values = table.values
+        # An error dY enters four terms of the dissipator, each of which is up to |X| |dY|.
         rates = (4 * (pair.X.bound(values) * pair.Y.bound(values)).max() for pair in pairs)
         return Terms(pairs, {}, error_rate=COMPUTED * sum(rates))
 

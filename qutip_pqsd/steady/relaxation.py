@@ -32,7 +32,8 @@ def not_found(reason: str) -> RuntimeError:
 class Corrector(ABC):
     """A corrector applies a constant generator G and inverts it, in the generator's basis.
 
-    That `basis` is counted from the one in which the equation was assembled.
+    Its `basis` holds those vectors in the basis in which the equation was assembled, which with
+    a_ops is the eigenbasis of H and not the user's.
     """
 
     def __init__(self, generator: Generator) -> None:
