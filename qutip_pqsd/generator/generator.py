@@ -63,10 +63,10 @@ class Generator:
     tensor: Operator | None = None  # a superoperator with too many terms to split into channels
     basis: np.ndarray | None = None  # the columns between which all these matrices are taken
     # Energies that were taken out of H, and act only on what is read off: see `carrier.py`.
-    carrier: np.ndarray | None = field(default=None, metadata={"saved": False})
+    carrier: np.ndarray | None = None
     # The mean rate at which errors in building it can change the state: those of the baths'
     # quadrature, of tabulated matrices, and of splitting a superoperator into channels.
-    error_rate: float = field(default=0.0, metadata={"saved": False})
+    error_rate: float = 0.0
 
     def __deepcopy__(self, memo: object) -> "Generator":
         return self  # it never changes, and may be large

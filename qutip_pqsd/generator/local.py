@@ -111,9 +111,6 @@ class LocalSum:
         return matrices.as_csr(sum(others, first))
 
 
-_NOT_SAVED = {"saved": False}
-
-
 @dataclass(frozen=True)
 class LocalOperator(Operator):
     """This is an `Operator` that is a sum of parts, of which part k acts on sites[k].
@@ -121,10 +118,10 @@ class LocalOperator(Operator):
     The entries of the whole matrix are formed only if they are asked for.
     """
 
-    n: int = field(init=False, metadata=_NOT_SAVED)
-    keys: np.ndarray | None = field(init=False, repr=False, metadata=_NOT_SAVED)
-    values: np.ndarray = field(init=False, repr=False, metadata=_NOT_SAVED)
-    columns: np.ndarray = field(init=False, metadata=_NOT_SAVED)
+    n: int = field(init=False)
+    keys: np.ndarray | None = field(init=False, repr=False)
+    values: np.ndarray = field(init=False, repr=False)
+    columns: np.ndarray = field(init=False)
     dims: list[int]
     sites: list[list[int]]
     parts: list[Operator]

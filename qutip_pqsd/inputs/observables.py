@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -87,8 +87,8 @@ class Observable:
     coefficients: np.ndarray | None = None  # one row if the operator is constant
     real: bool = False
     silent: bool = False  # a callback without values
-    callback: Callback | None = field(default=None, metadata={"saved": False})
-    given: Any = field(default=None, metadata={"saved": False})
+    callback: Callback | None = None
+    given: Any = None
 
     def row(self, index: int) -> np.ndarray:
         assert self.coefficients is not None

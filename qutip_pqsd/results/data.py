@@ -76,7 +76,7 @@ class ResultData:
     solution: Solution | None = None
     monitored: int = 0
     stands_for: int = 0  # the ntraj that was asked for, if nothing was random
-    source: Source | None = field(default=None, metadata={"saved": False})
+    source: Source | None = None
 
     def __post_init__(self) -> None:
         self.shares = self.shares or [(self.tally.count, 1.0)]

@@ -1,13 +1,14 @@
-"""This module saves a result as builtins and NumPy arrays, under a format version.
+"""The saved format: a result as builtins and NumPy arrays, under a version number.
 
-A record is ``{"$": class name, field: value, ...}``. The names of these classes and of their fields
-are therefore the format. To change one, raise FORMAT, add a step to `_MIGRATIONS`, and add a file
-of the new format to tests/results/saved. Fields marked ``saved: False`` are left out.
+Each object is saved as a record, ``{"$": kind, key: value, ...}``. `_SCHEMA` lists the kinds and
+their keys, and it alone is the format. If a class or a field is renamed, change only how its kind
+is read and built. To change a kind or a key, raise FORMAT, add a step to `_MIGRATIONS`, and add a
+file of the new format to tests/results/saved.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import qutip
@@ -84,55 +85,77 @@ _MIGRATIONS: dict[int, Callable[[Any], Any]] = {
     4: _with_integrals,
 }
 
-_CLASSES: dict[str, Any] = {
-    cls.__name__: cls
-    for cls in (
-        Coupling,
-        Curves,
+
+class _Kind(NamedTuple):
+    """One kind of record, and the class of today's code that it stands for."""
+
+    cls: type
+    keys: str  # separated by spaces
+    # An object's values in the order of the keys, and the object with such values. By default
+    # each key is an attribute, and an argument of the class.
+    values: Callable[[Any], tuple[Any, ...]] | None = None
+    build: Callable[..., Any] | None = None
+
+
+_SCHEMA = {
+    "Coupling": _Kind(Coupling, "X Y"),
+    "Curves": _Kind(Curves, "breaks series ranges"),
+    "DivisibilityReport": _Kind(
         DivisibilityReport,
-        Generator,
-        Integral,
-        LocalOperator,
-        Mixture,
-        Moments,
-        Observable,
-        Operator,
-        Positivity,
-        Record,
+        "cp_divisible p_divisible witness times min_rates resolution reason cp_lost_at p_lost_at",
+    ),
+    "Generator": _Kind(
+        Generator, "H channels rate_factors rate_columns curves precision couplings tensor basis"
+    ),
+    "Integral": _Kind(Integral, "moments step size"),
+    "LocalOperator": _Kind(LocalOperator, "dims sites parts"),
+    "Mixture": _Kind(Mixture, "probabilities kets"),
+    "Moments": _Kind(Moments, "count mean squares"),
+    "Observable": _Kind(Observable, "key operator coefficients real silent"),
+    "Operator": _Kind(Operator, "n keys values columns"),
+    "Positivity": _Kind(Positivity, "min_eigenvalue time first_time affected_fraction"),
+    "Record": _Kind(Record, "dW measurement"),
+    "ResultData": _Kind(
         ResultData,
-        Runs,
-        Seeds,
-        Siblings,
-        Solution,
-        Space,
-        Tally,
-        Uncertainty,
-        Witness,
-    )
+        "times space generator start observables heterodyne options stats seeds tally uncertainty "
+        "shares report solution monitored stands_for",
+    ),
+    "Runs": _Kind(Runs, "values weights kets shares coefficients"),
+    "Seeds": _Kind(Seeds, "groups"),
+    "Siblings": _Kind(Siblings, "entropy spawn_key pool_size first count"),
+    "Solution": _Kind(Solution, "values states stats"),
+    "Space": _Kind(Space, "dims excitations"),
+    "Tally": _Kind(Tally, "expect reaches trace positivity stored states runs records"),
+    "Uncertainty": _Kind(Uncertainty, "bias step bound sizes share mixed integrals"),
+    "Witness": _Kind(Witness, "t psi phi"),
+    "ket": _Kind(
+        qutip.Qobj,
+        "space vector",
+        lambda ket: (Space.of(ket), ket.full()),
+        lambda space, vector: space.ket(vector),
+    ),
 }
+_NAMES = {kind.cls: name for name, kind in _SCHEMA.items()}
 
 
 def _encode(value: Any) -> Any:
-    if _CLASSES.get(type(value).__name__) is type(value):
-        names = [f.name for f in dataclasses.fields(value) if f.metadata.get("saved", True)]
-        return {
-            "$": type(value).__name__,
-            **{name: _encode(getattr(value, name)) for name in names},
-        }
-    if isinstance(value, qutip.Qobj) and value.isket:
-        return {"$": "ket", "space": _encode(Space.of(value)), "vector": value.full()}
-    return [_encode(item) for item in value] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return list(map(_encode, value))
+    if type(value) not in _NAMES:
+        return value
+    kind = _SCHEMA[name := _NAMES[type(value)]]
+    keys = kind.keys.split()
+    values = kind.values(value) if kind.values else [getattr(value, key) for key in keys]
+    return {"$": name, **dict(zip(keys, map(_encode, values), strict=True))}
 
 
 def _decode(value: Any) -> Any:
-    if isinstance(value, dict) and "$" in value:
-        fields = {name: _decode(item) for name, item in value.items() if name != "$"}
-        return (
-            fields["space"].ket(fields["vector"])
-            if value["$"] == "ket"
-            else _CLASSES[value["$"]](**fields)
-        )
-    return [_decode(item) for item in value] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return list(map(_decode, value))
+    if not (isinstance(value, dict) and "$" in value):
+        return value
+    kind = _SCHEMA[value["$"]]
+    return (kind.build or kind.cls)(**{key: _decode(x) for key, x in value.items() if key != "$"})
 
 
 def _plain(option: Any) -> Any:

@@ -1,6 +1,6 @@
 """This module holds sums over trajectories, and combines two sets of them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -199,7 +199,7 @@ class Tally:
     states: Moments | None  # None if the runs hold them
     runs: list[Runs]
     records: list[Record]
-    diagnostics: Diagnostics | None = field(default=None, metadata={"saved": False})
+    diagnostics: Diagnostics | None = None
 
     @property
     def count(self) -> int:

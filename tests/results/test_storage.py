@@ -143,6 +143,28 @@ def test_error_bars_are_those_that_the_saving_release_gave():
         assert (old + result).stats["bias"] > 0
 
 
+def layout(saved):
+    """Each kind of record in a saved state, with its keys."""
+    if isinstance(saved, list):
+        return set().union(*map(layout, saved))
+    if not (isinstance(saved, dict) and "$" in saved):
+        return set()
+    return {(saved["$"], frozenset(saved))} | layout(list(saved.values()))
+
+
+def test_results_are_saved_with_the_keys_of_the_files_of_this_format():
+    class Raw(pickle.Unpickler):
+        def find_class(self, module, name):
+            ours = module.startswith("qutip_pqsd")
+            return type(name, (), {}) if ours else super().find_class(module, name)
+
+    with (SAVED / "format5_leaking.qu").open("rb") as file:
+        released = Raw(file).load()
+    today = qutip.qload(SAVED / "format5_leaking").__getstate__()
+    assert today["format"] == released.format
+    assert layout(today["data"]) == layout(released.data)
+
+
 def test_a_later_format_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("qutip_pqsd.results.storage.FORMAT", 99)
