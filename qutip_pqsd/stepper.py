@@ -17,7 +17,7 @@ from .generator.matrices import random_vectors
 from .inputs.equation import Equation
 from .inputs.states import Mixture
 from .integrators.block import Block, Integrator, Operators, draw_kets
-from .integrators.kernels import scalars
+from .kernels import scalars
 from .redfield.readings import History
 from .results.notices import warn_of_single_runs, warn_of_steps, warn_of_violation
 from .run.advance import StopRules, advance_block, positivity_of

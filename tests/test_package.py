@@ -47,7 +47,7 @@ def test_kernels_compile_only_when_their_cache_is_missing_stale_or_damaged(tmp_p
         path.write_bytes(path.read_bytes()[:40])
     assert "compiling" in _stderr(RUN, cache)
     assert "compiling" not in _stderr(RUN, cache)
-    with (package / "integrators" / "kernels" / "algebra.py").open("a") as callee:
+    with (package / "kernels" / "algebra.py").open("a") as callee:
         callee.write("# Numba itself does not watch this file, which holds no kernel.\n")
     assert "compiling" in _stderr(RUN, cache)
 

@@ -11,7 +11,7 @@ from qutip_pqsd import models
 from qutip_pqsd.generator.local import LocalSum
 from qutip_pqsd.generator.space import to_csr
 from qutip_pqsd.integrators import cut, factor, products
-from qutip_pqsd.integrators.arrays import empty, recycling
+from qutip_pqsd.kernels.workspace import empty, recycling
 
 SEEDS = 1001, 1002, 1003
 

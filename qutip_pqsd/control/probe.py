@@ -27,8 +27,8 @@ from ..generator.operator import Operator
 from ..inputs.environments import Exponents
 from ..inputs.equation import Equation
 from ..inputs.terms import Varying
-from ..integrators.arrays import empty
 from ..integrators.products import clenshaw_term, in_single, multiply, stored
+from ..kernels.workspace import empty
 from ..redfield.levels import Levels
 from ..redfield.panels import Measured, Sampler, refine
 from ..redfield.readings import History, Reading

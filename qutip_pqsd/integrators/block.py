@@ -10,11 +10,11 @@ from .. import limits
 from ..generator.generator import Generator
 from ..generator.operator import Operator
 from ..generator.space import Space
+from ..kernels import scalars
+from ..kernels.factors import add_overlaps
+from ..kernels.lanes import WIDTH, allocate
+from ..kernels.workspace import as_reals
 from ..stepping.grid import Steps
-from .arrays import as_reals
-from .kernels import scalars
-from .kernels.factors import add_overlaps
-from .kernels.lanes import WIDTH, allocate
 from .streams import uniform
 
 BasisChange = Callable[[np.ndarray], np.ndarray]  # a change of basis, acting on columns

@@ -6,14 +6,14 @@ each step is stated in ``kernels/dense.py``.
 
 import numpy as np
 
+from .. import costs
 from ..generator.chebyshev import INSET
 from ..generator.generator import Generator
+from ..kernels import dense, qubit, scalars
+from ..kernels.lanes import allocate
 from ..stepping.grid import Steps, make_steps
-from . import costs
 from .block import Integrator, KetBlock
 from .cut import FactorBlock, Spectrum
-from .kernels import dense, qubit, scalars
-from .kernels.lanes import allocate
 from .liouvillian import Superoperators, exact_propagators, from_coordinates, to_coordinates
 from .streams import substream
 

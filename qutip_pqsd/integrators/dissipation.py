@@ -16,8 +16,8 @@ from ..generator.generator import Generator
 from ..generator.local import LocalSum
 from ..generator.matrices import Matrix, apply, dag
 from ..generator.operator import norm
-from .arrays import as_reals
-from .kernels.factors import blend
+from ..kernels.factors import blend
+from ..kernels.workspace import as_reals
 from .products import in_single, multiply, stored
 
 _SERIES = 1e-8  # the first term of an exponential that is left out

@@ -16,18 +16,17 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from .. import limits
+from .. import costs, limits
 from ..generator.generator import Generator
 from ..generator.matrices import as_csr, dag, zero
 from ..generator.operator import Operator
+from ..kernels import scalars
+from ..kernels.factors import join
+from ..kernels.workspace import empty
 from ..stepping.grid import Steps
-from . import costs
-from .arrays import empty
 from .block import Integrator, KetBlock
 from .cut import FactorBlock, Spectrum, cut
 from .dissipation import Dissipation, Group
-from .kernels import scalars
-from .kernels.factors import join
 from .products import single_error
 from .propagators import Precision, UnitarySteps
 from .sparse import Sparse, alternate

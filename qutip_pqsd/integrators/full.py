@@ -6,16 +6,15 @@ Each integrator here also carries a coarser solution, whose steps are twice as l
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from .. import limits
+from .. import costs, limits
 from ..generator.matrices import apply, hermitian_part, random_vectors
 from ..generator.operator import Operator
 from ..inputs.states import Mixture
+from ..kernels import scalars
 from ..limits import require_count
 from ..rounding import ROUNDING
 from ..stepping.grid import Steps
-from . import costs
 from .block import Block, Integrator, Operators
-from .kernels import scalars
 from .liouvillian import Superoperators, from_coordinates, paired_propagators, to_coordinates
 from .master import MasterEquation, radians
 from .products import single_error

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from numpy.polynomial.chebyshev import chebvander
 from numpy.polynomial.legendre import leggauss, legint, legvander
 
-from .. import limits
+from .. import costs, limits
 from ..chunks import chunks
 from ..generator import dissipator, superoperators
 from ..generator.chebyshev import FIT, INSET, ORDER, POINTS, jittered
@@ -26,7 +26,6 @@ from ..limits import require_count
 from ..rounding import ROUNDING
 from ..stepping.features import with_breaks
 from ..stepping.grid import GAUSS, Steps, distinct
-from . import costs
 
 CURE = "Use options={'method': 'sparse'}, or fewer steps."
 _CELL_ERROR = (

@@ -14,12 +14,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from .. import costs
 from ..generator import superoperators
 from ..generator.generator import Generator
 from ..generator.matrices import Matrix, as_array, dag, diagonal
 from ..generator.operator import Operator
-from . import costs
-from .kernels.factors import add_adjoint
+from ..kernels.factors import add_adjoint
 from .products import in_single, multiply, stored, suits_single
 
 

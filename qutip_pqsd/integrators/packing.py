@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..generator.operator import Operator
-from .kernels.operators import OperatorStack
+from ..kernels.operators import OperatorStack
 
 
 def pack_operators(ops: Sequence[Operator], n: int) -> OperatorStack:

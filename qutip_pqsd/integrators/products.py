@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from ..generator.generator import Generator
 from ..generator.local import LocalSum, indices, on_sites
 from ..generator.matrices import Matrix, apply, as_array, is_dense
-from .arrays import as_reals, empty
-from .kernels import columns as kernels
+from ..kernels import columns as kernels
+from ..kernels.workspace import as_reals, empty
 
 # From this tolerance on, single precision rounds a thousand times less than is allowed. Products
 # are twice as fast in it.

@@ -10,15 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import jv
 
-from .. import limits
+from .. import costs, limits
 from ..generator import matrices
 from ..generator.generator import Generator
 from ..generator.intervals import subdivide
 from ..generator.operator import Operator
+from ..kernels.sparse import Propagators
 from ..limits import require_count
 from ..stepping.grid import GAUSS, Steps, distinct
-from . import costs
-from .kernels.sparse import Propagators
 from .products import chebyshev_sum, in_single, multiply, stored
 
 # The fourth-order commutator-free Magnus rule: two exponentials, each mixing H at two times.

@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from .. import limits
+from .. import costs, limits
 from ..chunks import chunks
 from ..generator.generator import Generator
+from ..kernels import sparse
+from ..kernels.lanes import WIDTH, allocate
+from ..kernels.signed import TILE
 from ..stepping.grid import Steps
-from . import costs
 from .block import Integrator, KetBlock
-from .kernels import sparse
-from .kernels.lanes import WIDTH, allocate
-from .kernels.signed import TILE
 from .packing import pack_operators
 from .propagators import Precision, propagators
 

@@ -9,12 +9,11 @@ sign. H acts by its exponential, for half a step on either side.
 
 import numpy as np
 
-from .. import limits
+from .. import costs, limits
 from ..generator.generator import Generator
+from ..kernels import scalars
 from ..stepping.grid import Steps
-from . import costs
 from .block import Integrator, KetBlock
-from .kernels import scalars
 from .sparse import tolerances
 from .streams import complex_normal, substream, uniform
 

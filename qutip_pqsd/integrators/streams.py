@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .kernels.lanes import GOLDEN, MIXING
+from ..kernels.lanes import GOLDEN, MIXING
 
 _MIXING = [tuple(map(np.uint64, pair)) for pair in MIXING]
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import qutip
 
-from .. import limits
+from .. import costs, limits
 from ..assembly import PROBES, sample
 from ..control.loop import Run
 from ..control.planning import Planner
@@ -18,7 +18,6 @@ from ..generator.superoperators import LARGEST
 from ..inputs.equation import Equation
 from ..inputs.observables import Observable
 from ..inputs.terms import Scalar
-from ..integrators import costs
 from ..integrators.full import MATRICES
 from ..integrators.master import radians
 from ..redfield.pitfalls import why_not_brmesolve

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import PositivityError
 from ..generator.space import Space
 from ..integrators.block import Block, Integrator
-from ..integrators.kernels import scalars
+from ..kernels import scalars
 from .tally import Positivity, has_large_weights
 
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from .. import limits
+from .. import costs, limits
 from ..chunks import chunks
 from ..generator.chebyshev import ORDER, jittered, points
 from ..generator.dissipator import adjoint_halves
@@ -33,7 +33,6 @@ from ..generator.matrices import (
 )
 from ..generator.operator import Operator, norm
 from ..inputs.observables import Observable
-from ..integrators import costs
 from ..integrators.block import Integrator
 from ..integrators.products import stored
 from ..stepping.features import with_breaks

@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import limits
+from .. import costs, limits
 from ..generator.generator import Generator
 from ..inputs.observables import most_levels
-from ..integrators import costs, master
+from ..integrators import master
 from ..integrators.block import Integrator
 from ..integrators.dense import Dense, DenseCut
 from ..integrators.dissipation import Dissipation

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..generator.generator import Generator
 from ..integrators.block import Block, Integrator, KetBlock
-from ..integrators.kernels.lanes import WIDTH
 from ..integrators.streams import substream
+from ..kernels.lanes import WIDTH
 from ..stepping.bounds import CHECKPOINTS, STEP_LIMIT_SIGNED, StepBound
 from ..stepping.grid import Steps
 from ..stepping.rates import Rates

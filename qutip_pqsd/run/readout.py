@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits
+from .. import costs, limits
 from ..generator import matrices
 from ..generator.operator import Operator
-from ..integrators import costs
 from ..integrators.block import Block, Integrator, KetBlock, Operators
-from ..integrators.kernels import scalars
-from ..integrators.kernels.lanes import WIDTH, allocate
-from ..integrators.kernels.operators import expectations
 from ..integrators.packing import pack_operators
 from ..integrators.products import multiply, stored
+from ..kernels import scalars
+from ..kernels.lanes import WIDTH, allocate
+from ..kernels.operators import expectations
 from ..rounding import INPUT_ROUNDING
 from .job import Job
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from .. import limits
 from ..generator.chebyshev import jittered
-from ..integrators.arrays import recycling
 from ..integrators.block import Block, Operators
-from ..integrators.kernels.lanes import WIDTH
 from ..integrators.streams import substream, uniform
+from ..kernels.lanes import WIDTH
+from ..kernels.workspace import recycling
 from ..stepping.grid import Steps
 from .advance import advance_block, positivity_of
 from .drifts import ENOUGH, Drifts, Slow

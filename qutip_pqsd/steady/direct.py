@@ -11,11 +11,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from .. import limits
+from .. import costs, limits
 from ..generator import superoperators
 from ..generator.generator import Generator
 from ..generator.matrices import hermitian_part, identity
-from ..integrators import costs
 from ..rounding import INPUT_ROUNDING
 from .relaxation import Corrector, not_found
 

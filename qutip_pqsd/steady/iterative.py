@@ -10,14 +10,13 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import LinearOperator, gcrotmk
 
-from .. import limits
+from .. import costs, limits
 from ..generator import dissipator
 from ..generator.generator import Generator
 from ..generator.matrices import as_array
-from ..integrators import costs
-from ..integrators.kernels.factors import add_adjoint
 from ..integrators.operator_form import OperatorForm
 from ..integrators.products import SINGLE_TOLERANCE
+from ..kernels.factors import add_adjoint
 from .relaxation import Corrector
 
 USUAL_PRODUCTS = 300  # weak coupling takes 30 to 100 of them, and strong coupling thousands

@@ -12,7 +12,7 @@ import numba
 from numba.core import event
 from numba.misc.appdirs import user_cache_dir
 
-from ... import limits, rounding
+from .. import limits, rounding
 
 # Kernels never allocate, so Numba's reference counting is left out of them. They let other
 # threads run meanwhile.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...rounding import ROUNDING
+from ..rounding import ROUNDING
 from .algebra import (
     add_scaled,
     clear,

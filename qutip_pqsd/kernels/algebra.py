@@ -2,7 +2,7 @@
 
 import math
 
-from ...rounding import ROUNDING
+from ..rounding import ROUNDING
 from .compiling import inline, routine
 from .lanes import (
     Complex,

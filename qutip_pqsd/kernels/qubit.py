@@ -8,7 +8,7 @@ opposite.
 
 import numpy as np
 
-from ...rounding import ROUNDING
+from ..rounding import ROUNDING
 from .algebra import normalise, phase
 from .compiling import inline, kernel
 from .dense import ROOT2, Tables, update_weight
