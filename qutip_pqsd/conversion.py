@@ -8,7 +8,6 @@ import qutip
 
 from . import limits, plots
 from .assembly import is_constant, sample
-from .chunks import in_chunks
 from .control.windows import with_windows
 from .errors import names_own_arguments
 from .generator import superoperators
@@ -19,6 +18,7 @@ from .generator.space import Space, to_csr
 from .inputs.equation import Equation, read_approximation, read_equation
 from .inputs.states import read_times
 from .inputs.terms import Context, read_operator
+from .limits import in_chunks
 from .positivity.intervals import Kossakowski
 from .redfield.readings import History
 from .run.job import WindowError

@@ -1,6 +1,7 @@
-"""This module enforces the limits on memory, on the number of steps and on time.
+"""The limits on memory, on the number of steps and on time.
 
-A request that will not fit is refused, and work that overruns its timeout is stopped.
+A request that will not fit is refused, and work that overruns its timeout is stopped. Work on
+large arrays goes in chunks, which stay in the cache and leave a chance to stop.
 """
 
 import ctypes
@@ -14,6 +15,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from threading import Event
 from typing import TypeVar
+
+import numpy as np
 
 Result = TypeVar("Result")
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -148,3 +151,19 @@ def abandoned_on_timeout(work: Callable[[], Result]) -> Result:
     while not wait([future], SHORT_TIME).done:
         check_time()
     return future.result()
+
+
+CHUNK = 2**17  # matrix elements handled at once, which stay in the cache
+
+
+def chunks(count: int, size: int) -> Iterator[slice]:
+    """Yield parts of range(count), for work that handles `size` elements for each index."""
+    step = max(1, CHUNK // size)
+    for start in range(0, count, step):
+        check_time()
+        yield slice(start, start + step)
+
+
+def in_chunks(times: np.ndarray, size: int, function: Callable[..., np.ndarray]) -> np.ndarray:
+    """Return function(times), evaluated in parts. It handles `size` elements for each time."""
+    return np.concatenate([function(times[part]) for part in chunks(len(times), size)])

@@ -7,12 +7,12 @@ import scipy.sparse as sp
 from support import random_hermitian, random_operator
 
 from qutip_pqsd import rate_operator
-from qutip_pqsd.control.ranges import _radius
+from qutip_pqsd.control.checks import _radius
 from qutip_pqsd.generator import canonical
 from qutip_pqsd.generator.matrices import Snapshot
 from qutip_pqsd.generator.operator import norm
 from qutip_pqsd.positivity.search import _Objective
-from qutip_pqsd.stepping.rates import measure_rates
+from qutip_pqsd.stepping.bounds import measure_rates
 
 rng = np.random.default_rng(0)
 U, PSI = qutip.rand_unitary(6, seed=1).full(), qutip.rand_ket(6, seed=2)

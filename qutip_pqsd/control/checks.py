@@ -4,12 +4,15 @@ The manual's method page defines each of them, under "What the run measures".
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from ..generator.matrices import Matrix, dag, largest, random_vectors
+from ..inputs.observables import Observable
 from ..integrators.master import radians
 from ..rounding import ROUNDING
 from ..run.drifts import Drifts
@@ -18,9 +21,51 @@ from ..run.plan import Method, Plan
 from ..run.recorder import sampled_steps
 from ..run.tally import MIN_SAMPLE, Diagnostics, Moments, Tally
 from ..stepping.features import table_error
-from . import ranges
 from .tolerance import Goal
 from .uncertainty import Integral, Uncertainty, by_time, student
+
+
+def _radius(op: Matrix, x: np.ndarray) -> float:
+    """Return how far the spectrum of an operator reaches from its mean, on the columns x.
+
+    It is the fourth root of the twelfth central moment over the eighth: about three standard
+    deviations for a Gaussian, and the whole gap to a distant part that is barely occupied.
+    """
+    unit = largest(op) or 1.0
+    op, norms = op / unit, []
+    mean, adjoint = np.vdot(x, op @ x) / np.vdot(x, x), dag(op)
+    for _ in range(3):
+        right, left = op @ x - mean * x, adjoint @ x - np.conj(mean) * x
+        x = (adjoint @ right - np.conj(mean) * right + op @ left - mean * left) / 2
+        norms.append(np.linalg.norm(x))
+    return unit * float(np.sqrt(norms[-1] / (norms[-2] + 1e-300)))
+
+
+def _reach(
+    job: Job, observable: Observable, samples: np.ndarray, mean: np.ndarray, seen: float
+) -> np.ndarray:
+    """Return how far from its mean one event could put an observable, in the shape of that mean.
+
+    A misplaced probability moves a mean by up to itself times this. The whole spectrum would not
+    do: that of a photon number grows with a truncation that nothing reaches.
+
+    samples: a column for each superposition of trajectories, in the user's basis.
+    seen: how far from it any trajectory has been.
+    """
+    op, coefficients, anywhere = observable.operator, observable.coefficients, random_vectors(job.n)
+    if op is not None and coefficients is not None:
+        # A trace of every level, at the size of rounding, counts only where the samples are
+        # eigenstates. They then say nothing of where a change of sign could lead.
+        x = np.c_[samples / np.linalg.norm(samples), np.finfo(float).eps * anywhere[0]]
+        radii = np.abs(coefficients[:, op.columns]) @ [_radius(term, x) for term in op.terms()]
+        return np.broadcast_to(radii, mean.shape).copy()
+    found = [np.full(mean.shape, seen)]
+    if observable.callback and not observable.silent:  # all that can be done is to try it
+        with suppress(ValueError):  # it need not be defined on every state
+            for ket in (job.space.ket(vector).unit() for vector in anywhere):
+                found.append(np.abs(observable.callback(float(job.times[-1]), ket) - mean))
+    return np.max(found, axis=0)
+
 
 # On the estimate of the step's error. Without it the bars cover too seldom where the companion's
 # step is beyond the square law: see the section "bars" of the benchmark.
@@ -123,7 +168,7 @@ class Checks:
         start = np.sqrt(count * np.abs(job.start.probabilities)) @ job.start.kets
         columns = np.c_[plan.integrator.generator.to_lab(samples.T), start]
         self._sizes = [
-            ranges.size(job, observable, columns, moments.mean, seen)
+            _reach(job, observable, columns, moments.mean, seen)
             for observable, moments, seen in zip(job.observables, tally.expect, tally.reaches)
         ]
 

@@ -14,8 +14,8 @@ from ..kernels import scalars
 from ..kernels.factors import add_overlaps
 from ..kernels.lanes import WIDTH, allocate
 from ..kernels.workspace import as_reals
+from ..seeds import uniform
 from ..stepping.grid import Steps
-from .streams import uniform
 
 BasisChange = Callable[[np.ndarray], np.ndarray]  # a change of basis, acting on columns
 

@@ -13,8 +13,8 @@ from ..kernels import scalars
 from ..kernels.factors import cut as cut_kernel
 from ..kernels.workspace import as_reals, empty
 from ..rounding import DERIVED_ROUNDING, ROUNDING
+from ..seeds import substream
 from .block import Block, KetBlock, Operators, draw_kets
-from .streams import substream
 
 _SUMMED_ROWS = 2**14  # that BLAS adds up at once. Beyond, the sum goes on in double precision.
 

@@ -11,11 +11,11 @@ from ..generator.chebyshev import INSET
 from ..generator.generator import Generator
 from ..kernels import dense, qubit, scalars
 from ..kernels.lanes import allocate
+from ..seeds import substream
 from ..stepping.grid import Steps, make_steps
 from .block import Integrator, KetBlock
 from .cut import FactorBlock, Spectrum
 from .liouvillian import Superoperators, exact_propagators, from_coordinates, to_coordinates
-from .streams import substream
 
 _TRIALS = 256  # kets that retake a step in 32 parts, so that one is likely to stop where W < 0
 

@@ -23,6 +23,7 @@ from ..generator.operator import Operator
 from ..kernels import scalars
 from ..kernels.factors import join
 from ..kernels.workspace import empty
+from ..seeds import substream
 from ..stepping.grid import Steps
 from .block import Integrator, KetBlock
 from .cut import FactorBlock, Spectrum, cut
@@ -30,7 +31,6 @@ from .dissipation import Dissipation, Group
 from .products import single_error
 from .propagators import Precision, UnitarySteps
 from .sparse import Sparse, alternate
-from .streams import substream
 
 _ENTRIES = 2**14  # in one product of a small system, for its calls not to dominate
 # Entries of a factor, up to which a block of such columns stays in the cache.

@@ -16,13 +16,12 @@ from numpy.polynomial.chebyshev import chebvander
 from numpy.polynomial.legendre import leggauss, legint, legvander
 
 from .. import costs, limits
-from ..chunks import chunks
 from ..generator import dissipator, superoperators
 from ..generator.chebyshev import FIT, INSET, ORDER, POINTS, jittered
 from ..generator.generator import Generator
 from ..generator.intervals import subdivide
 from ..generator.matrices import as_array, dag, kron
-from ..limits import require_count
+from ..limits import chunks, require_count
 from ..rounding import ROUNDING
 from ..stepping.features import with_breaks
 from ..stepping.grid import GAUSS, Steps, distinct

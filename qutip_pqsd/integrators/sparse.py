@@ -3,11 +3,11 @@
 import numpy as np
 
 from .. import costs, limits
-from ..chunks import chunks
 from ..generator.generator import Generator
 from ..kernels import sparse
 from ..kernels.lanes import WIDTH, allocate
 from ..kernels.signed import TILE
+from ..limits import chunks
 from ..stepping.grid import Steps
 from .block import Integrator, KetBlock
 from .packing import pack_operators

@@ -12,10 +12,10 @@ import numpy as np
 from .. import costs, limits
 from ..generator.generator import Generator
 from ..kernels import scalars
+from ..seeds import complex_normal, substream, uniform
 from ..stepping.grid import Steps
 from .block import Integrator, KetBlock
 from .sparse import tolerances
-from .streams import complex_normal, substream, uniform
 
 
 class Spectral(Integrator):

@@ -13,13 +13,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import comb
 
-from ..chunks import chunks
 from ..generator import superoperators
 from ..generator.chebyshev import FIT, ORDER, POINTS
 from ..generator.generator import Generator
 from ..generator.intervals import split_at
 from ..generator.matrices import Snapshot, as_csr, dag, stack, traceless, unstack, zero
 from ..generator.operator import Operator
+from ..limits import chunks
 
 Margin = Callable[[np.ndarray], np.ndarray]  # of each matrix: negative if it fails
 

@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..chunks import chunks
 from ..generator.chebyshev import ORDER, jittered
 from ..inputs.environments import WARNING_LEVEL, Exponents, Profile, finite_with_memory
+from ..limits import chunks
 from .panels import (
     DEGREES,
     FROM_GAUSS,

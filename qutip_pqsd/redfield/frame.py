@@ -11,9 +11,9 @@ import numpy as np
 from numpy.polynomial.legendre import legint, legvander
 
 from .. import limits
-from ..chunks import chunks
 from ..generator.chebyshev import ORDER, POINTS, points
 from ..generator.matrices import dag, products
+from ..limits import chunks
 from ..rounding import DERIVED_ROUNDING
 from .panels import FROM_POINTS, Measured, Panels, combine, next_terms, refine, worst
 

@@ -5,12 +5,12 @@ import math
 import numpy as np
 import qutip
 
-from ..chunks import in_chunks
 from ..generator.chebyshev import jittered, nodes, probe_times
 from ..generator.matrices import QUICK_EIGH, as_array, diagonalised, is_diagonal, is_hermitian
 from ..inputs.baths import Spectrum
 from ..inputs.equation import not_hermitian
 from ..inputs.terms import Varying
+from ..limits import in_chunks
 from ..rounding import DERIVED_ROUNDING
 
 _SAMPLE_TIMES = 256  # times at which the levels are surveyed, besides the pieces of H

@@ -14,13 +14,12 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from .. import limits
-from ..chunks import CHUNK, chunks, in_chunks
 from ..generator.chebyshev import MOST_PIECES, ORDER
 from ..generator.intervals import subdivide
 from ..generator.matrices import apply, as_array, dag, products, random_elements
 from ..generator.operator import Operator
 from ..inputs.table import Table
-from ..limits import require_count
+from ..limits import CHUNK, chunks, in_chunks, require_count
 from .convolution import convolve
 from .correlation import Correlation
 from .frame import Frame, Matrices, follow

@@ -15,10 +15,10 @@ from numpy.polynomial.legendre import leggauss, legvander
 from scipy.special import spherical_jn
 
 from .. import limits
-from ..chunks import chunks
 from ..errors import require_numbers
 from ..generator.chebyshev import MOST_PIECES, ORDER, POINTS, points
 from ..generator.intervals import spans, split_at
+from ..limits import chunks
 
 DEGREES = np.arange(ORDER)
 GAUSS, WEIGHTS = leggauss(ORDER)

@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 import qutip
 
-from ..chunks import CHUNK
 from ..generator.chebyshev import ORDER, nodes
 from ..inputs.baths import parameters
 from ..inputs.equation import Equation
+from ..limits import CHUNK
 from . import secular
 from .readings import thinned
 from .terms import Redfield

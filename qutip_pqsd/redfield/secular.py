@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import limits
-from ..chunks import chunks
 from ..generator import dissipator
 from ..generator.chebyshev import jittered
 from ..generator.dissipator import Pairs
 from ..generator.intervals import spans
+from ..limits import chunks
 
 # For changes in the kept terms. Briefer ones are left to the general bisection.
 _SAMPLE_TIMES = 1024

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebval, chebvander
 from numpy.polynomial.legendre import legvander
 
-from ..chunks import chunks
 from ..generator.chebyshev import ORDER, jittered, points
 from ..inputs.environments import WARNING_LEVEL, Profile, finite_with_memory, require_finite
+from ..limits import chunks
 from .panels import DEGREES, GAUSS, WEIGHTS, Measured, Panels, Sampler, refine
 
 # Frequencies from 1e-100 to 1e100, which hold a bath in any units, and its tails.

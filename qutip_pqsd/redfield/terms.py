@@ -13,7 +13,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import limits
-from ..chunks import chunks, in_chunks
 from ..errors import if_it_takes
 from ..generator import dissipator, superoperators
 from ..generator.chebyshev import Signal, choose_breaks, jittered, nodes, probe_times
@@ -35,6 +34,7 @@ from ..inputs.baths import Bath, Spectrum
 from ..inputs.environments import WARNING_LEVEL
 from ..inputs.equation import Equation
 from ..inputs.table import COMPUTED, Table
+from ..limits import chunks, in_chunks
 from ..rounding import ROUNDING
 from . import secular
 from .levels import Levels

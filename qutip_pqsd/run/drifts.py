@@ -18,7 +18,6 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from .. import costs, limits
-from ..chunks import chunks
 from ..generator.chebyshev import ORDER, jittered, points
 from ..generator.dissipator import adjoint_halves
 from ..generator.generator import Generator
@@ -35,6 +34,7 @@ from ..generator.operator import Operator, norm
 from ..inputs.observables import Observable
 from ..integrators.block import Integrator
 from ..integrators.products import stored
+from ..limits import chunks
 from ..stepping.features import with_breaks
 from .job import Job
 from .readout import Readout, ValueTable

@@ -6,11 +6,10 @@ import numpy as np
 
 from ..generator.generator import Generator
 from ..integrators.block import Block, Integrator, KetBlock
-from ..integrators.streams import substream
 from ..kernels.lanes import WIDTH
-from ..stepping.bounds import CHECKPOINTS, STEP_LIMIT_SIGNED, StepBound
+from ..seeds import substream
+from ..stepping.bounds import CHECKPOINTS, STEP_LIMIT_SIGNED, Rates, StepBound
 from ..stepping.grid import Steps
-from ..stepping.rates import Rates
 from .advance import advance_block
 from .job import Job
 

@@ -11,9 +11,9 @@ import numpy as np
 from .. import limits
 from ..generator.chebyshev import jittered
 from ..integrators.block import Block, Operators
-from ..integrators.streams import substream, uniform
 from ..kernels.lanes import WIDTH
 from ..kernels.workspace import recycling
+from ..seeds import substream, uniform
 from ..stepping.grid import Steps
 from .advance import advance_block, positivity_of
 from .drifts import ENOUGH, Drifts, Slow

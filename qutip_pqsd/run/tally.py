@@ -5,8 +5,8 @@ from functools import reduce
 
 import numpy as np
 
-from ..chunks import chunks
 from ..integrators.block import Operators
+from ..limits import chunks
 
 MIN_SAMPLE = 8  # trajectories before a standard error is trusted: it is then known to a quarter
 FEWEST_EFFECTIVE = 30  # below this, the error bars of a weighted sample are themselves noise

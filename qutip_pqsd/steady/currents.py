@@ -16,7 +16,7 @@ from ..inputs.equation import Equation
 from ..inputs.table import Table
 from ..inputs.terms import Context, read_operator
 from ..redfield.terms import Redfield
-from .reading import read_constant
+from .state import read_constant
 
 
 def _read_observable(of: Any, equation: Equation) -> Any:

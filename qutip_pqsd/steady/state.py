@@ -8,7 +8,7 @@ import numpy as np
 import qutip
 
 from .. import limits
-from ..assembly import sample
+from ..assembly import is_constant, sample
 from ..errors import (
     AccuracyWarning,
     PositivityWarning,
@@ -20,13 +20,28 @@ from ..generator import superoperators
 from ..generator.generator import Generator
 from ..generator.matrices import dag, hermitian_part, rotated
 from ..generator.operator import Operator
-from ..inputs.equation import Equation
+from ..inputs.equation import Equation, read_approximation, read_equation
 from ..inputs.states import NEGATIVE
 from .direct import Direct
 from .iterative import USUAL_PRODUCTS, Iterative, product_seconds
-from .reading import read_constant
-from .refinement import refined
-from .relaxation import ACCURACY, RESIDUAL, Corrector, Solution, not_found, relax
+from .relaxation import ACCURACY, RESIDUAL, Corrector, Solution, not_found, refined, relax
+
+
+def read_constant(
+    H: Any, channels: dict[str, Any], a_ops: Any, sec_cutoff: Any, lamb_shift: Any, caller: str
+) -> Equation:
+    """Read the equation, and refuse it in the name of `caller` if it depends on time."""
+    approximation = read_approximation(sec_cutoff, lamb_shift, False)
+    equation = read_equation(H, channels, a_ops, approximation)
+    if not is_constant(equation):
+        name = equation.sources[0].name if equation.sources else "A spectrum in a_ops"
+        raise ValueError(
+            f"{name} depends on time, and {caller} cannot take a time-dependent equation. Give "
+            "constant operators, rates and spectra, in a rotating frame if there is a drive. Or "
+            "follow the equation in time with psdesolve."
+        )
+    return equation
+
 
 # The two starts differ in any conserved quantity by a random amount, typically 1 / n or more. So a
 # distance above _CONSERVED / n is taken for one. In about one such equation in a thousand the

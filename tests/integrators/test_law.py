@@ -7,7 +7,7 @@ from scipy import stats
 from support import SIGMAS, assert_same_mean, plus, sm, solve, sx, sz, up, weighted
 
 from qutip_pqsd import lindblad_form, models
-from qutip_pqsd.integrators.streams import substream, uniform
+from qutip_pqsd.seeds import substream, uniform
 
 KEEP = {"keep_runs_results": True}
 TRANSPOSE = lindblad_form(

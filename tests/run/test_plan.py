@@ -7,10 +7,10 @@ from support import master, sm, solve, sx, sz, up
 
 from qutip_pqsd import PSDESolver
 from qutip_pqsd.integrators.block import Integrator
-from qutip_pqsd.integrators.streams import uniform
 from qutip_pqsd.kernels import scalars
 from qutip_pqsd.run.methods import METHODS
 from qutip_pqsd.run.plan import Method
+from qutip_pqsd.seeds import uniform
 
 
 class Jumps(Integrator):
