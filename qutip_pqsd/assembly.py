@@ -14,7 +14,7 @@ import numpy as np
 
 from .errors import require_numbers
 from .generator import superoperators
-from .generator.chebyshev import Curves, Signal, choose_breaks, first_pole, nodes, probe_times
+from .generator.curves import Curves, Signal, choose_breaks, first_pole, probe_times
 from .generator.generator import Generator
 from .generator.matrices import (
     Snapshot,
@@ -26,6 +26,7 @@ from .generator.matrices import (
     traceless,
 )
 from .generator.operator import Operator
+from .generator.polynomials import nodes
 from .inputs.channels import real_rate
 from .inputs.equation import Equation, not_hermitian
 from .inputs.table import Table

@@ -21,16 +21,15 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from .. import limits
 from ..assembly import PROBES
-from ..generator.chebyshev import ORDER, jittered, nodes
 from ..generator.matrices import Matrix, apply, diagonal, random_vectors
 from ..generator.operator import Operator
+from ..generator.polynomials import ORDER, Measured, Sampler, jittered, nodes, refine
 from ..inputs.environments import Exponents
 from ..inputs.equation import Equation
 from ..inputs.terms import Varying
 from ..integrators.products import clenshaw_term, in_single, multiply, stored
 from ..kernels.workspace import empty
 from ..redfield.levels import Levels
-from ..redfield.panels import Measured, Sampler, refine
 from ..redfield.readings import History, Reading
 from ..rounding import ROUNDING
 
@@ -99,7 +98,7 @@ class _Filter:
         self.panels = refine(measure, edges)[0]
         self.narrow = False  # whether some order has shown it to have a narrow feature
         # Equal levels have the value at zero itself, which may be set apart.
-        self.points = np.append(nodes(self.panels.edges), 0.0)
+        self.points = np.append(nodes(self.panels.breaks), 0.0)
         self.values = np.append(self.panels(self.points[:-1]), gamma(np.zeros(1)))
 
     def _misses(self, series: np.ndarray, grid: np.ndarray) -> np.ndarray:

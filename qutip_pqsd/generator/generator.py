@@ -15,7 +15,7 @@ import numpy as np
 from ..rounding import DERIVED_ROUNDING
 from . import matrices, superoperators
 from .canonical import canonical
-from .chebyshev import Curves
+from .curves import Curves
 from .dissipator import coupling_channels, coupling_terms
 from .local import LocalOperator
 from .matrices import Matrix, Snapshot, as_csr, dag

@@ -7,8 +7,8 @@ each step is stated in ``kernels/dense.py``.
 import numpy as np
 
 from .. import costs
-from ..generator.chebyshev import INSET
 from ..generator.generator import Generator
+from ..generator.polynomials import INSET
 from ..kernels import dense, qubit, scalars
 from ..kernels.lanes import allocate
 from ..seeds import substream

@@ -17,14 +17,13 @@ from numpy.polynomial.legendre import leggauss, legint, legvander
 
 from .. import costs, limits
 from ..generator import dissipator, superoperators
-from ..generator.chebyshev import FIT, INSET, ORDER, POINTS, jittered
 from ..generator.generator import Generator
-from ..generator.intervals import subdivide
 from ..generator.matrices import as_array, dag, kron
+from ..generator.polynomials import CHEBYSHEV, INSET, ORDER, POINTS, jittered, subdivide
 from ..limits import chunks, require_count
 from ..rounding import ROUNDING
 from ..stepping.features import with_breaks
-from ..stepping.grid import GAUSS, Steps, distinct
+from ..stepping.grid import MAGNUS_POINTS, Steps, distinct
 
 CURE = "Use options={'method': 'sparse'}, or fewer steps."
 _CELL_ERROR = (
@@ -153,7 +152,7 @@ def _magnus(source: Superoperators, starts: np.ndarray, widths: np.ndarray) -> n
     Here a and b are h G at the two Gauss points. The commutator is left out where it could
     overflow.
     """
-    a, b = (widths[:, None, None] * source.at(starts + x * widths, True) for x in GAUSS)
+    a, b = (widths[:, None, None] * source.at(starts + x * widths, True) for x in MAGNUS_POINTS)
     commutator = np.sqrt(3) / 12 * (b @ a - a @ b)
     commutator[np.abs(commutator).max(axis=(1, 2)) > 1] = 0
     return _exponentials((a + b) / 2 + commutator)
@@ -282,7 +281,7 @@ def _varying_propagators(source: Superoperators, steps: Steps, tolerance: float)
     for run in _smooth_runs(generator, steps) if generator.n > 2 else ():
         first, last = steps.starts[run[[0, -1]]]
         t, h = first + (last - first) * (POINTS + 1) / 2, np.full(ORDER, steps.widths[run[0]])
-        series = np.tensordot(FIT, _refine(source, t, h, rate), 1)
+        series = np.tensordot(CHEBYSHEV.fit, _refine(source, t, h, rate), 1)
         if np.abs(series[-2:, 0]).max() < min(_CELL_ERROR, rate * h[0]) / 16:
             series[-2:, 1] = 0  # so that the pair also shows the error of the interpolation
             out[run] = np.tensordot(chebvander(np.linspace(-1, 1, len(run)), ORDER - 1), series, 1)

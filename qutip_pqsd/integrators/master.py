@@ -5,9 +5,9 @@ If the diagonal of H is its larger part, that part is treated exactly, by going 
 
 import numpy as np
 
-from ..generator.chebyshev import jittered
 from ..generator.generator import Generator
 from ..generator.matrices import diagonal, norm_bound
+from ..generator.polynomials import jittered
 from ..stepping.features import SMOOTH, jumps, panels, with_breaks
 from .operator_form import OperatorForm, slope_seconds
 from .products import SINGLE_TOLERANCE, suits_single

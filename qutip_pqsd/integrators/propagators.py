@@ -13,11 +13,11 @@ from scipy.special import jv
 from .. import costs, limits
 from ..generator import matrices
 from ..generator.generator import Generator
-from ..generator.intervals import subdivide
 from ..generator.operator import Operator
+from ..generator.polynomials import subdivide
 from ..kernels.sparse import Propagators
 from ..limits import require_count
-from ..stepping.grid import GAUSS, Steps, distinct
+from ..stepping.grid import MAGNUS_POINTS, Steps, distinct
 from .products import chebyshev_sum, in_single, multiply, stored
 
 # The fourth-order commutator-free Magnus rule: two exponentials, each mixing H at two times.
@@ -115,7 +115,7 @@ def _varying_propagators(generator: Generator, steps: Steps, precision: Precisio
     counts = np.ceil(np.maximum(precision.substeps * (turns + 4), turns / _LONGEST))
     require_count(counts.sum(), "substeps to follow the time-dependent H", _CURE)
     starts, widths = subdivide(starts, widths, counts.astype(int))
-    values = np.stack([generator.curves(starts + x * widths) for x in GAUSS], axis=1)
+    values = np.stack([generator.curves(starts + x * widths) for x in MAGNUS_POINTS], axis=1)
     coefficients = (_MIX @ values).reshape(-1, values.shape[2])
     durations = np.repeat(widths / 2, 2)
     return _chebyshev(

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.integrate import DOP853, RK45
 
 from .. import limits
-from ..generator.chebyshev import INSET
+from ..generator.polynomials import INSET
 
 # As in SciPy: the share of the ideal step that is tried, and the limits on its change at one time.
 _SAFETY, _SHRINK, _GROW = 0.9, 0.2, 10.0

@@ -14,11 +14,10 @@ import scipy.sparse as sp
 from scipy.special import comb
 
 from ..generator import superoperators
-from ..generator.chebyshev import FIT, ORDER, POINTS
 from ..generator.generator import Generator
-from ..generator.intervals import split_at
 from ..generator.matrices import Snapshot, as_csr, dag, stack, traceless, unstack, zero
 from ..generator.operator import Operator
+from ..generator.polynomials import CHEBYSHEV, ORDER, POINTS, bisect
 from ..limits import chunks
 
 Margin = Callable[[np.ndarray], np.ndarray]  # of each matrix: negative if it fails
@@ -93,17 +92,22 @@ def certify(
     """Examine the times up to `end`, in at most `budget` cells."""
     breaks = matrices.generator.curves.breaks
     narrowest = 1e-12 * np.ptp(breaks) + 64 * np.spacing(np.abs(breaks).max())
-    starts, ends, failure = breaks[:-1], breaks[1:], None
-    while (wanted := starts < end).any():
-        starts, ends = starts[wanted], ends[wanted]
+    failure = None
+
+    def is_doubtful(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        nonlocal budget, end, failure
+        wide, wanted = ends - starts > narrowest, starts < end
+        starts, ends, marks = starts[wanted], ends[wanted], np.zeros(len(wanted), bool)
         if (budget := budget - len(starts)) < 0:
-            return Outcome(failure, False)
-        doubtful = np.zeros(len(starts), bool)
+            return marks
+        doubtful = marks[: len(starts)]
         for part in chunks(len(starts), ORDER * len(matrices.basis) ** 2 + 1):
             times = starts[part, None] + np.outer(ends[part] - starts[part], _X)
             allowed = tolerance(times.ravel()).reshape(times.shape)
             values = matrices(times.ravel()).reshape(*times.shape, *[len(matrices.basis)] * 2)
-            tails = np.abs(np.einsum("kj,cjab->ckab", FIT[-2:], values)).max(axis=(1, 2, 3))
+            tails = np.abs(np.einsum("kj,cjab->ckab", CHEBYSHEV.fit[-2:], values)).max(
+                axis=(1, 2, 3)
+            )
             hull = margin(np.einsum("kj,cjab->ckab", _TO_BERNSTEIN, values)).min(axis=1)
             doubtful[part] = bad = hull - tails < -_PASSES * allowed.max(axis=1)
             failed = times[bad][margin(values[bad]) < -_FAILS * allowed[bad]]
@@ -111,7 +115,7 @@ def certify(
                 failure = float(failed.min())
                 end = starts[part][np.searchsorted(starts[part], failed.min(), "right") - 1]
                 break
-        doubtful &= ends - starts > narrowest
-        starts, ends = starts[doubtful], ends[doubtful]
-        starts, ends = split_at(starts, ends, (starts + ends) / 2)
-    return Outcome(failure, True)
+        return marks & wide
+
+    bisect(breaks, is_doubtful)
+    return Outcome(failure, budget >= 0)

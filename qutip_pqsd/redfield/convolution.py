@@ -13,10 +13,18 @@ import scipy.fft
 from numpy.polynomial.legendre import leggauss, legvander
 
 from .. import limits
-from ..generator.chebyshev import MOST_PIECES, ORDER
-from ..generator.intervals import spans
+from ..generator.polynomials import (
+    MOST_PIECES,
+    ORDER,
+    ROUNDS,
+    Piecewise,
+    combine,
+    next_terms,
+    spans,
+    worst,
+)
 from .correlation import Correlation
-from .panels import DEGREES, FROM_GAUSS, GAUSS, ROUNDS, Panels, combine, next_terms, worst
+from .quadrature import DEGREES, FROM_GAUSS, GAUSS, project
 
 _FEW_LAGS = 64  # up to so many, plain products are faster than the FFT
 
@@ -82,12 +90,12 @@ def _with_past(boxes: np.ndarray, lags: int) -> np.ndarray:
     return spans(firsts, boxes + 1 - firsts)
 
 
-def convolve(correlation: Correlation, source: Panels, start: float) -> tuple[Panels, float]:
+def convolve(correlation: Correlation, source: Piecewise, start: float) -> tuple[Piecewise, float]:
     """Return the integral of C(t - u) source(u) over u < t, from t = `start` to the source's end.
 
     Also returns its error as a mean over time, relative to the source.
     """
-    C, (origin, end), count = correlation.panels, source.edges[[0, -1]], len(source.series)
+    C, (origin, end), count = correlation.panels, source.breaks[[0, -1]], len(source.series)
     height = np.abs(source.series).sum(axis=1).max() + 1e-300
     allowance = correlation.allowed * height * (end - start) / ROUNDS
     h = (end - origin) / count
@@ -97,8 +105,8 @@ def convolve(correlation: Correlation, source: Panels, start: float) -> tuple[Pa
         limits.check_time()
         held, m = _with_past(boxes, lags + 1), np.arange(lags)
         places, edges = np.searchsorted(held, boxes), origin + h * held
-        series, left = source.project(edges, edges + h)
-        kernel, missed = C.project(h * m, h * (m + 1))
+        series, left = project(source, edges, edges + h)
+        kernel, missed = project(C, h * m, h * (m + 1))
         blocks = (_pairs(kernel)[..., 0] * h / 2) @ _overlaps()
         blocks = blocks.reshape(-1, ORDER, ORDER)
         found = _toeplitz(blocks, series)[places]
@@ -129,4 +137,4 @@ def convolve(correlation: Correlation, source: Panels, start: float) -> tuple[Pa
         boxes, lags, h = (2 * boxes[bad, None] + np.arange(2)).ravel(), 2 * lags, h / 2
     starts, series = (np.concatenate(x) for x in zip(*finished))
     order = np.argsort(starts)
-    return Panels(np.append(starts[order], end), series[order]), error / (height * (end - start))
+    return Piecewise(np.append(starts[order], end), series[order]), error / (height * (end - start))

@@ -9,22 +9,21 @@ from functools import cached_property
 
 import numpy as np
 
-from ..generator.chebyshev import ORDER, jittered
-from ..inputs.environments import WARNING_LEVEL, Exponents, Profile, finite_with_memory
-from ..limits import chunks
-from .panels import (
-    DEGREES,
-    FROM_GAUSS,
+from ..generator.polynomials import (
+    ORDER,
     ROUNDS,
     Measured,
-    Panels,
+    Piecewise,
     Sampler,
     combine,
+    jittered,
     refine,
     tails,
-    waves,
     worst,
 )
+from ..inputs.environments import WARNING_LEVEL, Exponents, Profile, finite_with_memory
+from ..limits import chunks
+from .quadrature import DEGREES, FROM_GAUSS, at_gauss, fourier, waves
 from .spectrum import SpectrumTable
 from .transform import Transform, exponential_series
 
@@ -42,7 +41,7 @@ class Correlation:
     It is accurate for a system whose frequencies are below `speed`.
     """
 
-    panels: Panels
+    panels: Piecewise
     speed: float
     size: float  # about the largest Gamma
     allowed: float  # the error of Gamma that was aimed at, as a mean over time
@@ -50,7 +49,7 @@ class Correlation:
 
     @property
     def horizon(self) -> float:
-        return float(self.panels.edges[-1])
+        return float(self.panels.breaks[-1])
 
     @property
     def precision(self) -> float:
@@ -59,25 +58,25 @@ class Correlation:
     @cached_property
     def areas(self) -> np.ndarray:
         """For each panel, a bound on the integral of |C|."""
-        return np.abs(self.panels.series).sum(axis=(1, 2)) * np.diff(self.panels.edges)
+        return np.abs(self.panels.series).sum(axis=(1, 2)) * np.diff(self.panels.breaks)
 
     @cached_property
     def depth(self) -> float:
         """The time after which C adds nothing that matters."""
         matters = np.cumsum(self.areas[::-1])[::-1] > self.allowed / ROUNDS
-        return float(self.panels.edges[max(int(matters.sum()), 1)])
+        return float(self.panels.breaks[max(int(matters.sum()), 1)])
 
     def gamma(self, frequencies: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Return Gamma(w, t), of shape (times, frequencies)."""
         panels, factors = self.panels, (-1j) ** DEGREES
         times = times.clip(0, self.horizon)
         index = panels.owners(times)
-        used, starts = slice(0, index.max()), panels.edges[index]
-        series = combine(FROM_GAUSS, panels.at_gauss(starts, times))[..., 0] * factors
+        used, starts = slice(0, index.max()), panels.breaks[index]
+        series = combine(FROM_GAUSS, at_gauss(panels, starts, times))[..., 0] * factors
         out = np.empty((len(times), len(frequencies)), complex)
         for part in chunks(len(frequencies), ORDER * (len(times) + used.stop)):
             w = -frequencies[part]
-            phases, sizes = waves(panels.edges[used], panels.edges[1:][used], w)
+            phases, sizes = waves(panels.breaks[used], panels.breaks[1:][used], w)
             whole = phases * np.einsum("wpk,pk->wp", sizes, panels.series[used, :, 0] * factors)
             before = np.c_[0 * w, np.cumsum(whole, axis=1)][:, index]
             phases, sizes = waves(starts, times, w)
@@ -214,7 +213,7 @@ class FromCorrelation(Response):
     def __init__(self, profile: Profile, name: str, band: float) -> None:
         super().__init__(name)
         self.profile, self.band, self.lifetime = profile, band, profile.high
-        self._gammas: Panels | None = None
+        self._gammas: Piecewise | None = None
 
     def _values(self, times: np.ndarray) -> np.ndarray:
         if not np.isfinite(values := self.profile(times)).all():
@@ -249,7 +248,7 @@ class FromCorrelation(Response):
         panels, errors = refine(measure, edges)
         if end < horizon:
             padded = np.concatenate([panels.series, 0 * panels.series[:1]])
-            panels = Panels(np.append(panels.edges, horizon), padded)
+            panels = Piecewise(np.append(panels.breaks, horizon), padded)
         return Correlation(panels, np.inf, size, _allowed(wanted, size), errors.sum())
 
     def _decay_time(self) -> float:
@@ -276,10 +275,10 @@ class FromCorrelation(Response):
         """Return Gamma(w) at infinite time. If there are many frequencies, it is interpolated."""
         panels, (distinct, places) = self.whole.panels, np.unique(frequencies, return_inverse=True)
         reach = np.abs(distinct).max(initial=0.0)
-        if not self._gammas or reach > self._gammas.edges[-1]:
+        if not self._gammas or reach > self._gammas.breaks[-1]:
             if len(distinct) < ORDER**2:
-                return panels.fourier(-distinct)[places, 0]
-            sampler = Sampler(lambda w: panels.fourier(-w), np.zeros(0))
+                return fourier(panels, -distinct)[places, 0]
+            sampler = Sampler(lambda w: fourier(panels, -w), np.zeros(0))
 
             def measure(starts: np.ndarray, ends: np.ndarray) -> Measured:
                 series, errors = sampler(starts, ends)

@@ -11,11 +11,21 @@ import numpy as np
 from numpy.polynomial.legendre import legint, legvander
 
 from .. import limits
-from ..generator.chebyshev import ORDER, POINTS, points
 from ..generator.matrices import dag, products
+from ..generator.polynomials import (
+    LEGENDRE,
+    ORDER,
+    POINTS,
+    Measured,
+    Piecewise,
+    combine,
+    next_terms,
+    points,
+    refine,
+    worst,
+)
 from ..limits import chunks
 from ..rounding import DERIVED_ROUNDING
-from .panels import FROM_POINTS, Measured, Panels, combine, next_terms, refine, worst
 
 Matrices = Callable[[np.ndarray], np.ndarray]  # times -> (times, n, n)
 
@@ -26,8 +36,8 @@ class Frame(NamedTuple):
     Each element of a matrix is one function on the panels.
     """
 
-    U: Panels
-    couplings: list[Panels]
+    U: Piecewise
+    couplings: list[Piecewise]
     last: np.ndarray  # U at the end
     error: float  # of the couplings, relative to them and as a mean over time
 
@@ -35,7 +45,7 @@ class Frame(NamedTuple):
 @cache
 def _integrals() -> np.ndarray:
     """Return the map from the values at POINTS to the integrals from -1 up to each of them."""
-    return legvander(POINTS, ORDER) @ legint(FROM_POINTS, lbnd=-1)
+    return legvander(POINTS, ORDER) @ legint(LEGENDRE.fit, lbnd=-1)
 
 
 def _propagators(exponents: np.ndarray) -> np.ndarray:
@@ -78,7 +88,7 @@ def follow(
         else:
             U = np.exp(-1j * np.outer(POINTS + 1, halves)[..., None] * H)[..., None] * np.eye(n)
         seen = [products(dag(U), products(X(times).reshape(U.shape), U)) for X in couplings]
-        series = combine(FROM_POINTS, np.stack([U, *seen], axis=2).reshape(ORDER, -1))
+        series = combine(LEGENDRE.fit, np.stack([U, *seen], axis=2).reshape(ORDER, -1))
         return series.reshape(ORDER, len(starts), -1).swapaxes(0, 1)
 
     def measure(starts: np.ndarray, ends: np.ndarray) -> Measured:
@@ -107,5 +117,5 @@ def follow(
         before = U[:-1][part, None, None]
         series[part] = products(series[part], before)
         series[part, :, 1:] = products(dag(before), series[part, :, 1:])
-    each = [Panels(found.edges, one) for one in np.split(found.series, len(heights), axis=2)]
+    each = [Piecewise(found.breaks, one) for one in np.split(found.series, len(heights), axis=2)]
     return Frame(each[0], each[1:], U[-1], float(errors.sum()))

@@ -5,8 +5,9 @@ import math
 import numpy as np
 import qutip
 
-from ..generator.chebyshev import jittered, nodes, probe_times
+from ..generator.curves import probe_times
 from ..generator.matrices import QUICK_EIGH, as_array, diagonalised, is_diagonal, is_hermitian
+from ..generator.polynomials import jittered, nodes
 from ..inputs.baths import Spectrum
 from ..inputs.equation import not_hermitian
 from ..inputs.terms import Varying

@@ -14,17 +14,26 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from .. import limits
-from ..generator.chebyshev import MOST_PIECES, ORDER
-from ..generator.intervals import subdivide
 from ..generator.matrices import apply, as_array, dag, products, random_elements
 from ..generator.operator import Operator
+from ..generator.polynomials import (
+    MOST_PIECES,
+    ORDER,
+    ROUNDS,
+    Measured,
+    Piecewise,
+    Sampler,
+    next_terms,
+    refine,
+    subdivide,
+    worst,
+)
 from ..inputs.table import Table
 from ..limits import CHUNK, chunks, in_chunks, require_count
 from .convolution import convolve
 from .correlation import Correlation
 from .frame import Frame, Matrices, follow
 from .levels import Levels
-from .panels import ROUNDS, Measured, Panels, Sampler, next_terms, refine, worst
 from .readings import History, Reading, thinned
 
 _PIECE_RADIANS = 3.0  # radians in one piece of time, which ORDER nodes can follow
@@ -69,7 +78,7 @@ class Memory:
 
         found, shares = refine(measure, breaks)
         self.error += self.correlation.size * shares.sum() / (breaks[-1] - breaks[0])
-        return found.edges
+        return found.breaks
 
     def refine(self, breaks: np.ndarray) -> np.ndarray:
         """Return these breaks, together with those that Y needs."""
@@ -93,7 +102,7 @@ class SteadyMemory(Memory):
         self.frequencies, self.places = np.unique(gaps if len(gaps) else [0.0], return_inverse=True)
 
     def refine(self, breaks: np.ndarray) -> np.ndarray:
-        some, edges = thinned(self.frequencies, 6), self.correlation.panels.edges
+        some, edges = thinned(self.frequencies, 6), self.correlation.panels.breaks
         # Gamma turns at a gap's frequency w, by about |C| / w, for as long as that is noticed.
         band = np.abs(some).max(initial=0.0)
         widths = np.diff(edges.clip(*breaks[[0, -1]] - self.origin))
@@ -152,16 +161,16 @@ class MovingMemory(Memory):
     def __init__(self, name: str, correlation: Correlation, frames: list[Frame], k: int) -> None:
         super().__init__(name, correlation)
         self.U, self.n = frames[-1].U, len(frames[-1].last)
-        start = self.U.edges[0]
-        past = [f.couplings[k] for f in frames if f.U.edges[-1] > start - correlation.depth]
-        edges = np.concatenate([*(part.edges[:-1] for part in past), self.U.edges[-1:]])
+        start = self.U.breaks[0]
+        past = [f.couplings[k] for f in frames if f.U.breaks[-1] > start - correlation.depth]
+        edges = np.concatenate([*(part.breaks[:-1] for part in past), self.U.breaks[-1:]])
         self.parts, errors = [], []
         # A sketch of a matrix is about as large as its Frobenius norm.
         self.height = correlation.size * max(
             np.linalg.norm(p.series[:, 0], axis=1).max() for p in past
         )
         for part in chunks(self.n**2, max(1, len(edges) // 4)):
-            source = Panels(edges, np.concatenate([each.series[..., part] for each in past]))
+            source = Piecewise(edges, np.concatenate([each.series[..., part] for each in past]))
             found, error = convolve(correlation, source, start)
             self.parts.append(found)
             errors.append(error)
@@ -176,9 +185,9 @@ class MovingMemory(Memory):
         def signal(times: np.ndarray) -> np.ndarray:
             return in_chunks(times, self.n**2, lambda t: random_elements(self._at(t)))
 
-        edges = max((part.edges for part in self.parts), key=len)
+        edges = max((part.breaks for part in self.parts), key=len)
         return self._refined(
-            signal, self.height, np.union1d(breaks, self.U.edges), (edges[1:] + edges[:-1]) / 2
+            signal, self.height, np.union1d(breaks, self.U.breaks), (edges[1:] + edges[:-1]) / 2
         )
 
     def tabulate(self, table: Table) -> Operator:
@@ -230,9 +239,9 @@ def moving_memories(
     edges = np.append(subdivide(breaks[:-1], np.diff(breaks), counts.astype(int))[0], breaks[-1])
 
     forgotten = breaks[0] - max(bath.reading.response.lifetime for bath in baths)
-    frames[:-1] = [frame for frame in frames[:-1] if frame.U.edges[-1] > forgotten]
+    frames[:-1] = [frame for frame in frames[:-1] if frame.U.breaks[-1] > forgotten]
     # The pieces follow the frequencies of H and of the coefficients, so they tell how fast X turns.
-    held = np.concatenate([*(frame.U.edges[:-1] for frame in frames), edges])
+    held = np.concatenate([*(frame.U.breaks[:-1] for frame in frames), edges])
     speed = levels.band + _PIECE_RADIANS * len(held) / np.ptp(held)
     tables = [bath.reading.correlation(elapsed, speed, tolerance) for bath in baths]
     H = levels.H.dense if levels.H.varies else levels.energies[0] - levels.energies.mean()

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import qutip
 
-from ..generator.chebyshev import ORDER, nodes
+from ..generator.polynomials import ORDER, nodes
 from ..inputs.baths import parameters
 from ..inputs.equation import Equation
 from ..limits import CHUNK

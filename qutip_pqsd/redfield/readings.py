@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import BathWarning, require_numbers, warn
-from ..generator.chebyshev import MOST_PIECES, jittered
+from ..generator.polynomials import MOST_PIECES, jittered
 from ..inputs.baths import Spectrum
 from ..inputs.environments import WARNING_LEVEL, Profile, missing_below
 from .correlation import Correlation, FromCorrelation, Response, response
@@ -31,7 +31,7 @@ class History:
     def begin(self, t: float) -> float:
         """Forget what came from this time on, and return the origin."""
         self.origin = float(t) if self.origin is None else self.origin
-        self.frames[:] = [frame for frame in self.frames if frame.U.edges[0] < t]
+        self.frames[:] = [frame for frame in self.frames if frame.U.breaks[0] < t]
         return self.origin
 
     def __getstate__(self) -> dict[str, Any]:

@@ -12,13 +12,14 @@ import scipy.sparse as sp
 
 from .. import limits
 from ..generator import dissipator
-from ..generator.chebyshev import jittered
 from ..generator.dissipator import Pairs
-from ..generator.intervals import spans
+from ..generator.polynomials import bisect, jittered, spans
 from ..limits import chunks
+from ..rounding import INPUT_ROUNDING
 
 # For changes in the kept terms. Briefer ones are left to the general bisection.
 _SAMPLE_TIMES = 1024
+_MOST_CHANGES = 16 * _SAMPLE_TIMES  # that are located: more are taken for flicker from rounding
 
 
 def require_room(n: int, entries: float) -> None:
@@ -77,17 +78,17 @@ def kept_terms(energies: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 def changes(signature: Callable[[np.ndarray], np.ndarray], breaks: np.ndarray) -> np.ndarray:
     """Return the times at which a function with discrete values changes, found by bisection."""
-    times = np.union1d(breaks, breaks[0] + np.ptp(breaks) * jittered(_SAMPLE_TIMES))
-    values = signature(times)
-    low, high, left, right = times[:-1], times[1:], values[:-1], values[1:]
-    for _ in range(44):  # halvings, from a look's spacing down to rounding
-        low, high, left, right = (x[left != right] for x in (low, high, left, right))
-        if not 0 < len(low) < 16 * _SAMPLE_TIMES:
-            break
-        middle = (low + high) / 2
-        found = signature(middle)
-        low, high, left, right = map(
-            np.concatenate, ((low, middle), (middle, high), (left, found), (found, right))
-        )
-    found = np.sort(high[left != right])
-    return found[np.diff(found, append=breaks[-1]) > 1e-12 * np.ptp(breaks)]
+    span, values = np.ptp(breaks), dict[float, float]()
+
+    def differ(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        if new := sorted({*starts.tolist(), *ends.tolist()} - values.keys()):
+            values.update(zip(new, signature(np.array(new))))
+        return np.array([values[a] != values[b] for a, b in zip(starts.tolist(), ends.tolist())])
+
+    def is_unresolved(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        bad = differ(starts, ends) & (ends - starts > np.spacing(np.abs(ends).clip(span / 16)))
+        return bad & (bad.sum() < _MOST_CHANGES)
+
+    times = bisect(np.union1d(breaks, breaks[0] + span * jittered(_SAMPLE_TIMES)), is_unresolved)
+    found = times[1:][differ(times[:-1], times[1:])]
+    return found[np.diff(found, append=breaks[-1]) > INPUT_ROUNDING * span]

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebval, chebvander
 from numpy.polynomial.legendre import legvander
 
-from ..generator.chebyshev import ORDER, jittered, points
+from ..generator.polynomials import ORDER, Measured, Piecewise, Sampler, jittered, points, refine
 from ..inputs.environments import WARNING_LEVEL, Profile, finite_with_memory, require_finite
 from ..limits import chunks
-from .panels import DEGREES, GAUSS, WEIGHTS, Measured, Panels, Sampler, refine
+from .quadrature import DEGREES, GAUSS, WEIGHTS
 
 # Frequencies from 1e-100 to 1e100, which hold a bath in any units, and its tails.
 _OCTAVES = 2.0 ** np.arange(-332, 333)
@@ -144,7 +144,7 @@ class SpectrumTable:
             self.values(np.array([fallback]))
             raise ValueError(f"The spectrum of {name} is not finite. Check its parameters.")
         if not survey.heights.any():
-            self.panels = Panels(np.array([-fallback, fallback]), np.zeros((1, ORDER, 1)))
+            self.panels = Piecewise(np.array([-fallback, fallback]), np.zeros((1, ORDER, 1)))
             self.errors, self.beyond = np.zeros(1), 0.0
             return
         high, self.beyond = _outer_end(survey, name)
@@ -185,7 +185,7 @@ class SpectrumTable:
 
         An error at v adds its integral times min(t, 2 / |v - w|) / 2 pi to Gamma(w, t).
         """
-        edges, used = self.panels.edges, self.errors > 0
+        edges, used = self.panels.breaks, self.errors > 0
         middles, halves = (edges[1:] + edges[:-1])[used] / 2, np.diff(edges)[used] / 2
         kernels = (np.minimum(horizon, 2 / np.hypot(middles - w, halves)) for w in frequencies)
         worst = max((kernel @ self.errors[used] for kernel in kernels), default=0.0)
@@ -193,7 +193,7 @@ class SpectrumTable:
 
     def require_continuity(self, frequencies: np.ndarray) -> None:
         """Refuse a frequency at a step of S, where the shift diverges as a logarithm."""
-        edges, means = self.panels.edges, np.abs(self.panels.series[:, 0, 0])
+        edges, means = self.panels.breaks, np.abs(self.panels.series[:, 0, 0])
         # Bisection has narrowed a step down to a tiny panel, so look to either side of that.
         innermost = np.abs(edges[edges != 0]).min()
         reach = np.where(frequencies, _PRECISION * np.abs(frequencies), innermost / 2)
@@ -225,7 +225,7 @@ class SpectrumTable:
         x = chebpts1(2 * ORDER)
         if len(w) <= 4 * len(x) or len(index) <= 4 or w[-1] - w[0] < 1e-9 * abs(w[0]):
             return self._direct(w, index)
-        middle, half, edges = (w[0] + w[-1]) / 2, (w[-1] - w[0]) / 2, self.panels.edges
+        middle, half, edges = (w[0] + w[-1]) / 2, (w[-1] - w[0]) / 2, self.panels.breaks
         near = (edges[index + 1] > middle - 2 * half) & (edges[index] < middle + 2 * half)
         far = np.linalg.solve(
             chebvander(x, len(x) - 1), self._direct(middle + half * x, index[~near])
@@ -239,7 +239,7 @@ class SpectrumTable:
         A distant panel takes Gauss's rule, and a near one Legendre's functions of the second kind,
         Q_k.
         """
-        edges, series = self.panels.edges, self.panels.series[index, :, 0]
+        edges, series = self.panels.breaks, self.panels.series[index, :, 0]
         starts, ends, out = edges[index], edges[index + 1], np.zeros(len(w))
         halves, nodes = (ends - starts) / 2, points(starts, ends, GAUSS)
         masses = series @ legvander(GAUSS, ORDER - 1).T * WEIGHTS

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from .. import limits
 from ..errors import if_it_takes
 from ..generator import dissipator, superoperators
-from ..generator.chebyshev import Signal, choose_breaks, jittered, nodes, probe_times
+from ..generator.curves import Signal, choose_breaks, probe_times
 from ..generator.dissipator import Pairs
 from ..generator.generator import Coupling
 from ..generator.matrices import (
@@ -30,6 +30,7 @@ from ..generator.matrices import (
     rotated,
 )
 from ..generator.operator import Operator, norm
+from ..generator.polynomials import jittered, nodes
 from ..inputs.baths import Bath, Spectrum
 from ..inputs.environments import WARNING_LEVEL
 from ..inputs.equation import Equation

@@ -10,8 +10,8 @@ from functools import cache
 import numpy as np
 from numpy.polynomial.legendre import legder, leggauss, legval, legvander
 
-from ..generator.chebyshev import ORDER, points
-from .panels import DEGREES, FROM_GAUSS, GAUSS, Panels, bessel, combine
+from ..generator.polynomials import ORDER, Piecewise, combine, points
+from .quadrature import DEGREES, FROM_GAUSS, GAUSS, at_gauss, bessel, fourier, project
 
 _FAST = 16  # radians in half a panel, from which on the sums of `_derivatives` cancel no digit
 
@@ -44,12 +44,12 @@ def exponential_series(z: np.ndarray) -> np.ndarray:
 class Transform:
     """This is the Fourier transform of one spectrum, for times up to a horizon."""
 
-    def __init__(self, spectrum: Panels, horizon: float) -> None:
+    def __init__(self, spectrum: Piecewise, horizon: float) -> None:
         self.horizon = horizon
         self._finest = spectrum
-        self._coarser = list[tuple[Panels, np.ndarray]]()
+        self._coarser = list[tuple[Piecewise, np.ndarray]]()
 
-    def _merged(self, t: float) -> tuple[Panels, np.ndarray]:
+    def _merged(self, t: float) -> tuple[Piecewise, np.ndarray]:
         """Return the spectrum without the detail finer than 1 / t, which C does not yet show.
 
         Also returns the integral over each panel of the detail that the last merging took away.
@@ -57,32 +57,34 @@ class Transform:
         level = max(0, math.floor(math.log2(self.horizon / t)))
         while len(self._coarser) <= level:
             last = self._coarser[-1][0] if self._coarser else self._finest
-            bins = np.floor(last.edges * self.horizon / 2 ** len(self._coarser))
+            bins = np.floor(last.breaks * self.horizon / 2 ** len(self._coarser))
             steps = np.r_[True, bins[1:] != bins[:-1], True]
             kept = np.flatnonzero(steps[1:] | steps[:-1])  # the first and last edge in each bin
-            edges = last.edges[kept]
+            edges = last.breaks[kept]
             series = last.series[kept[:-1]]
             detail = np.zeros(len(kept) - 1)
             if (joined := np.diff(kept) > 1).any():
-                series[joined], detail[joined] = last.project(edges[:-1][joined], edges[1:][joined])
-            self._coarser.append((Panels(edges, series), detail))
+                series[joined], detail[joined] = project(
+                    last, edges[:-1][joined], edges[1:][joined]
+                )
+            self._coarser.append((Piecewise(edges, series), detail))
         return self._coarser[level]
 
     def series(self, starts: np.ndarray, half: float) -> np.ndarray:
         """Return the series of C on panels with these starts and this half-width."""
         spectrum = self._merged(starts.max() + 2 * half)[0]
-        low, high = spectrum.edges[[0, -1]] * half
+        low, high = spectrum.breaks[[0, -1]] * half
         count = math.ceil(3 * math.log2(max(-low, high, _FAST) / _FAST))
         # Cut the spectrum so finely that the factors below are polynomials on each panel.
         cuts = np.r_[np.arange(_FAST), _FAST * 2 ** (np.arange(count + 1) / 3)] / half
-        edges = np.union1d(spectrum.edges, np.r_[-cuts, cuts].clip(*spectrum.edges[[0, -1]]))
-        values = spectrum.at_gauss(edges[:-1], edges[1:])
+        edges = np.union1d(spectrum.breaks, np.r_[-cuts, cuts].clip(*spectrum.breaks[[0, -1]]))
+        values = at_gauss(spectrum, edges[:-1], edges[1:])
         x = half * points(edges[:-1], edges[1:], GAUSS)
         first, last = np.searchsorted(edges[:-1], [-cuts[_FAST], cuts[_FAST]])
 
         def transformed(part: slice, factors: np.ndarray, times: np.ndarray) -> np.ndarray:
             products = combine(FROM_GAUSS, values[part] * factors)
-            return Panels(edges[part.start : part.stop + 1], products).fourier(times)
+            return fourier(Piecewise(edges[part.start : part.stop + 1], products), times)
 
         out = np.zeros((len(starts), ORDER), complex)
         if last > first:
@@ -108,7 +110,7 @@ class Transform:
             size = 0.0
             for more in 3, 4, 5, 6:
                 spectrum, detail = self._merged(self.horizon / 2 ** (octave + more + 0.5))
-                w = np.maximum(spectrum.edges[:-1], -spectrum.edges[1:])
+                w = np.maximum(spectrum.breaks[:-1], -spectrum.breaks[1:])
                 hidden = w * half > ORDER / 3
                 size += detail[hidden] @ (1 / np.maximum(w[hidden] - speed, 0.5 / half))
             out[np.flatnonzero(later)[octaves == octave]] = size / (2 * np.pi)

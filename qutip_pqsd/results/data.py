@@ -7,9 +7,9 @@ import numpy as np
 
 from ..control.uncertainty import Uncertainty
 from ..errors import AccuracyWarning, warn
-from ..generator.chebyshev import jittered
 from ..generator.generator import Generator
 from ..generator.matrices import Snapshot, random_vectors
+from ..generator.polynomials import jittered
 from ..generator.space import Space
 from ..inputs.equation import Equation
 from ..inputs.observables import Observable

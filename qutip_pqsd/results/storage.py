@@ -14,7 +14,7 @@ import numpy as np
 import qutip
 
 from ..control.uncertainty import Integral, Uncertainty
-from ..generator.chebyshev import Curves
+from ..generator.curves import Curves
 from ..generator.generator import Coupling, Generator
 from ..generator.local import LocalOperator
 from ..generator.operator import Operator

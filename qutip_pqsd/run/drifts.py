@@ -18,7 +18,6 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from .. import costs, limits
-from ..generator.chebyshev import ORDER, jittered, points
 from ..generator.dissipator import adjoint_halves
 from ..generator.generator import Generator
 from ..generator.matrices import (
@@ -31,6 +30,7 @@ from ..generator.matrices import (
     traceless,
 )
 from ..generator.operator import Operator, norm
+from ..generator.polynomials import ORDER, jittered, points
 from ..inputs.observables import Observable
 from ..integrators.block import Integrator
 from ..integrators.products import stored

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import limits
-from ..generator.chebyshev import jittered
+from ..generator.polynomials import jittered
 from ..integrators.block import Block, Operators
 from ..kernels.lanes import WIDTH
 from ..kernels.workspace import recycling

@@ -9,9 +9,10 @@ import qutip
 from ..assembly import PROBES
 from ..errors import names_own_arguments
 from ..generator import dissipator
-from ..generator.chebyshev import choose_breaks, nodes
+from ..generator.curves import choose_breaks
 from ..generator.generator import Coupling
 from ..generator.matrices import as_array, dag, hermitian_part, is_hermitian, rotated, traceless
+from ..generator.polynomials import nodes
 from ..inputs.equation import Equation
 from ..inputs.table import Table
 from ..inputs.terms import Context, read_operator

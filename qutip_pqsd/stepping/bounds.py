@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..generator.chebyshev import jittered
 from ..generator.generator import Generator
 from ..generator.matrices import Matrix, Snapshot, apply
+from ..generator.polynomials import jittered
 from .features import panels
 from .grid import Steps, inside
 

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ..generator.chebyshev import INSET, jittered, nodes
 from ..generator.generator import Generator
-from ..generator.intervals import split_at
+from ..generator.polynomials import INSET, bisect, jittered, nodes
 
 SMOOTH = 0.1  # a tolerance at which an adaptive integrator cannot step over anything in a panel
 _MINOR = 1e-2  # of the leading curve, below which another is followed only as closely as that
@@ -88,8 +87,7 @@ def panels(
             whole = np.gradient(samples) @ np.linalg.norm(values[:, own], axis=1) / span
             typical[own] = np.maximum(typical[own], whole)
 
-    starts, ends, found = edges[:-1], edges[1:], [edges]
-    while len(starts):
+    def is_bent(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         widths = ends - starts
         inset = np.minimum(np.maximum(INSET * widths, 2 * np.spacing(np.abs(ends))), widths / 4)
         left, middle, right = (
@@ -109,8 +107,6 @@ def panels(
         bad = (chord_errors > tolerance * np.maximum(heights, typical)) | (areas > tolerance)
         bad &= areas > _NEGLIGIBLE * tolerance * np.minimum(typical * span, 1)
         bad &= chord_errors > 1e-9 * np.abs(middle)
-        split = bad.any(axis=1) & (widths > 64 * np.spacing(np.abs(ends)))
-        cuts = (starts + widths / 2)[split]
-        found.append(cuts)
-        starts, ends = split_at(starts[split], ends[split], cuts)
-    return np.unique(np.concatenate(found))
+        return bad.any(axis=1) & (widths > 64 * np.spacing(np.abs(ends)))
+
+    return bisect(edges, is_bent)

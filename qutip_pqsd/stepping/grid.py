@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..generator.intervals import subdivide
+from ..generator.polynomials import subdivide
 from ..limits import require_count
 
 _CURE = "Shorten tlist, raise the options dt and max_step, or check the units of the rates."
-GAUSS = 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6  # where in a step the Magnus rules look
+MAGNUS_POINTS = 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6  # where in a step the Magnus rules look
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from support import (
 )
 
 from qutip_pqsd import PSDESolver, check_p_divisibility, redfield_to_lindblad
-from qutip_pqsd.redfield import panels
+from qutip_pqsd.redfield import quadrature
 
 pytestmark = [weighted, pytest.mark.filterwarnings("ignore:.*cython")]
 Bosonic, T = qutip.BosonicEnvironment, np.linspace(0, 4, 9)
@@ -199,7 +199,7 @@ def test_many_levels_under_a_constant_h():
 )
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_nan_from_a_library_never_comes_back_as_a_number(bath, keyword, monkeypatch):
-    broken = np.nan * panels._small_bessel()
-    monkeypatch.setattr(panels, "_small_bessel", lambda: broken)
+    broken = np.nan * quadrature._small_bessel()
+    monkeypatch.setattr(quadrature, "_small_bessel", lambda: broken)
     with pytest.raises(ValueError, match="came out as NaN"):
         solve(sz, up, [0, 2], a_ops=[(sx, bath)], e_ops=sz, options=FULL, **{keyword: True})

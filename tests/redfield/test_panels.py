@@ -5,7 +5,8 @@ import pytest
 from scipy.integrate import quad, trapezoid
 from scipy.special import eval_legendre, spherical_jn
 
-from qutip_pqsd.redfield.panels import Measured, Panels, Sampler, bessel, refine
+from qutip_pqsd.generator.polynomials import Measured, Piecewise, Sampler, refine
+from qutip_pqsd.redfield.quadrature import bessel, fourier, project
 
 
 def _kinked(x):
@@ -40,13 +41,13 @@ def test_a_fourier_integral_is_exact_at_any_frequency(w):
         pieces = (0, 1), (1, 3)
         return sum(quad(_kinked, *x, weight=weight, wvar=w, complex_func=True)[0] for x in pieces)
 
-    found = _tabulated(_kinked).fourier(np.array([w]))[0, 0]
+    found = fourier(_tabulated(_kinked), np.array([w]))[0, 0]
     assert found == pytest.approx(part("cos") - 1j * part("sin"), abs=1e-12)
 
 
 def test_a_projection_keeps_the_moments_and_knows_what_it_leaves_out():
     panels, (start, end) = _tabulated(_kinked), (-1.0, 2.0)
-    series, left = panels.project(np.array([start]), np.array([end]))
+    series, left = project(panels, np.array([start]), np.array([end]))
     for k in 0, 5, 11:
 
         def moment(x, k=k):
@@ -55,10 +56,10 @@ def test_a_projection_keeps_the_moments_and_knows_what_it_leaves_out():
         exact = quad(moment, 0, end, points=[1], complex_func=True)[0]
         assert series[0, k, 0] == pytest.approx(exact, abs=1e-12)
     x = np.linspace(start, end, 30_001)
-    misses = Panels(np.array([start, end]), series)(x)[:, 0] - _kinked(x) * (x > 0)
+    misses = Piecewise(np.array([start, end]), series)(x)[:, 0] - _kinked(x) * (x > 0)
     assert left[0] == pytest.approx(trapezoid(abs(misses), x), rel=0.1)
 
 
 def test_a_probe_finds_a_line_between_the_nodes():
     panels = _tabulated(lambda x: np.exp(-(((x - 1.5) / 1e-3) ** 2)), [1.502])
-    assert panels.fourier(np.zeros(1))[0, 0] == pytest.approx(1e-3 * np.pi**0.5, rel=1e-9)
+    assert fourier(panels, np.zeros(1))[0, 0] == pytest.approx(1e-3 * np.pi**0.5, rel=1e-9)

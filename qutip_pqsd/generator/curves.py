@@ -1,53 +1,57 @@
-"""This module holds functions of time as piecewise Chebyshev polynomials.
+"""The user's functions of time, as piecewise Chebyshev polynomials.
 
-The user's functions are called only to make these. Everything later reads the polynomials, so it
-is vectorised, can be pickled, and is not changed by a global variable that is reassigned.
+The functions are called only to make these. Everything later reads the polynomials, so it is
+vectorised, can be pickled, and is not changed by a global variable that is reassigned.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebroots, chebval, chebvander
 
 from ..rounding import DERIVED_ROUNDING
-from .intervals import split_at
+from .polynomials import (
+    CHEBYSHEV,
+    INSET,
+    MOST_PIECES,
+    ORDER,
+    Piecewise,
+    Sampler,
+    bisect,
+    jittered,
+    last_terms,
+    midpoints,
+)
 
-ORDER = 12  # nodes in a piece, which follow about three radians to the tolerance below
-# Just inside both ends: no jump hides beyond the outer nodes, and one at a break costs nothing.
-POINTS = -np.cos(np.linspace(0, np.pi, ORDER)) * (1 - 2e-11)
-FIT = np.linalg.inv(chebvander(POINTS, ORDER - 1))
-MOST_PIECES = 200_000  # some seconds of calls, after which a function is taken to be noise
 _TOLERANCE = 1e-11  # on a piece's error times its width, relative to the function's integral
-INSET = 1e-9  # of an interval: enough to be on its side of a jump, and too little to matter
 # A piece holds a jump if it is this narrow, of the span, and still this far from a polynomial.
 _JUMP_PIECE = 1e-5, 1e-6
 _JUMP = 1e-4  # of a function's range: a smaller step costs less than the bias allowed to a run
-_GATHERED = 2**15  # coefficients that are gathered at once, and stay in the cache
 
 
 @dataclass(frozen=True)
-class Curves:
-    """These are complex functions of time, as polynomials between common `breaks`.
+class Curves(Piecewise):
+    """The coefficients of an equation as complex functions of time, one in each column.
 
-    Column 0 is the constant 1.
+    Column 0 is the constant 1. Chebyshev's series give the closest bounds on values and errors.
     """
 
-    breaks: np.ndarray
-    series: np.ndarray  # (pieces, ORDER, columns) Chebyshev coefficients
+    basis = CHEBYSHEV
     ranges: np.ndarray  # (2, columns): about the least and greatest real part, and right in sign
 
     @classmethod
     def through(cls, breaks: np.ndarray, values: np.ndarray) -> "Curves":
         """Fit values of shape (nodes, columns), taken at `nodes(breaks)`."""
-        series = FIT @ values.reshape(-1, ORDER, values.shape[1])
+        series = CHEBYSHEV.fit @ values.reshape(-1, ORDER, values.shape[1])
         series[:, :, 0] = np.arange(ORDER) == 0
         # A polynomial would overshoot in the narrow piece that holds a jump.
-        tails = _tail(series)
-        holds_jump = tails > _JUMP_PIECE[1] * np.abs(values).max(axis=0)
-        # As for a jump or a kink.
-        holds_jump &= tails > np.abs(series[:, 1:]).max(axis=1) / ORDER**2
+        last = last_terms(series)
+        holds_jump = last > _JUMP_PIECE[1] * np.abs(values).max(axis=0)
+        # The terms of a jump or a kink fall no faster than the square of their degree.
+        holds_jump &= last > np.abs(series[:, 1:]).max(axis=1) / ORDER**2
         holds_jump &= np.diff(breaks)[:, None] < _JUMP_PIECE[0] * (breaks[-1] - breaks[0])
         pieces, columns = np.nonzero(holds_jump)
         means = series[pieces, ::2, columns] @ (1 / (1 - np.arange(0, ORDER, 2) ** 2))
@@ -59,7 +63,7 @@ class Curves:
     def constant(self) -> bool:
         return self.series.shape[2] == 1
 
-    @property
+    @cached_property
     def peaks(self) -> np.ndarray:
         """A bound on the modulus of each function."""
         return np.abs(self.series).sum(axis=1).max(axis=0)
@@ -68,8 +72,7 @@ class Curves:
         """Return the values, of shape (times, columns). A function of one sign keeps it exactly."""
         if self.constant:
             return np.ones((len(times), 1), complex)
-        pieces = np.searchsorted(self.breaks[1:-1], times, "right")
-        values = _evaluate(self.series, pieces, self.breaks[:-1], self.breaks[1:], times)
+        values = super().__call__(times)
         low, high = self.ranges
         values.real = np.clip(
             values.real, np.where(low < 0, -np.inf, 0), np.where(high > 0, np.inf, 0)
@@ -81,7 +84,7 @@ class Curves:
 
         The first terms left out follow the trend of the last, and T_k integrates to under 2 / k^2.
         """
-        last, before = _tail(self.series), _tail(self.series[:, :-2])
+        last, before = last_terms(self.series), last_terms(self.series[:, :-2])
         errors = last * last / np.maximum(before, last + 1e-300) / ORDER**2
         # A piece that holds a jump is flat, and places it to within the spacing of its nodes.
         widths, ends = np.diff(self.breaks), chebvander([-1.0, 1.0], ORDER - 1) @ self.series
@@ -97,26 +100,10 @@ class Curves:
         return self.breaks[1:-1][(np.abs(ends[1:, 0] - ends[:-1, 1]) > _JUMP * reach).any(axis=1)]
 
 
-def _evaluate(
-    series: np.ndarray, pieces: np.ndarray, starts: np.ndarray, ends: np.ndarray, times: np.ndarray
-) -> np.ndarray:
-    x = np.clip(2 * (times - starts[pieces]) / (ends - starts)[pieces] - 1, -1, 1)
-    out = np.empty((len(times), 1, series.shape[2]), series.dtype)
-    for first in range(0, len(times), step := 1 + _GATHERED // series[0].size):
-        part = slice(first, first + step)
-        basis = np.cos(np.arccos(x[part, None, None]) * np.arange(ORDER))
-        out[part] = (basis @ series[pieces[part]].view(float)).view(series.dtype)
-    return out[:, 0]
-
-
-def _tail(series: np.ndarray) -> np.ndarray:
-    return np.abs(series[:, -2:]).max(axis=1)
-
-
 def _least(series: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return each column's least value at the nodes, or that of a dip below zero between them."""
     least = values.min(axis=0)
-    errors = 10 * _tail(series) + 1e-13 * np.abs(values).max(axis=0)
+    errors = 10 * last_terms(series) + 1e-13 * np.abs(values).max(axis=0)
     floors = series[:, 0] - np.abs(series[:, 1:]).sum(axis=1)
     for piece, column in np.argwhere((floors < -errors) & (least >= 0)):
         polynomial = series[piece, :, column]
@@ -124,25 +111,6 @@ def _least(series: np.ndarray, values: np.ndarray) -> np.ndarray:
         if (dip := chebval(turns, polynomial).min(initial=0.0)) < -errors[piece, column]:
             least[column] = min(least[column], dip)
     return least
-
-
-def points(starts: np.ndarray, ends: np.ndarray, local: np.ndarray = POINTS) -> np.ndarray:
-    """Return the images in each interval of these points of [-1, 1]."""
-    return np.minimum(starts[:, None] + np.outer(ends - starts, (local + 1) / 2), ends[:, None])
-
-
-def nodes(breaks: np.ndarray) -> np.ndarray:
-    return points(breaks[:-1], breaks[1:]).ravel()
-
-
-def jittered(count: int) -> np.ndarray:
-    """Return one point in each of `count` equal parts of (0, 1).
-
-    They are placed irregularly, so that no periodic function can vanish at them all.
-    """
-    k = np.arange(count)
-    turns = k * k * 0.6180339887498949
-    return (k + 0.25 + 0.5 * (turns - np.floor(turns))) / count
 
 
 class Signal(NamedTuple):
@@ -195,21 +163,17 @@ def choose_breaks(
     if not signals or len(tlist) == 1:
         return known
     span = tlist[-1] - tlist[0]
-    probed = [signal.evaluate(signal.probes) for signal in signals]
-    integrals = [(np.abs(seen).mean(axis=0) + s.floor) * span for s, seen in zip(signals, probed)]
+    samplers = [Sampler(s.evaluate, s.probes, last_terms, CHEBYSHEV) for s in signals]
+    integrals = [
+        (np.abs(x.probed).mean(axis=0) + s.floor) * span for s, x in zip(signals, samplers)
+    ]
     narrowest = _narrowest(tlist)
-    starts, ends, breaks = known[:-1], known[1:], [known]
-    while len(starts):
-        widths = ends - starts
-        bad = np.zeros(len(starts), bool)
-        for k, (signal, seen) in enumerate(zip(signals, probed)):
-            values = signal.evaluate(points(starts, ends).ravel()).reshape(len(starts), ORDER, -1)
-            series, times = FIT @ values, signal.probes
-            errors = _tail(series)
-            pieces = np.searchsorted(starts, times) - 1
-            inside = (pieces >= 0) & (times < ends[pieces])
-            misses = _evaluate(series, pieces[inside], starts, ends, times[inside]) - seen[inside]
-            np.maximum.at(errors, pieces[inside], np.abs(misses))
+
+    def is_unresolved(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        widths, bad = ends - starts, np.zeros(len(starts), bool)
+        for k, (signal, sampler) in enumerate(zip(signals, samplers)):
+            values = sampler.values(starts, ends)
+            errors = sampler.errors(starts, ends, CHEBYSHEV.fit @ values)
             integrals[k] = np.maximum(integrals[k], widths @ np.abs(values).mean(axis=1))
             unresolved = (errors * widths[:, None] > tolerance * integrals[k]).any(axis=1)
             bad |= unresolved & (widths > narrowest)
@@ -220,11 +184,9 @@ def choose_breaks(
                     "with the same arguments: draw any noise beforehand, and pass it as an array. "
                     "For a fast carrier, use a rotating frame or a shorter tlist."
                 )
-        starts, ends = starts[bad], ends[bad]
-        cuts = _cuts(starts, ends, tlist)
-        breaks.append(cuts)
-        starts, ends = split_at(starts, ends, cuts)
-    return np.unique(np.concatenate(breaks))
+        return bad
+
+    return bisect(known, is_unresolved, partial(_cuts, tlist=tlist))
 
 
 def _cuts(starts: np.ndarray, ends: np.ndarray, tlist: np.ndarray) -> np.ndarray:
@@ -233,4 +195,4 @@ def _cuts(starts: np.ndarray, ends: np.ndarray, tlist: np.ndarray) -> np.ndarray
     Arrays have their knots at those times, and users put their jumps there.
     """
     first, last = np.searchsorted(tlist, starts, "right"), np.searchsorted(tlist, ends)
-    return np.where(last > first, tlist[(first + last - 1) // 2], (starts + ends) / 2)
+    return np.where(last > first, tlist[(first + last - 1) // 2], midpoints(starts, ends))
