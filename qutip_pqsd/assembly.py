@@ -25,12 +25,12 @@ from .generator.matrices import (
     random_vectors,
     traceless,
 )
-from .generator.operator import Operator
 from .generator.polynomials import nodes
+from .generator.tabulated import Tabulated
 from .inputs.channels import real_rate
 from .inputs.equation import Equation, not_hermitian
 from .inputs.table import Table
-from .inputs.terms import Function, Scalar, Varying
+from .inputs.varying import Function, Scalar, Varying
 from .limits import MOST_STEPS
 from .redfield.levels import Levels
 from .redfield.readings import History
@@ -85,7 +85,7 @@ def _refuse_poles(equation: Equation, found: list[Signal], breaks: np.ndarray) -
         )
 
 
-def _when(op: Operator, times: np.ndarray, row: int) -> str:
+def _when(op: Tabulated, times: np.ndarray, row: int) -> str:
     return "" if op.constant else f" at t = {times[row]:.6g}"
 
 
@@ -100,8 +100,8 @@ def _split(given: Sequence[Varying], table: Table) -> tuple[dict[int, Snapshot],
     terms = []
     for matrix, values in table.expand(total):
         terms += [(matrix, values.real), (1j * matrix, values.imag)]
-    op, values = Operator.of(table.enter(total.constant, terms)), table.values
-    samples = {row: op.at(values[row]) for row in op.spanning_rows(values)}
+    op, values = Tabulated.of(table.enter(total.constant, terms)), table.values
+    samples = {row: op.sparse(values[row]) for row in op.spanning_rows(values)}
     scale = max(largest(matrix) for matrix in samples.values())
     rounding = 0.0
     for row, matrix in samples.items():
@@ -115,7 +115,7 @@ def _split(given: Sequence[Varying], table: Table) -> tuple[dict[int, Snapshot],
     return parts, rounding
 
 
-def sample(
+def assemble(
     equation: Equation,
     tlist: np.ndarray,
     max_step: float = math.inf,
@@ -156,15 +156,15 @@ def sample(
     table = Table(equation.sources, nodes(breaks))
 
     hamiltonian = table.read(equation.H)
-    H, values = Operator.of(hamiltonian), table.values
+    H, values = Tabulated.of(hamiltonian), table.values
     rows = H.spanning_rows(values)
-    hermitian = is_hermitian([H.at(values[row]) for row in rows])
+    hermitian = is_hermitian([H.sparse(values[row]) for row in rows])
     if not hermitian.all():
         raise not_hermitian(_when(H, table.times, rows[~hermitian][0]))
 
     ops, rates = [], []
     for channel in equation.channels:
-        ops.append(Operator.of(table.read(channel.op)))
+        ops.append(Tabulated.of(table.read(channel.op)))
         if isinstance(channel.rate, Scalar):
             values = channel.rate(table.times)[:, 0]
             rates.append(table.column(real_rate(values, channel.rate.name, table.times)))
@@ -175,7 +175,7 @@ def sample(
     )
     for column, part in parts.items():
         hamiltonian.append((part.H, column))
-        ops += [Operator.of([(op, 0)]) for op in part.ops]
+        ops += [Tabulated.of([(op, 0)]) for op in part.ops]
         rates += [(column, rate) for rate in part.rates]
 
     baths = redfield.enter(table, keep_tensor) if redfield else Terms([], {})
@@ -187,14 +187,14 @@ def sample(
     precision = INPUT_ROUNDING if curves.constant else _TABLE_PRECISION
     precision += min(rounding / fastest, _COARSEST_ROUNDING) if fastest else 0
     precision += MEMORY_PRECISION * equation.approximation.bath_memory
-    H = Operator.of([(traceless(matrix), column) for matrix, column in hamiltonian])
+    H = Tabulated.of([(traceless(matrix), column) for matrix, column in hamiltonian])
     if H.constant:
-        H = Operator.of([(hermitian_part(H.terms()[0]), 0)])
+        H = Tabulated.of([(hermitian_part(H.terms()[0]), 0)])
     generator = Generator(H, ops, factors, columns, curves, precision)
     if redfield and redfield.basis is not None:
         # Superoperators may have added to H. What they add is turned like any other term.
         added = [(part.H, column) for column, part in parts.items()] or [(0 * H.terms()[0], 0)]
-        generator = replace(generator, H=Operator.of(added)).in_basis(redfield.basis)
+        generator = replace(generator, H=Tabulated.of(added)).in_basis(redfield.basis)
         energies = diagonal(redfield.levels.eigenvalues[0])
         generator = generator.plus(Snapshot(energies, [], np.zeros(0)))
     for column, part in baths.channels.items():

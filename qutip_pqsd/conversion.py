@@ -7,7 +7,7 @@ import numpy as np
 import qutip
 
 from . import limits, plots
-from .assembly import is_constant, sample
+from .assembly import assemble, is_constant
 from .control.windows import with_windows
 from .errors import names_own_arguments
 from .generator import superoperators
@@ -17,7 +17,7 @@ from .generator.matrices import Snapshot, random_vectors, zero
 from .generator.space import Space, to_csr
 from .inputs.equation import Equation, read_approximation, read_equation
 from .inputs.states import read_times
-from .inputs.terms import Context, read_operator
+from .inputs.varying import Context, read_operator
 from .limits import in_chunks
 from .positivity.intervals import Kossakowski
 from .redfield.readings import History
@@ -27,8 +27,8 @@ from .run.job import WindowError
 def _sampled(
     equation: Equation, tlist: np.ndarray, history: History
 ) -> tuple[Generator, WindowError]:
-    found = with_windows(equation, tlist, sample, history)
-    return found or (sample(equation, tlist, history=history), WindowError())
+    found = with_windows(equation, tlist, assemble, history)
+    return found or (assemble(equation, tlist, history=history), WindowError())
 
 
 class _TimeDependentForm:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from . import limits
-from .assembly import sample
+from .assembly import assemble
 from .control.loop import Run
 from .control.planning import USUAL_NTRAJ
 from .control.reminders import Reminders
@@ -24,7 +24,7 @@ from .inputs.equation import read_approximation, read_equation
 from .inputs.observables import read_observables
 from .inputs.positions import sorts_positions
 from .inputs.states import read_state, read_time, read_times
-from .inputs.terms import is_flag, read_args
+from .inputs.varying import is_flag, read_args
 from .options import DEFAULTS, DefaultCount, Options, read_duration
 from .positivity.check import examine
 from .redfield.regression import warn_of_regression
@@ -137,12 +137,12 @@ class PSDESolver:
         """Return the equation as arrays over these times, and the error of any window."""
         equation, longest = self._equation, self._options["max_step"] or math.inf
         tolerance = request.goal.for_tables(request.observables, request.options)
-        tabulate = partial(sample, max_step=longest, tolerance=tolerance, evolved=True)
+        tabulate = partial(assemble, max_step=longest, tolerance=tolerance, evolved=True)
         if found := with_windows(equation, times, tabulate, request=request):
             return found
         if equation.may_vary:
             return tabulate(equation, times), WindowError()
-        self._constant = self._constant or sample(equation, times)
+        self._constant = self._constant or assemble(equation, times)
         return self._constant, WindowError()
 
     def _wants_mean(self, job: Job, ntraj: Any, seeds: Any) -> bool:

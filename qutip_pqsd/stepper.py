@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .assembly import PROBES, sample
+from .assembly import PROBES, assemble
 from .control.loop import Run
 from .control.tolerance import Goal
 from .control.windows import with_windows
@@ -16,7 +16,7 @@ from .generator.carrier import without_carrier
 from .generator.matrices import random_vectors
 from .inputs.equation import Equation
 from .inputs.states import Mixture
-from .integrators.block import Block, Integrator, Operators, draw_kets
+from .integrators.block import Block, Integrator, States, draw_kets
 from .kernels import scalars
 from .redfield.readings import History
 from .results.notices import warn_of_single_runs, warn_of_steps, warn_of_violation
@@ -55,7 +55,7 @@ class Stepper:
     def forget_plan(self) -> None:
         self._planned_for = None
 
-    def _states(self, factorised: bool) -> Operators:
+    def _states(self, factorised: bool) -> States:
         """Return the state in the user's basis, times its weight."""
         assert self.block and self._integrator
         states, generator = self.block.operators(factorised), self._integrator.generator
@@ -81,7 +81,7 @@ class Stepper:
         probes = PROBES // 16  # a call covers a small part of an evolution
         longest, tolerance = options["max_step"] or math.inf, Goal().for_tables([], options)
         tabulate = partial(
-            sample, max_step=longest, probes=probes, tolerance=tolerance, evolved=True
+            assemble, max_step=longest, probes=probes, tolerance=tolerance, evolved=True
         )
         found = with_windows(equation, times, tabulate, self.history)
         generator = found[0] if found else tabulate(equation, times, history=self.history)

@@ -10,7 +10,7 @@ from qutip_pqsd import rate_operator
 from qutip_pqsd.control.checks import _radius
 from qutip_pqsd.generator import canonical
 from qutip_pqsd.generator.matrices import Snapshot
-from qutip_pqsd.generator.operator import norm
+from qutip_pqsd.generator.tabulated import norm
 from qutip_pqsd.positivity.search import _Objective
 from qutip_pqsd.stepping.bounds import measure_rates
 

@@ -6,7 +6,7 @@ import numpy as np
 from measuring import timed
 
 from qutip_pqsd import models
-from qutip_pqsd.assembly import sample
+from qutip_pqsd.assembly import assemble
 from qutip_pqsd.generator import dissipator, superoperators
 from qutip_pqsd.generator.canonical import canonical
 from qutip_pqsd.inputs.equation import read_approximation, read_equation
@@ -21,7 +21,7 @@ def generator_of(model, memory=False):
     channels = {"ops_and_rates": getattr(model, "ops_and_rates", None)}
     approximation = read_approximation(-1, False, memory)
     equation = read_equation(model.H, channels, getattr(model, "a_ops", None), approximation)
-    return sample(equation, model.tlist)
+    return assemble(equation, model.tlist)
 
 
 def report(name, own, other_name, other):
@@ -31,7 +31,7 @@ def report(name, own, other_name, other):
 
 def on_states():
     generator = generator_of(models.hot_chain(9))
-    n, energies = generator.n, generator.H.at(ROW).diagonal().real
+    n, energies = generator.n, generator.H.sparse(ROW).diagonal().real
     V = np.random.default_rng(0).standard_normal((n, 4, 2)) @ [1, 1j]
     rho = V @ V.conj().T
     channels = replace(generator.as_channels, H=generator.H)

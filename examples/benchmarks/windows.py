@@ -8,7 +8,7 @@ import numpy as np
 from measuring import in_new_process, ours, timed, verdict
 
 from qutip_pqsd import models
-from qutip_pqsd.generator.local import LocalSum
+from qutip_pqsd.generator.local import LocalOperator
 from qutip_pqsd.generator.space import to_csr
 from qutip_pqsd.integrators import cut, factor, products
 from qutip_pqsd.kernels.workspace import empty, recycling
@@ -83,9 +83,9 @@ def kernels(spins=18, rank=16):
     # As on the wire, the operator of a window keeps the parity, and so is half empty.
     parities = np.array([k.bit_count() % 2 for k in range(16)])
     part = rng.standard_normal((16, 16)) * (parities[:, None] == parities)
-    Y = products.in_single(products.stored(LocalSum([2] * spins, [((0, 1, 2, 3), part)])))
+    Y = products.in_single(products.stored(LocalOperator([2] * spins, [((0, 1, 2, 3), part)])))
     joined = factor._joined([x, y, z], np.ones(3))
-    spectrum = cut.Spectrum(np.ones((2, 3 * rank)), joined, None)
+    spectrum = cut.Eigensystem(np.ones((2, 3 * rank)), joined, None)
     mixing, square = np.ones((2, 3 * rank, rank)), np.ones((2000, 2000), np.float32)
     copying = 2 * x.nbytes / timed(np.copyto, y, x)[0]
     blas = 2 * len(square) ** 3 / timed(np.matmul, square, square.copy())[0]

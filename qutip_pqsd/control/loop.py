@@ -95,7 +95,7 @@ class Run:
         reminders: Reminders | None = None,
     ) -> None:
         accuracy = goal.accuracy(job.observables, job.start.scale)
-        self._asked, self.job = job, replace(job, accuracy=accuracy).with_probes()
+        self._asked, self.job = job, replace(job, accuracy=accuracy).with_test_operators()
         self.goal, self.seeds, self.ntraj, self.deadline = goal, seeds, ntraj, deadline
         self.abandoned: Positivity | None = None  # what kets met, before the rank was raised
         self.started = time.time()  # when the last attempt left its preparation

@@ -22,11 +22,11 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from .. import limits
 from ..assembly import PROBES
 from ..generator.matrices import Matrix, apply, diagonal, random_vectors
-from ..generator.operator import Operator
 from ..generator.polynomials import ORDER, Measured, Sampler, jittered, nodes, refine
+from ..generator.tabulated import Tabulated
 from ..inputs.environments import Exponents
 from ..inputs.equation import Equation
-from ..inputs.terms import Varying
+from ..inputs.varying import Varying
 from ..integrators.products import clenshaw_term, in_single, multiply, stored
 from ..kernels.workspace import empty
 from ..redfield.levels import Levels
@@ -139,7 +139,7 @@ class Probe:
     def __init__(
         self,
         equation: Equation,
-        H: Operator,
+        H: Tabulated,
         Xs: list[list[Matrix]],
         tlist: np.ndarray,
         history: History,

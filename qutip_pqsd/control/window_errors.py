@@ -16,11 +16,11 @@ import numpy as np
 
 from ..generator.generator import Coupling, Generator
 from ..generator.matrices import zero
-from ..generator.operator import Operator
+from ..generator.tabulated import Tabulated
 from ..inputs.equation import Approximation, Equation
 from ..inputs.observables import Observable
 from ..inputs.states import Mixture
-from ..inputs.terms import Varying
+from ..inputs.varying import Varying
 from ..redfield.readings import History
 from ..redfield.windows import Layout, Windowed
 from ..run.job import Job, WindowError
@@ -112,9 +112,9 @@ class Windows:
         if not found.H.values.any():
             return replace(found, H=self.H)
         terms = [term for H in (self.H, found.H) for term in zip(H.terms(), H.columns)]
-        return replace(found, H=Operator.of(terms))
+        return replace(found, H=Tabulated.of(terms))
 
-    def _terms(self, generator: Generator, op: Operator) -> list[Any]:
+    def _terms(self, generator: Generator, op: Tabulated) -> list[Any]:
         """Return each term at the peak of its coefficient. A memory is taken at the end."""
         if self.equation.approximation.bath_memory:
             return [op.for_products(generator.row(self.tlist[-1]))]

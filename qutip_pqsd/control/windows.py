@@ -81,7 +81,7 @@ def with_windows(
 ) -> tuple[Generator, WindowError] | None:
     """Return the generator that `window` asks for with its error, or None for the exact one.
 
-    `tabulate` is `assembly.sample`. Without a `request`, the error is judged by that of Y alone.
+    `tabulate` is `assembly.assemble`. Without a `request`, the error is judged by that of Y alone.
     """
     width, dims, history = equation.approximation.window, equation.space.dims, history or History()
     n = math.prod(dims)

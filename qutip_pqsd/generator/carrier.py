@@ -13,7 +13,7 @@ from scipy.sparse.linalg import lsqr
 
 from .generator import Generator
 from .matrices import as_csr, diagonal, norm_bound
-from .operator import Operator
+from .tabulated import Tabulated
 
 # A term averages out if it turns this many times faster than all else. The error is the inverse.
 _SEPARATION = 1e7
@@ -37,8 +37,8 @@ def _remainders(energies: np.ndarray, keys: np.ndarray, lines: np.ndarray) -> np
     return lsqr(links, detunings, atol=1e-15, btol=1e-15, iter_lim=20 * n)[0]
 
 
-def _entries_of(op: Operator, kept: np.ndarray) -> Operator:
-    return Operator(op.n, op.places[kept], op.values[:, kept].astype(complex), op.columns)
+def _entries_of(op: Tabulated, kept: np.ndarray) -> Tabulated:
+    return Tabulated(op.n, op.places[kept], op.values[:, kept].astype(complex), op.columns)
 
 
 def without_carrier(generator: Generator, span: float) -> Generator:
@@ -74,7 +74,7 @@ def without_carrier(generator: Generator, span: float) -> Generator:
     lines[order[1:]] = np.cumsum(np.diff(frequencies[order]) > _SEPARATION * slow)
     remainders = _remainders(energies, keys, lines)
 
-    def lines_of(op: Operator) -> np.ndarray:
+    def lines_of(op: Tabulated) -> np.ndarray:
         return lines[np.searchsorted(keys, op.places)]
 
     resonant = _entries_of(generator.H, lines_of(generator.H) == lines[0])
@@ -90,7 +90,7 @@ def without_carrier(generator: Generator, span: float) -> Generator:
     owners = [j for j, _ in parts]
     return replace(
         generator,
-        H=Operator.of([*terms, (diagonal(remainders), 0)]),
+        H=Tabulated.of([*terms, (diagonal(remainders), 0)]),
         channels=[op for _, op in parts],
         rate_factors=generator.rate_factors[owners],
         rate_columns=generator.rate_columns[owners],

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import matrices
-from .local import LocalSum
+from .local import LocalOperator
 from .matrices import Matrix, Snapshot, as_csr, dag
 
 Pairs = Sequence[tuple[Matrix, Matrix]]  # X and Y of each term
@@ -19,7 +19,7 @@ Indices = Sequence[np.ndarray]  # a, b, c and d, which broadcast against each ot
 
 
 def _size(matrix: Matrix) -> float:
-    if isinstance(matrix, LocalSum):
+    if isinstance(matrix, LocalOperator):
         return matrix.size()
     return float(np.linalg.norm(matrix.data if sp.issparse(matrix) else matrix))
 

@@ -17,17 +17,17 @@ from . import matrices, superoperators
 from .canonical import canonical
 from .curves import Curves
 from .dissipator import coupling_channels, coupling_terms
-from .local import LocalOperator
+from .local import LocalTabulated
 from .matrices import Matrix, Snapshot, as_csr, dag
-from .operator import Operator
+from .tabulated import Tabulated
 
 
 @dataclass(frozen=True)
 class Coupling:
     """A coupling is the operators X and Y of one bath in a Redfield equation."""
 
-    X: Operator
-    Y: Operator
+    X: Tabulated
+    Y: Tabulated
 
     @property
     def constant(self) -> bool:
@@ -36,7 +36,7 @@ class Coupling:
     @property
     def flat(self) -> bool:
         """Whether Y is a positive multiple of X, so that there is no negative rate."""
-        if isinstance(self.Y, LocalOperator):
+        if isinstance(self.Y, LocalTabulated):
             return False
         if not self.constant or self.X.size != self.Y.size:
             return not self.Y.values.any()
@@ -53,14 +53,14 @@ class Generator:
     Rate j is rate_factors[j] times the real curve in the column rate_columns[j].
     """
 
-    H: Operator  # traceless
-    channels: list[Operator]
+    H: Tabulated  # traceless
+    channels: list[Tabulated]
     rate_factors: np.ndarray
     rate_columns: np.ndarray
     curves: Curves
     precision: float  # relative to the rates, what rounding and interpolation leave unknown
     couplings: list[Coupling] = field(default_factory=list)
-    tensor: Operator | None = None  # a superoperator with too many terms to split into channels
+    tensor: Tabulated | None = None  # a superoperator with too many terms to split into channels
     basis: np.ndarray | None = None  # the columns between which all these matrices are taken
     # Energies that were taken out of H, and act only on what is read off: see `carrier.py`.
     carrier: np.ndarray | None = None
@@ -86,7 +86,7 @@ class Generator:
     @property
     def windowed(self) -> bool:
         """Whether the couplings are held as their parts on a few subsystems."""
-        return any(isinstance(pair.Y, LocalOperator) for pair in self.couplings)
+        return any(isinstance(pair.Y, LocalTabulated) for pair in self.couplings)
 
     @property
     def closed(self) -> bool:
@@ -98,7 +98,7 @@ class Generator:
         return len(self.channels) + 2 * len(self.couplings) + in_tensor
 
     @property
-    def operators(self) -> list[Operator]:
+    def operators(self) -> list[Tabulated]:
         """The operators of the channels, followed by X and Y of each coupling."""
         return self.channels + [op for pair in self.couplings for op in (pair.X, pair.Y)]
 
@@ -147,11 +147,13 @@ class Generator:
     def snapshot(self, t: float) -> Snapshot:
         """Return the whole equation at the time t as H and channels, in `basis`."""
         row = self.row(t)
-        parts = [Snapshot(self.H.at(row), [op.at(row) for op in self.channels], self.rates(row))]
+        parts = [
+            Snapshot(self.H.sparse(row), [op.sparse(row) for op in self.channels], self.rates(row))
+        ]
         if self.couplings:
             parts.append(coupling_terms(self.pairs(row), self.n))
         if self.tensor is not None:
-            parts.append(superoperators.split(self.tensor.at(row)))
+            parts.append(superoperators.split(self.tensor.sparse(row)))
         H, ops, rates = zip(*parts)
         return Snapshot(sum(H[1:], H[0]), sum(ops, []), np.concatenate(rates))
 
@@ -191,8 +193,8 @@ class Generator:
         H = [*zip(self.H.terms(), self.H.columns), (matrices.traceless(terms.H), column)]
         return replace(
             self,
-            H=Operator.of([(as_csr(term), c) for term, c in H]),
-            channels=self.channels + [Operator.of([(op, 0)]) for op in terms.ops],
+            H=Tabulated.of([(as_csr(term), c) for term, c in H]),
+            channels=self.channels + [Tabulated.of([(op, 0)]) for op in terms.ops],
             rate_factors=np.r_[self.rate_factors, terms.rates],
             rate_columns=np.r_[self.rate_columns, np.full(len(terms.ops), column)],
         )
@@ -211,18 +213,18 @@ class Generator:
 
     def in_eigenbasis(self) -> "Generator":
         """Return the same generator in the eigenbasis of the constant part of H."""
-        H = self.H.at(np.arange(self.curves.series.shape[2]) == 0)
+        H = self.H.sparse(np.arange(self.curves.series.shape[2]) == 0)
         if matrices.is_diagonal(H) or self.tensor is not None or self.carrier is not None:
             return self
         energies, basis = matrices.diagonalised(np.linalg.eigh, matrices.as_array(H))
         varying = [(term * bool(c), c) for term, c in zip(self.H.terms(), self.H.columns)]
-        in_new_basis = replace(self, H=Operator.of(varying)).in_basis(basis)
+        in_new_basis = replace(self, H=Tabulated.of(varying)).in_basis(basis)
         return in_new_basis.plus(Snapshot(matrices.diagonal(energies), [], np.zeros(0)))
 
     def in_basis(self, basis: np.ndarray) -> "Generator":
         """Return the same generator in the basis of the columns of a unitary matrix."""
 
-        def rotate(op: Operator) -> Operator:
+        def rotate(op: Tabulated) -> Tabulated:
             return op.mapped(partial(matrices.rotated, basis=basis)) if op.values.any() else op
 
         return replace(

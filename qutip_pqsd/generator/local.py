@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from .. import limits
 from . import matrices
 from .matrices import Matrix
-from .operator import Operator
+from .tabulated import Tabulated
 
 Sites = tuple[int, ...]  # in ascending order
 
@@ -55,7 +55,7 @@ def on_sites(matrix: Matrix, dims: Sequence[int], sites: Sites, columns: np.ndar
     return np.moveaxis(image, gathered, sites).reshape(columns.shape)
 
 
-class LocalSum:
+class LocalOperator:
     """This is a constant sum of small matrices, each of which acts on its own sites.
 
     It can stand in for a matrix in sums and products. No part's sites lie within those of another.
@@ -80,13 +80,13 @@ class LocalSum:
             return matrix
         return embedded(matrix, [self.dims[k] for k in host], tuple(map(host.index, sites)))
 
-    def mapped(self, function: Any) -> "LocalSum":
-        return LocalSum(self.dims, [(sites, function(m)) for sites, m in self.parts.items()])
+    def mapped(self, function: Any) -> "LocalOperator":
+        return LocalOperator(self.dims, [(sites, function(m)) for sites, m in self.parts.items()])
 
-    def __add__(self, other: "LocalSum") -> "LocalSum":
-        return LocalSum(self.dims, [*self.parts.items(), *other.parts.items()])
+    def __add__(self, other: "LocalOperator") -> "LocalOperator":
+        return LocalOperator(self.dims, [*self.parts.items(), *other.parts.items()])
 
-    def __rmul__(self, factor: complex) -> "LocalSum":
+    def __rmul__(self, factor: complex) -> "LocalOperator":
         return self.mapped(lambda matrix: factor * matrix)
 
     def __matmul__(self, columns: np.ndarray) -> np.ndarray:
@@ -98,7 +98,7 @@ class LocalSum:
         return total
 
     @property
-    def T(self) -> "LocalSum":
+    def T(self) -> "LocalOperator":
         return self.mapped(lambda matrix: matrix.T)
 
     def size(self) -> float:
@@ -112,8 +112,8 @@ class LocalSum:
 
 
 @dataclass(frozen=True)
-class LocalOperator(Operator):
-    """This is an `Operator` that is a sum of parts, of which part k acts on sites[k].
+class LocalTabulated(Tabulated):
+    """This is a `Tabulated` that is a sum of parts, of which part k acts on sites[k].
 
     The entries of the whole matrix are formed only if they are asked for.
     """
@@ -124,7 +124,7 @@ class LocalOperator(Operator):
     columns: np.ndarray = field(init=False)
     dims: list[int]
     sites: list[list[int]]
-    parts: list[Operator]
+    parts: list[Tabulated]
 
     def __post_init__(self) -> None:
         columns = np.unique(np.concatenate([part.columns for part in self.parts]))
@@ -143,11 +143,11 @@ class LocalOperator(Operator):
         vars(self).update(keys=keys, values=values.toarray())
         return vars(self)[name]
 
-    def _sum(self, coefficients: np.ndarray) -> LocalSum:
+    def _sum(self, coefficients: np.ndarray) -> LocalOperator:
         small = (part.combination(coefficients) for part in self.parts)
-        return LocalSum(self.dims, zip(map(tuple, self.sites), small))
+        return LocalOperator(self.dims, zip(map(tuple, self.sites), small))
 
-    def for_products(self, coefficients: np.ndarray) -> LocalSum:
+    def for_products(self, coefficients: np.ndarray) -> LocalOperator:
         return self._sum(coefficients)
 
     def matrix(self, coefficients: np.ndarray) -> Matrix:
@@ -169,12 +169,12 @@ class LocalOperator(Operator):
             total[part.columns] += part.norms
         return total[self.columns]
 
-    def plus(self, wider: "LocalOperator", mine: float, theirs: float) -> "LocalOperator":
+    def plus(self, wider: "LocalTabulated", mine: float, theirs: float) -> "LocalTabulated":
         """Return mine * self + theirs * wider. Each part must lie within that part of `wider`."""
         parts = []
         for sites, part, host, other in zip(self.sites, self.parts, wider.sites, wider.parts):
             dims, places = [self.dims[k] for k in host], tuple(map(host.index, sites))
             terms = [mine * embedded(term, dims, places) for term in part.terms()]
             terms += [theirs * term for term in other.terms()]
-            parts.append(Operator.of(list(zip(terms, [*part.columns, *other.columns]))))
-        return LocalOperator(self.dims, wider.sites, parts)
+            parts.append(Tabulated.of(list(zip(terms, [*part.columns, *other.columns]))))
+        return LocalTabulated(self.dims, wider.sites, parts)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .. import limits
 
-Matrix: TypeAlias = Any  # a csr_array or an ndarray, or in products a LocalSum
+Matrix: TypeAlias = Any  # a csr_array or an ndarray, or in products a LocalOperator
 SPARSE_COST = 8  # of an entry in a sparse product, over one in BLAS, as measured
 QUICK_EIGH = 512  # the dimension that is diagonalised in a few tenths of a second
 _HERMITIAN = 1e-10, 1e-14  # the defect allowed, of the traceless part and of the whole: rounding

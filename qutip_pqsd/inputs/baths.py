@@ -23,7 +23,7 @@ from .environments import (
     require_finite,
     vectorised,
 )
-from .terms import Context, Function, Scalar, Varying, build, read_operator
+from .varying import Context, Function, Scalar, Varying, build, read_operator
 
 ENVIRONMENTS = (qutip.BosonicEnvironment, qutip.FermionicEnvironment)
 _FREQUENCIES = {"w", "omega", "ω", "freq", "frequency", "nu", "energy"}

@@ -10,7 +10,7 @@ from ..errors import if_it_takes
 from ..generator.space import Space
 from ..rounding import INPUT_ROUNDING
 from .baths import is_spectrum
-from .terms import Context, Function, Scalar, Varying, read_operator, read_scalar
+from .varying import Context, Function, Scalar, Varying, read_operator, read_scalar
 
 
 class Channel(NamedTuple):

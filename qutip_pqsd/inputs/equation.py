@@ -12,7 +12,7 @@ from ..generator.matrices import largest, zero
 from ..generator.space import Space
 from .baths import Bath, read_baths
 from .channels import Channel, read_channels
-from .terms import Context, Function, Scalar, Varying, is_flag, read_args, read_operator
+from .varying import Context, Function, Scalar, Varying, is_flag, read_args, read_operator
 
 _DEFAULT_CUTOFF = 0.1  # brmesolve's
 

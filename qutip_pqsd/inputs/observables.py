@@ -10,13 +10,13 @@ import qutip
 
 from ..errors import TrajectoryWarning, warn
 from ..generator.matrices import is_hermitian, largest, norm_bound, random_vectors, traceless
-from ..generator.operator import Operator
 from ..generator.space import Space
+from ..generator.tabulated import Tabulated
 from ..plots import label
 from .baths import parameters
 from .states import Mixture
 from .table import Table
-from .terms import Context, read_operator
+from .varying import Context, read_operator
 
 LARGEST_PROJECTOR = 2048  # dimension, at which one takes 64 MB
 _LINEAR = 1e-8  # the relative miss of a linear callback, with room for an eigensolver inside it
@@ -83,7 +83,7 @@ class Observable:
     """
 
     key: Any
-    operator: Operator | None = None
+    operator: Tabulated | None = None
     coefficients: np.ndarray | None = None  # one row if the operator is constant
     real: bool = False
     silent: bool = False  # a callback without values
@@ -126,7 +126,9 @@ class Observable:
                 self.given, other.given
             )
         rows = range(max(len(o.coefficients) for o in (self, other) if o.coefficients is not None))
-        pairs = [(self.operator.at(self.row(k)), other.operator.at(other.row(k))) for k in rows]
+        pairs = [
+            (self.operator.sparse(self.row(k)), other.operator.sparse(other.row(k))) for k in rows
+        ]
         return max(largest(a - b) for a, b in pairs) <= 1e-12 * max(largest(a) for a, _ in pairs)
 
     def for_qutip(self, space: Space, times: np.ndarray) -> Any:
@@ -141,7 +143,7 @@ class Observable:
             if op is None or t not in times:
                 raise ValueError(f"{label(self.key)} was a function. Only its values were saved.")
             value = qutip.expect(
-                space.operator(op.at(self.row(int(np.searchsorted(times, t))))), state
+                space.operator(op.sparse(self.row(int(np.searchsorted(times, t))))), state
             )
             return np.real(value) if self.real else value
 
@@ -243,8 +245,8 @@ def read_observables(
             if is_super:
                 raise TypeError(f"{name} is a superoperator. Give an operator.")
             table = Table(varying.sources, times if varying.varies else times[:1])
-            op, values = Operator.of(table.read(varying)), table.values
-            real = is_hermitian([op.at(values[k]) for k in op.spanning_rows(values)]).all()
+            op, values = Tabulated.of(table.read(varying)), table.values
+            real = is_hermitian([op.sparse(values[k]) for k in op.spanning_rows(values)]).all()
             real &= not start.probabilities.imag.any()
             observables.append(Observable(key, op, values, bool(real), given=given))
         elif callable(given):

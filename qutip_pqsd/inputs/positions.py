@@ -15,7 +15,7 @@ from qutip.core.cy.coefficient import InterCoefficient
 from ..errors import Callee, InputWarning, warn
 from ..qutip_private import knots
 from .baths import as_coefficient, is_spectrum, may_be_spectrum, misshapen
-from .terms import is_flag
+from .varying import is_flag
 
 _OPERATORS = qutip.Qobj, qutip.QobjEvo
 _NOISE = 0.1  # of its peak: more than a spectrum from a numerical transform dips below zero

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from .. import limits
 from ..errors import require_numbers
 from ..generator.matrices import from_keys, keys_of, zero
-from ..generator.operator import Operator
+from ..generator.tabulated import Tabulated
 from ..rounding import INPUT_ROUNDING
-from .terms import Function, Scalar, Varying
+from .varying import Function, Scalar, Varying
 
 _BLOCK = 64  # times taken into a basis at once
 COMPUTED = 1e-10  # what the terms may leave out of a function that comes from an eigensolver
@@ -134,8 +134,8 @@ class Table:
         stacks: Iterable[np.ndarray],
         tolerance: float = COMPUTED,
         real: bool = False,
-    ) -> Operator:
-        """Return a dense matrix function as an `Operator`.
+    ) -> Tabulated:
+        """Return a dense matrix function as a `Tabulated`.
 
         Each array in `stacks` holds its values at the next few times.
         """
@@ -147,7 +147,7 @@ class Table:
         stacks: Iterable[np.ndarray],
         tolerance: float = COMPUTED,
         real: bool = False,
-    ) -> list[Operator]:
+    ) -> list[Tabulated]:
         """Do the same for several functions, which lie along the second axis of each array."""
         bases: list[_Basis] = []
         for stack in stacks:
@@ -158,13 +158,13 @@ class Table:
                     basis.add(values.reshape(-1, n * n))
         return [self._operator(basis, n) for basis in bases]
 
-    def _operator(self, basis: _Basis, n: int) -> Operator:
+    def _operator(self, basis: _Basis, n: int) -> Tabulated:
         entered = [self.column(values) for values in basis.table()]
         columns = np.array([column for column, _ in entered], int)
         if columns.all() and 0 < len(columns) == len(set(columns)):  # as a rule: spare the copy
-            return Operator(n, None, basis.rows, columns)
+            return Tabulated(n, None, basis.rows, columns)
         terms = [(f * row.reshape(n, n), c) for row, (c, f) in zip(basis.rows, entered)]
-        return Operator.of(terms or [(zero(n), 0)])
+        return Tabulated.of(terms or [(zero(n), 0)])
 
     @property
     def values(self) -> np.ndarray:

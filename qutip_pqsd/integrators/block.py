@@ -8,8 +8,8 @@ import numpy as np
 
 from .. import limits
 from ..generator.generator import Generator
-from ..generator.operator import Operator
 from ..generator.space import Space
+from ..generator.tabulated import Tabulated
 from ..kernels import scalars
 from ..kernels.factors import add_overlaps
 from ..kernels.lanes import WIDTH, allocate
@@ -20,7 +20,7 @@ from ..stepping.grid import Steps
 BasisChange = Callable[[np.ndarray], np.ndarray]  # a change of basis, acting on columns
 
 
-class Operators(NamedTuple):
+class States(NamedTuple):
     """These are the states of a block, in a form that does not depend on its integrator.
 
     The state of trajectory b is sum_k coefficients[b, k] |vectors[:, b, k]><duals[:, b, k]|.
@@ -41,15 +41,15 @@ class Operators(NamedTuple):
             return space.ket(self.vectors[:, index, 0])
         return space.operator(self.matrices(slice(index, index + 1))[0])
 
-    def transformed(self, change: BasisChange) -> "Operators":
+    def transformed(self, change: BasisChange) -> "States":
         def each(x: np.ndarray) -> np.ndarray:
             return change(x.reshape(len(x), -1)).reshape(x.shape)
 
         vectors = each(self.vectors)
         duals = vectors if self.duals is self.vectors else each(self.duals)
-        return Operators(vectors, self.coefficients, duals)
+        return States(vectors, self.coefficients, duals)
 
-    def in_double(self) -> "Operators":
+    def in_double(self) -> "States":
         """Return the same states in double precision."""
         return self.transformed(lambda x: x.astype(complex, copy=False))
 
@@ -112,15 +112,15 @@ class Block:
             if mask.any():
                 self.write(row, np.where(mask, value, self.read(row)))
 
-    def operators(self, factorised: bool = False) -> Operators:
+    def operators(self, factorised: bool = False) -> States:
         """Return the states, times their weights. If `factorised`, the duals are the vectors."""
         raise NotImplementedError
 
-    def expect(self, term: Operator) -> complex:
+    def expect(self, term: Tabulated) -> complex:
         """Return the mean of a constant operator, if the block holds one density matrix."""
         raise NotImplementedError
 
-    def load(self, states: Operators) -> None:
+    def load(self, states: States) -> None:
         """Take over factorised states of the same rank, whose weights are already here."""
         raise NotImplementedError
 
@@ -136,11 +136,11 @@ class Block:
         """Return ssesolve's dW since the last call, by trajectory, channel and any quadrature."""
         return np.zeros((self.count, 0, 2) if heterodyne else (self.count, 0))
 
-    def violation(self) -> tuple[float, Operators, float]:
+    def violation(self) -> tuple[float, States, float]:
         """Return the time, state and eigenvalue at which a strict integrator stopped."""
         times = self.read(scalars.FIRST_TIME)
         k, (vectors, coefficients, duals) = int(times.argmin()), self.operators()
-        state = Operators(
+        state = States(
             vectors[:, [k]], coefficients[[k]] / self.read(scalars.WEIGHT)[k], duals[:, [k]]
         )
         return float(times[k]), state, float(self.read(scalars.LEAST_RATE)[k])
@@ -175,11 +175,11 @@ class KetBlock(Block):
     def set_kets(self, kets: np.ndarray) -> None:
         self.states[:] = self._pack(np.stack([kets.real, kets.imag], axis=-1))
 
-    def operators(self, factorised: bool = False) -> Operators:
+    def operators(self, factorised: bool = False) -> States:
         vectors = self.kets().T[:, :, None]
-        return Operators(vectors, self.read(scalars.WEIGHT)[:, None], vectors)
+        return States(vectors, self.read(scalars.WEIGHT)[:, None], vectors)
 
-    def load(self, states: Operators) -> None:
+    def load(self, states: States) -> None:
         self.set_kets(states.vectors[..., 0].T)
 
     def clear_step_data(self) -> None:

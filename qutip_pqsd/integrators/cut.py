@@ -14,7 +14,7 @@ from ..kernels.factors import cut as cut_kernel
 from ..kernels.workspace import as_reals, empty
 from ..rounding import DERIVED_ROUNDING, ROUNDING
 from ..seeds import substream
-from .block import Block, KetBlock, Operators, draw_kets
+from .block import Block, KetBlock, States, draw_kets
 
 _SUMMED_ROWS = 2**14  # that BLAS adds up at once. Beyond, the sum goes on in double precision.
 
@@ -68,7 +68,7 @@ def _cholesky(gram: np.ndarray, rounding: float) -> np.ndarray:
     return np.concatenate([_cholesky(each[None], more) for each in gram])
 
 
-class Spectrum:
+class Eigensystem:
     """This is the eigendecomposition of Z diag(signs) Z+ for each trajectory.
 
     The eigenvectors are not formed, since only a few combinations of them are needed.
@@ -80,12 +80,12 @@ class Spectrum:
         self.span, self.transform = span, transform
 
     @classmethod
-    def of_matrices(cls, matrices: np.ndarray) -> "Spectrum":
+    def of_matrices(cls, matrices: np.ndarray) -> "Eigensystem":
         values, vectors = np.linalg.eigh(matrices)
         return cls(values, vectors, None)
 
     @classmethod
-    def of(cls, Z: np.ndarray, signs: np.ndarray | None) -> "Spectrum":
+    def of(cls, Z: np.ndarray, signs: np.ndarray | None) -> "Eigensystem":
         """Diagonalise within the span of the columns of Z, by way of their Gram matrix.
 
         Z has the shape (trajectories, n, columns). Without `signs`, all are positive.
@@ -157,13 +157,13 @@ class FactorBlock(Block):
         squares = np.einsum("ij,ij->j", flat, flat, dtype=float)
         return squares.reshape(*self.signs.shape, 2).sum(axis=2)
 
-    def take(self, spectrum: Spectrum, positive: np.ndarray, streams: np.ndarray) -> None:
+    def take(self, eigensystem: Eigensystem, positive: np.ndarray, streams: np.ndarray) -> None:
         """Replace the states by a random cut of these operators.
 
         The negative eigenvalues of those that are marked `positive` are errors of the step, and are
         dropped first.
         """
-        values, weights = spectrum.values, self.read(scalars.WEIGHT)
+        values, weights = eigensystem.values, self.read(scalars.WEIGHT)
         values = np.where(positive[:, None], np.maximum(values, 0), values)
         # The equation keeps the trace. What the step lost of it is spread over all eigenvalues.
         sizes = np.abs(values)
@@ -173,15 +173,15 @@ class FactorBlock(Block):
         values = values + sizes * np.where(
             sizes > values, np.clip(lost, -0.5, 0.5)[:, None], np.maximum(lost, -0.99)[:, None]
         )
-        self.vectors = spectrum.combine(self._cut(values, self.signs.shape[1], streams))
+        self.vectors = eigensystem.combine(self._cut(values, self.signs.shape[1], streams))
 
-    def operators(self, factorised: bool = False) -> Operators:
+    def operators(self, factorised: bool = False) -> States:
         if self.signs.shape[1] > 1:
-            return Operators(self.vectors, self.signs, self.vectors)
+            return States(self.vectors, self.signs, self.vectors)
         kets = self.vectors / np.sqrt(self.norms())
-        return Operators(kets, self.read(scalars.WEIGHT)[:, None], kets)
+        return States(kets, self.read(scalars.WEIGHT)[:, None], kets)
 
-    def load(self, states: Operators) -> None:
+    def load(self, states: States) -> None:
         self.vectors = states.vectors * np.sqrt(np.abs(states.coefficients))
         self.signs = np.where(states.coefficients < 0, -1.0, 1.0)
 

@@ -14,7 +14,7 @@ from ..kernels.lanes import allocate
 from ..seeds import substream
 from ..stepping.grid import Steps, make_steps
 from .block import Integrator, KetBlock
-from .cut import FactorBlock, Spectrum
+from .cut import Eigensystem, FactorBlock
 from .liouvillian import Superoperators, exact_propagators, from_coordinates, to_coordinates
 
 _TRIALS = 256  # kets that retake a step in 32 parts, so that one is likely to stop where W < 0
@@ -107,12 +107,12 @@ class DenseCut(Integrator):
             # Products of one shape, so that a trajectory does not depend on the size of its block.
             x = np.pad(x, ((0, -len(x) % self.batch), (0, 0))).reshape(-1, self.batch, x.shape[1])
             after = from_coordinates(x @ propagators[rows[step]].T, self.generator.n)[: block.count]
-            spectrum = Spectrum.of_matrices(after)
-            lowest = spectrum.values[:, 0]
+            eigensystem = Eigensystem.of_matrices(after)
+            lowest = eigensystem.values[:, 0]
             violated = (block.signs > 0).all(axis=1) & (lowest < -negativity_floor)
             block.record_rate(self.steps.starts[step] + h, violated * lowest / h, violated)
             block.take(
-                spectrum, lowest > -negativity_floor, substream(block.keys, block.clock + step)
+                eigensystem, lowest > -negativity_floor, substream(block.keys, block.clock + step)
             )
             if strict and violated.any():
                 return False

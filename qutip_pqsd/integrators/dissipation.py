@@ -13,9 +13,9 @@ from .. import limits
 from ..generator import matrices, superoperators
 from ..generator.dissipator import coupling_channels
 from ..generator.generator import Generator
-from ..generator.local import LocalSum
+from ..generator.local import LocalOperator
 from ..generator.matrices import Matrix, apply, dag
-from ..generator.operator import norm
+from ..generator.tabulated import norm
 from ..kernels.factors import blend
 from ..kernels.workspace import as_reals
 from .products import in_single, multiply, stored
@@ -189,7 +189,7 @@ class WindowGroup(Group):
     @cached_property
     def _norm(self) -> float:
         def size(op: Matrix) -> float:
-            return sum(map(norm, op.parts.values() if isinstance(op, LocalSum) else [op]))
+            return sum(map(norm, op.parts.values() if isinstance(op, LocalOperator) else [op]))
 
         return sum(abs(factor) * size(left) * size(right) for left, right, factor in self._terms)
 
@@ -197,7 +197,7 @@ class WindowGroup(Group):
     def _factors(self) -> list[tuple[Matrix, Matrix]]:
         """The pairs of matrices whose products add up to K."""
         pairs = [
-            (stored(c * (X.mapped(dag) if isinstance(X, LocalSum) else dag(X))), Y)
+            (stored(c * (X.mapped(dag) if isinstance(X, LocalOperator) else dag(X))), Y)
             for X, Y, c in self._terms
         ]
         return [(in_single(a), in_single(b)) for a, b in pairs] if self.single else pairs
@@ -217,7 +217,7 @@ class WindowGroup(Group):
         ((X, Y, _),) = self._terms
         ((sites, x),), ((window, y),) = X.parts.items(), Y.parts.items()
         K = matrices.as_array(dag(Y.widened(x, sites, window)) @ y)
-        found = stored(LocalSum(Y.dims, [(window, scipy.linalg.expm(-duration * K))]))
+        found = stored(LocalOperator(Y.dims, [(window, scipy.linalg.expm(-duration * K))]))
         return in_single(found) if self.single else found
 
 
@@ -275,7 +275,7 @@ class Dissipation:
             ops, rates = [op.matrix(row) for op in channels], generator.rates(row)[places]
             shift = None
             if generator.tensor is not None:
-                shift, more, their = superoperators.split(generator.tensor.at(row))
+                shift, more, their = superoperators.split(generator.tensor.sparse(row))
                 ops, rates = ops + more, np.r_[rates, their]
             if not (ops or couplings):
                 continue

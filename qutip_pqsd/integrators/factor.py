@@ -19,14 +19,14 @@ import scipy.sparse as sp
 from .. import costs, limits
 from ..generator.generator import Generator
 from ..generator.matrices import as_csr, dag, zero
-from ..generator.operator import Operator
+from ..generator.tabulated import Tabulated
 from ..kernels import scalars
 from ..kernels.factors import join
 from ..kernels.workspace import empty
 from ..seeds import substream
 from ..stepping.grid import Steps
 from .block import Integrator, KetBlock
-from .cut import FactorBlock, Spectrum, cut
+from .cut import Eigensystem, FactorBlock, cut
 from .dissipation import Dissipation, Group
 from .products import single_error
 from .propagators import Precision, UnitarySteps
@@ -191,7 +191,7 @@ class Factor(Integrator):
         generator, count, one = self.generator, self.dissipation.skipped, sp.eye_array(self.rank)
         monitored = replace(
             generator.without_dissipation(),
-            H=Operator.of([(zero(generator.n * self.rank), 0)]),
+            H=Tabulated.of([(zero(generator.n * self.rank), 0)]),
             channels=[
                 op.mapped(lambda L: as_csr(sp.kron(as_csr(L), one, "csr")))
                 for op in generator.channels[:count]
@@ -220,11 +220,11 @@ class Factor(Integrator):
                     self._measure(block, step, step + 1)
                     continue
                 left -= 1
-                spectrum = self._dissipated(block, group, h, substream(streams, k))
+                eigensystem = self._dissipated(block, group, h, substream(streams, k))
                 checked = groups * (not left) if self.split_signs else [group]
-                if not self._cut(block, spectrum, checked, t, h, substream(streams, k), strict):
+                if not self._cut(block, eigensystem, checked, t, h, substream(streams, k), strict):
                     return False
-                del spectrum
+                del eigensystem
             block.vectors = self.unitary(2 * step + 1, block.vectors)
         return True
 
@@ -248,12 +248,12 @@ class Factor(Integrator):
 
     def _diagonalise(
         self, parts: list[np.ndarray], signs: list[np.ndarray], rates: np.ndarray
-    ) -> Spectrum:
+    ) -> Eigensystem:
         """Diagonalise the sum over the parts of rate * part diag(signs) part+."""
         Z = _joined(parts, np.sqrt(np.abs(rates)))
         if not self.generator.signed and self.generator.only_channels:
-            return Spectrum.of(Z, None)
-        return Spectrum.of(Z, np.hstack([s if c >= 0 else -s for s, c in zip(signs, rates)]))
+            return Eigensystem.of(Z, None)
+        return Eigensystem.of(Z, np.hstack([s if c >= 0 else -s for s, c in zip(signs, rates)]))
 
     def _jumps(
         self, group: Group, a: np.ndarray, signs: np.ndarray, h: float, streams: np.ndarray
@@ -280,8 +280,8 @@ class Factor(Integrator):
 
     def _dissipated(
         self, block: FactorBlock, group: Group, h: float, streams: np.ndarray
-    ) -> Spectrum:
-        """Return the spectrum of rho' in the formula above, for one group."""
+    ) -> Eigensystem:
+        """Return the eigensystem of rho' in the formula above, for one group."""
         damp = partial(group.damp, h / 2, steps=len(self.steps))
         a, signs = damp(block.vectors), block.signs
         parts, inner, rates = self._jumps(group, a, signs, h, substream(streams, 0))
@@ -298,7 +298,7 @@ class Factor(Integrator):
     def _cut(
         self,
         block: FactorBlock,
-        spectrum: Spectrum,
+        eigensystem: Eigensystem,
         checked: list[Group],
         t: float,
         h: float,
@@ -311,22 +311,22 @@ class Factor(Integrator):
         the `checked` groups show that the equation causes them.
         """
         clean = np.isinf(block.read(scalars.FIRST_TIME))
-        if checked and (suspect := clean & (spectrum.values[:, 0] < 0)).any():
-            clean &= ~self._witness(block, checked, spectrum, suspect, t, strict)
+        if checked and (suspect := clean & (eigensystem.values[:, 0] < 0)).any():
+            clean &= ~self._witness(block, checked, eigensystem, suspect, t, strict)
             if strict and not clean.all():
                 return False
         if self.rank == 1 and not clean.all():  # then these are the eigenvalues of W, about
             weights = block.read(scalars.WEIGHT)
-            opposed = np.where(weights > 0, spectrum.values[:, 0], -spectrum.values[:, -1])
+            opposed = np.where(weights > 0, eigensystem.values[:, 0], -eigensystem.values[:, -1])
             block.record_rate(t, ~clean * opposed / (h * np.abs(weights)), ~clean)
-        block.take(spectrum, clean & (not self.split_signs), substream(streams, 1))
+        block.take(eigensystem, clean & (not self.split_signs), substream(streams, 1))
         return True
 
     def _witness(
         self,
         block: FactorBlock,
         groups: list[Group],
-        spectrum: Spectrum,
+        eigensystem: Eigensystem,
         suspect: np.ndarray,
         t: float,
         strict: bool,
@@ -336,13 +336,13 @@ class Factor(Integrator):
         Under a P-divisible equation, a positive operator cannot feed a direction across it at a
         negative rate. So take the leading eigenvectors, and the most negative ones as directions.
         """
-        size = spectrum.values.shape[1]
+        size = eigensystem.values.shape[1]
         most = min(self.rank, _WITNESSES) if self.split_signs else self.rank
         top = min(most, size - 1)
         picked = np.r_[size - 1 - np.arange(top), np.arange(min(max(most, 2), size - top))]
-        columns = np.eye(size)[:, picked] * (spectrum.values[:, picked] != 0)[:, None]
-        basis = np.linalg.qr(spectrum.combine(columns + 0j).swapaxes(0, 1).astype(complex))[0]
-        shares, flows, scale = np.maximum(spectrum.values[:, picked[:top]], 0), 0.0, 0.0
+        columns = np.eye(size)[:, picked] * (eigensystem.values[:, picked] != 0)[:, None]
+        basis = np.linalg.qr(eigensystem.combine(columns + 0j).swapaxes(0, 1).astype(complex))[0]
+        shares, flows, scale = np.maximum(eigensystem.values[:, picked[:top]], 0), 0.0, 0.0
         leading, bras = np.ascontiguousarray(basis[:, :, :top].swapaxes(0, 1)), dag(basis)
         rates = np.concatenate([group.rates for group in groups])
 

@@ -8,13 +8,13 @@ from scipy.linalg import get_lapack_funcs
 
 from .. import costs, limits
 from ..generator.matrices import apply, hermitian_part, random_vectors
-from ..generator.operator import Operator
+from ..generator.tabulated import Tabulated
 from ..inputs.states import Mixture
 from ..kernels import scalars
 from ..limits import require_count
 from ..rounding import ROUNDING
 from ..stepping.grid import Steps
-from .block import Block, Integrator, Operators
+from .block import Block, Integrator, States
 from .liouvillian import Superoperators, from_coordinates, paired_propagators, to_coordinates
 from .master import MasterEquation, radians
 from .products import single_error
@@ -31,18 +31,18 @@ class DensityBlock(Block):
         self.rho = rho
         self.controller: Controller | None = None
 
-    def operators(self, factorised: bool = False) -> Operators:
+    def operators(self, factorised: bool = False) -> States:
         if factorised:
             values, vectors = np.linalg.eigh(self.rho)
-            return Operators(vectors[:, None], values[None], vectors[:, None])
+            return States(vectors[:, None], values[None], vectors[:, None])
         n = len(self.rho)
-        return Operators(self.rho[:, None], np.ones((1, n)), np.eye(n, dtype=complex)[:, None])
+        return States(self.rho[:, None], np.ones((1, n)), np.eye(n, dtype=complex)[:, None])
 
-    def expect(self, term: Operator) -> complex:
+    def expect(self, term: Tabulated) -> complex:
         entries = self.rho.ravel() if term.keys is None else self.rho.ravel()[term.keys]
         return apply(term.values.conj(), entries[:, None])[0, 0].conjugate()
 
-    def load(self, states: Operators) -> None:
+    def load(self, states: States) -> None:
         self.rho = self.coarse.rho = states.matrices()[0]
 
     def clear_step_data(self) -> None:

@@ -18,7 +18,7 @@ _ROUNDED_STEP = 0.05  # radians, at which the formula of order eight errs by 0.0
 
 def _frame(generator: Generator) -> np.ndarray:
     """Return the diagonal of the constant part of H, if that is over half of its norm."""
-    H = generator.H.at(np.arange(generator.curves.series.shape[2]) == 0)
+    H = generator.H.sparse(np.arange(generator.curves.series.shape[2]) == 0)
     energies = H.diagonal().real
     return energies * (2 * norm_bound(H - diagonal(energies)) < norm_bound(H))
 

@@ -18,15 +18,15 @@ from .. import costs
 from ..generator import superoperators
 from ..generator.generator import Generator
 from ..generator.matrices import Matrix, as_array, dag, diagonal
-from ..generator.operator import Operator
+from ..generator.tabulated import Tabulated
 from ..kernels.factors import add_adjoint
 from .products import in_single, multiply, stored, suits_single
 
 
 class _Term:
-    """A term is an `Operator` that has been converted once to the form that `multiply` takes."""
+    """A term is a `Tabulated` that has been converted once to the form that `multiply` takes."""
 
-    def __init__(self, op: Operator, dense: bool | None, single: bool) -> None:
+    def __init__(self, op: Tabulated, dense: bool | None, single: bool) -> None:
         self.op, self.dense, self.single = op, dense, single
         full = op.keys is None or (op.filled if dense is None else dense)
         fixed = stored(op.terms()[0], full)
@@ -57,7 +57,7 @@ class _Term:
         return bool(abs(self.fixed - dag(self.fixed)).max() <= rounding)
 
 
-def _product_seconds(op: Operator) -> float:
+def _product_seconds(op: Tabulated) -> float:
     return 4 * costs.CALL + op.n * (costs.product(op.n, op.size) + costs.ENTRY * op.n)
 
 
@@ -65,7 +65,7 @@ def _is_cheaper_joined(ops: list[sp.csr_array]) -> bool:
     """Return whether one sparse superoperator beats three products for each of these channels."""
     n = ops[0].shape[0]
     entries = min(n**4, sum(op.nnz**2 + 2 * n * min(op.nnz**2 / n, n * n) for op in ops))
-    separate = 3 * sum(_product_seconds(Operator.of([(op, 0)])) for op in ops)
+    separate = 3 * sum(_product_seconds(Tabulated.of([(op, 0)])) for op in ops)
     return entries < min(superoperators.LARGEST, separate / costs.ENTRY)
 
 
@@ -96,7 +96,7 @@ class OperatorForm:
         dense: bool | None = None,
     ) -> None:
         self.generator = generator
-        H = Operator.of([*zip(generator.H.terms(), generator.H.columns), (diagonal(-energies), 0)])
+        H = Tabulated.of([*zip(generator.H.terms(), generator.H.columns), (diagonal(-energies), 0)])
         single = generator.constant and suits_single(generator, tolerance)
         single &= H.filled or not H.values.any()
         self.dtype = np.dtype(np.complex64 if single else complex)

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..generator.operator import Operator
+from ..generator.tabulated import Tabulated
 from ..kernels.operators import OperatorStack
 
 
-def pack_operators(ops: Sequence[Operator], n: int) -> OperatorStack:
+def pack_operators(ops: Sequence[Tabulated], n: int) -> OperatorStack:
     starts = np.cumsum([0, *(op.size for op in ops)])
     rows = np.arange(n + 1, dtype=np.int64) * n
     indptr = [start + np.searchsorted(op.places, rows) for op, start in zip(ops, starts)]

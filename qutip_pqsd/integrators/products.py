@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..generator.generator import Generator
-from ..generator.local import LocalSum, indices, on_sites
+from ..generator.local import LocalOperator, indices, on_sites
 from ..generator.matrices import Matrix, apply, as_array, is_dense
 from ..kernels import columns as kernels
 from ..kernels.workspace import as_reals, empty
@@ -33,7 +33,7 @@ def suits_single(generator: Generator, tolerance: float) -> bool:
 
 def in_single(matrix: Matrix) -> Matrix:
     """Return the same stored matrix in single precision."""
-    if isinstance(matrix, LocalSum):
+    if isinstance(matrix, LocalOperator):
         return matrix.mapped(in_single)
     return matrix.astype(np.complex64 if matrix.dtype.kind == "c" else np.float32, copy=False)
 
@@ -46,7 +46,7 @@ def single_error(generator: Generator, span: float) -> float:
 
 def stored(matrix: Matrix, dense: bool | None = None) -> Matrix:
     """Convert a matrix for `multiply`: to dense, to sparse, or by default to the faster one."""
-    if isinstance(matrix, LocalSum):
+    if isinstance(matrix, LocalOperator):
         return matrix.mapped(_stored_part)
     if is_dense(matrix) if dense is None else dense:
         array = as_array(matrix)
@@ -68,7 +68,7 @@ def _rows(matrix: sp.csr_array) -> kernels.Rows:
     return matrix.indptr, matrix.indices, matrix.data
 
 
-def _local_product(matrix: LocalSum, flat: np.ndarray) -> np.ndarray:
+def _local_product(matrix: LocalOperator, flat: np.ndarray) -> np.ndarray:
     out, x = None, as_reals(flat)
     for sites, part in matrix.parts.items():
         if sp.issparse(part):
@@ -88,7 +88,7 @@ def multiply(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
     A vector stands for a diagonal matrix.
     """
     flat = np.ascontiguousarray(columns).reshape(len(columns), -1)
-    if isinstance(matrix, LocalSum):
+    if isinstance(matrix, LocalOperator):
         out = _local_product(matrix, flat)
     elif matrix.ndim == 1:
         out = np.multiply(matrix[:, None], flat, dtype=flat.dtype)

@@ -13,8 +13,8 @@ from scipy.special import jv
 from .. import costs, limits
 from ..generator import matrices
 from ..generator.generator import Generator
-from ..generator.operator import Operator
 from ..generator.polynomials import subdivide
+from ..generator.tabulated import Tabulated
 from ..kernels.sparse import Propagators
 from ..limits import require_count
 from ..stepping.grid import MAGNUS_POINTS, Steps, distinct
@@ -71,23 +71,23 @@ def _chebyshev(
     return Propagators(starts, kinds, durations / z[kinds], coefficients, series, lengths)
 
 
-def _exponentials(H: sp.csr_array, durations: np.ndarray) -> list[Operator]:
+def _exponentials(H: sp.csr_array, durations: np.ndarray) -> list[Tabulated]:
     if not sp.triu(H, 1).count_nonzero():
         keys = np.arange(H.shape[0], dtype=np.int64) * (H.shape[0] + 1)
         phases = np.exp(-1j * np.outer(durations, H.diagonal().real))
-        return [Operator(H.shape[0], keys, row[None], np.zeros(1, int)) for row in phases]
+        return [Tabulated(H.shape[0], keys, row[None], np.zeros(1, int)) for row in phases]
     energies, basis = np.linalg.eigh(matrices.as_array(H))
     out = []
     for duration in durations:
         U = (basis * np.exp(-1j * duration * energies)) @ basis.conj().T
         U[np.abs(U) < 1e-14] = 0
-        out.append(Operator.of([(sp.csr_array(U), 0)]))
+        out.append(Tabulated.of([(sp.csr_array(U), 0)]))
     return out
 
 
 def _constant_propagators(
     generator: Generator, steps: Steps, tolerance: float
-) -> tuple[Propagators, list[Operator]]:
+) -> tuple[Propagators, list[Tabulated]]:
     """Return stored exponentials if they are cheaper to apply, and Chebyshev series otherwise."""
     H, n = matrices.as_csr(generator.H.terms()[0]), generator.n
     bound, ones = matrices.norm_bound(H), np.ones((1, 1), complex)
@@ -129,7 +129,7 @@ def _varying_propagators(generator: Generator, steps: Steps, precision: Precisio
 
 def propagators(
     generator: Generator, steps: Steps, precision: Precision
-) -> tuple[Propagators, list[Operator], float]:
+) -> tuple[Propagators, list[Tabulated], float]:
     """Return the table of exponentials, any stored matrices, and their error over the run."""
     if generator.H.constant:
         table, found = _constant_propagators(generator, steps, precision.series)

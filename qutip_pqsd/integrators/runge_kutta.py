@@ -75,7 +75,7 @@ class Problem(Protocol):
     def slope(self, t: float, row: np.ndarray, y: np.ndarray) -> np.ndarray: ...
 
 
-class _Solution:
+class _Step:
     """This is the last step of one solution, from `start` at the time t to `y` at `end`."""
 
     def __init__(self, problem: Problem, t: float, y: np.ndarray) -> None:
@@ -134,7 +134,7 @@ class Controller:
     def __init__(self, problem: Problem, t: float, fine: np.ndarray, coarse: np.ndarray) -> None:
         self.problem = problem
         self.h: float = problem.first_step
-        self.coarse, self.fine = _Solution(problem, t, coarse), _Solution(problem, t, fine)
+        self.coarse, self.fine = _Step(problem, t, coarse), _Step(problem, t, fine)
         self._halves: deque[float] = deque()  # the ends of the fine steps that are still to take
 
     def _error(self) -> float:

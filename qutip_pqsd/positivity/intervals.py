@@ -16,8 +16,8 @@ from scipy.special import comb
 from ..generator import superoperators
 from ..generator.generator import Generator
 from ..generator.matrices import Snapshot, as_csr, dag, stack, traceless, unstack, zero
-from ..generator.operator import Operator
 from ..generator.polynomials import CHEBYSHEV, ORDER, POINTS, bisect
+from ..generator.tabulated import Tabulated
 from ..limits import chunks
 
 Margin = Callable[[np.ndarray], np.ndarray]  # of each matrix: negative if it fails
@@ -52,7 +52,7 @@ class Kossakowski:
         generator = self.generator
         rows = generator.curves(times)
 
-        def outer(a: Operator, b: Operator) -> np.ndarray:
+        def outer(a: Tabulated, b: Tabulated) -> np.ndarray:
             left, right = (rows[:, op.columns] @ self._coordinates[id(op)] for op in (a, b))
             return left[:, :, None] * right[:, None].conj()
 

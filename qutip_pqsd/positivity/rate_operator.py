@@ -6,7 +6,7 @@ import numpy as np
 import qutip
 
 from .. import limits
-from ..assembly import sample
+from ..assembly import assemble
 from ..errors import names_own_arguments
 from ..inputs.equation import read_approximation, read_equation
 from ..inputs.states import read_state, read_time, read_times
@@ -61,7 +61,7 @@ def rate_operator(
         H, {"sc_ops": sc_ops}, a_ops, read_approximation(sec_cutoff, lamb_shift, False), args, times
     )
     ket = read_state(psi, equation.space, "psi").kets[0]
-    _, ops, rates = sample(equation, np.array([t])).lab_snapshot(t)
+    _, ops, rates = assemble(equation, np.array([t])).lab_snapshot(t)
     v = np.array([L @ ket for L in ops]).reshape(len(ops), len(ket))
     v = v - np.outer(v @ ket.conj(), ket)
     W = (v.T * rates) @ v.conj()

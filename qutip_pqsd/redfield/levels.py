@@ -10,7 +10,7 @@ from ..generator.matrices import QUICK_EIGH, as_array, diagonalised, is_diagonal
 from ..generator.polynomials import jittered, nodes
 from ..inputs.baths import Spectrum
 from ..inputs.equation import not_hermitian
-from ..inputs.terms import Varying
+from ..inputs.varying import Varying
 from ..limits import in_chunks
 from ..rounding import DERIVED_ROUNDING
 

@@ -15,7 +15,6 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from .. import limits
 from ..generator.matrices import apply, as_array, dag, products, random_elements
-from ..generator.operator import Operator
 from ..generator.polynomials import (
     MOST_PIECES,
     ORDER,
@@ -28,6 +27,7 @@ from ..generator.polynomials import (
     subdivide,
     worst,
 )
+from ..generator.tabulated import Tabulated
 from ..inputs.table import Table
 from ..limits import CHUNK, chunks, in_chunks, require_count
 from .convolution import convolve
@@ -84,7 +84,7 @@ class Memory:
         """Return these breaks, together with those that Y needs."""
         raise NotImplementedError
 
-    def tabulate(self, table: Table) -> Operator:
+    def tabulate(self, table: Table) -> Tabulated:
         raise NotImplementedError
 
 
@@ -118,7 +118,7 @@ class SteadyMemory(Memory):
             probes,
         )
 
-    def tabulate(self, table: Table) -> Operator:
+    def tabulate(self, table: Table) -> Tabulated:
         """Return Y at the times of the table.
 
         Up to a time t, Gamma has no structure in the frequency that is finer than 1 / t. So it is
@@ -149,7 +149,7 @@ class SteadyMemory(Memory):
         values = np.zeros((len(terms), X.size), complex)
         for row, term in zip(values, terms):
             row[used.ravel()] = term[self.places] * X[used]
-        return Operator(len(X), None, values, small.columns)
+        return Tabulated(len(X), None, values, small.columns)
 
 
 class MovingMemory(Memory):
@@ -190,7 +190,7 @@ class MovingMemory(Memory):
             signal, self.height, np.union1d(breaks, self.U.breaks), (edges[1:] + edges[:-1]) / 2
         )
 
-    def tabulate(self, table: Table) -> Operator:
+    def tabulate(self, table: Table) -> Tabulated:
         stacks = (self._at(table.times[part]) for part in chunks(len(table.times), self.n**2))
         return table.tabulate(self.name, stacks, self.left_out)
 

@@ -11,7 +11,7 @@ from ..errors import RegressionWarning, warn
 from ..generator.matrices import largest, zero
 from ..inputs.equation import Equation
 from ..inputs.states import NEGATIVE, Mixture
-from ..inputs.terms import Varying
+from ..inputs.varying import Varying
 from ..rounding import INPUT_ROUNDING
 
 

@@ -29,8 +29,8 @@ from ..generator.matrices import (
     random_elements,
     rotated,
 )
-from ..generator.operator import Operator, norm
 from ..generator.polynomials import jittered, nodes
+from ..generator.tabulated import Tabulated, norm
 from ..inputs.baths import Bath, Spectrum
 from ..inputs.environments import WARNING_LEVEL
 from ..inputs.equation import Equation
@@ -60,7 +60,7 @@ class Terms(NamedTuple):
 
     couplings: list[Coupling]
     channels: dict[int, Snapshot]
-    tensor: Operator | None = None
+    tensor: Tabulated | None = None
     error_rate: float = 0.0  # at which their tables, or the splitting, can change the state
 
 
@@ -78,7 +78,7 @@ def cleaned(X: np.ndarray) -> np.ndarray:
 class Redfield:
     """This class builds X and Y of every bath from the eigenstates of the whole H.
 
-    `assembly.sample` asks it for the `breaks` in time that the baths need, then lets it `enter` its
+    `assemble` asks it for the `breaks` in time that the baths need, then lets it `enter` its
     terms into the table, and last calls `report` for their error.
     """
 
@@ -314,11 +314,11 @@ class Redfield:
                 reading.warn_of_tmax(most, self._strengths[k], elapsed)
         return rate
 
-    def _read_coupling(self, bath: Bath, table: Table) -> Operator:
-        X, values = Operator.of(table.read(bath.coupling)), table.values
+    def _read_coupling(self, bath: Bath, table: Table) -> Tabulated:
+        X, values = Tabulated.of(table.read(bath.coupling)), table.values
         if (
             bath.hermitian
-            and not is_hermitian([X.at(values[k]) for k in X.spanning_rows(values)]).all()
+            and not is_hermitian([X.sparse(values[k]) for k in X.spanning_rows(values)]).all()
         ):
             raise ValueError(
                 f"The coupling of {bath.name} is not Hermitian. Give the whole of it, such as "
@@ -340,7 +340,7 @@ class Redfield:
         return secular.sparse_tensor(self.energies[0], pairs, self.secular_width(self.energies[0]))
 
     def enter(self, table: Table, keep_tensor: bool = False) -> Terms:
-        """Tabulate the terms, at the nodes of `breaks`. See `assembly.sample` for `keep_tensor`."""
+        """Tabulate the terms, at the nodes of `breaks`. See `assemble` for `keep_tensor`."""
         if self.approximation.secular and self.constant:
             return self._steady_secular(self.couplings(table), keep_tensor)
         if not (self.varies or self.approximation.secular or self.approximation.bath_memory):
@@ -371,7 +371,7 @@ class Redfield:
 
     def _steady_secular(self, couplings: list[Coupling], keep_tensor: bool) -> Terms:
         if keep_tensor:
-            return Terms([], {}, Operator.of([(self.steady_tensor(couplings), 0)]))
+            return Terms([], {}, Tabulated.of([(self.steady_tensor(couplings), 0)]))
         # There is up to one channel for each transition, as dense as the eigenvectors are.
         spread = 1 if self.basis is None else np.count_nonzero(self.basis) / self.n
         links = np.count_nonzero(sum(np.abs(as_array(c.X.terms()[0])) for c in couplings))

@@ -14,15 +14,15 @@ from scipy.sparse.csgraph import dijkstra
 
 from .. import limits
 from ..generator.generator import Coupling
-from ..generator.local import LocalOperator, Sites, embedded
+from ..generator.local import LocalTabulated, Sites, embedded
 from ..generator.matrices import dag, largest, rotated
-from ..generator.operator import Operator
 from ..generator.space import Space
 from ..generator.strings import Strings
+from ..generator.tabulated import Tabulated
 from ..inputs.baths import Bath
 from ..inputs.equation import Equation
 from ..inputs.table import Table
-from ..inputs.terms import Varying
+from ..inputs.varying import Varying
 from .readings import History
 from .terms import Redfield, Terms, cleaned, exact_bytes
 
@@ -136,15 +136,17 @@ class Windowed:
         ]
 
     def enter(self, table: Table, keep_tensor: bool = False) -> Terms:
-        def dressed(redfield: Redfield) -> Operator:
+        def dressed(redfield: Redfield) -> Tabulated:
             Y, basis = redfield.enter(table).couplings[0].Y, redfield.basis
             return Y if basis is None else Y.mapped(lambda y: cleaned(rotated(y, dag(basis))))
 
         dims, couplings = self.layout.dims, []
         for terms, windows in self.baths:
-            Xs = [Operator.of(table.read(X)) for X in terms.values()]
-            X = LocalOperator(dims, list(map(list, terms)), Xs)
-            Y = LocalOperator(dims, [list(w) for w, _ in windows], [dressed(r) for _, r in windows])
+            Xs = [Tabulated.of(table.read(X)) for X in terms.values()]
+            X = LocalTabulated(dims, list(map(list, terms)), Xs)
+            Y = LocalTabulated(
+                dims, [list(w) for w, _ in windows], [dressed(r) for _, r in windows]
+            )
             couplings.append(Coupling(X, Y))
         return Terms(couplings, {})
 

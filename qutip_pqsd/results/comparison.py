@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 from .. import plots
 from ..run.plan import Method
 from ..run.tally import FEWEST_EFFECTIVE
-from .data import ResultData, Solution
+from .data import Reference, ResultData
 from .trajectory import fill
 
 _FALSE_ALARM = 1e-3  # the rate that `threshold` promises
@@ -42,7 +42,7 @@ class Comparison:
         observable is lost in its own error bar. Then `agrees` says little.
     """
 
-    def __init__(self, data: ResultData, solution: Solution) -> None:
+    def __init__(self, data: ResultData, solution: Reference) -> None:
         tally, self._times = data.tally, data.times
         if tally.count < 2 and not data.stands_for:
             raise ValueError("One trajectory has no error bar to compare within. Raise ntraj.")

@@ -24,7 +24,7 @@ _SAME_DECAY = 1e-7  # by which two tables of one dissipator may differ
 
 
 @dataclass(frozen=True)
-class Solution:
+class Reference:
     """This is a reference solution: the values of the compared observables, and the states."""
 
     values: dict[int, np.ndarray]
@@ -73,7 +73,7 @@ class ResultData:
     uncertainty: Uncertainty
     shares: list[tuple[int, float]] = field(default_factory=list)  # (count, total weight)
     report: DivisibilityReport | None = None
-    solution: Solution | None = None
+    solution: Reference | None = None
     monitored: int = 0
     stands_for: int = 0  # the ntraj that was asked for, if nothing was random
     source: Source | None = None

@@ -40,7 +40,7 @@ def finish(
             tally = tally.after(run.abandoned)
         if (copies := run.copies(plan.rank)) > 1:
             tally, seeds = tally.repeated(copies), run.seeds.part(0, copies)
-        biases = found.bias[: reported or None]  # without e_ops, those of the probes
+        biases = found.bias[: reported or None]  # without e_ops, those of the test operators
         tolerances = () if plan.integrator.holds_matrices else ("atol", "rtol")
         idle = [key for key in tolerances if job.options[key] is not None]
         stats = {

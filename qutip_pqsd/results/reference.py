@@ -9,7 +9,7 @@ import numpy as np
 import qutip
 
 from .. import costs, limits
-from ..assembly import PROBES, sample
+from ..assembly import PROBES, assemble
 from ..control.loop import Run
 from ..control.planning import Planner
 from ..control.tolerance import Goal
@@ -17,7 +17,7 @@ from ..generator.generator import Generator
 from ..generator.superoperators import LARGEST
 from ..inputs.equation import Equation
 from ..inputs.observables import Observable
-from ..inputs.terms import Scalar
+from ..inputs.varying import Scalar
 from ..integrators.full import MATRICES
 from ..integrators.master import radians
 from ..redfield.pitfalls import why_not_brmesolve
@@ -25,7 +25,7 @@ from ..run.job import Job
 from ..seeds import read_seeds
 from ..stepping.features import SMOOTH, panels
 from .bias import job_of
-from .data import ResultData, Solution
+from .data import Reference, ResultData
 
 _TOLERANCES = {"atol": 1e-12, "rtol": 1e-9}
 _LONGEST_WAIT = 30  # seconds that QuTiP may be expected to take, however much faster we would be
@@ -155,7 +155,7 @@ def _with_full_rank(job: Job, compared: dict[int, Observable]) -> Values:
     return values, done.tally.state_moments().mean if job.stored else np.zeros(0)
 
 
-def solve(data: ResultData) -> Solution:
+def solve(data: ResultData) -> Reference:
     """Return the reference solution. Its stats say which solver made it, and why."""
     generator, times, began = data.equation(), data.times, time.time()
     limits.require(
@@ -185,7 +185,7 @@ def solve(data: ResultData) -> Solution:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             longest, probes = data.options["max_step"] or np.inf, 3 * PROBES // 2
-            generator = sample(equation, times, longest, probes, tolerance=_TOLERANCES["rtol"])
+            generator = assemble(equation, times, longest, probes, tolerance=_TOLERANCES["rtol"])
     if generator.windowed:
         tables += ", and so the reference shares the error of the window"
     if equation and equation.baths:
@@ -211,4 +211,4 @@ def solve(data: ResultData) -> Solution:
     if reason:
         solver, found = "psdesolve", _with_full_rank(own, compared)
     stats = {"solver": solver, "run time": time.time() - began, "reason": reason, "tables": tables}
-    return Solution(*found, stats)
+    return Reference(*found, stats)

@@ -16,15 +16,15 @@ import qutip
 from ..control.uncertainty import Integral, Uncertainty
 from ..generator.curves import Curves
 from ..generator.generator import Coupling, Generator
-from ..generator.local import LocalOperator
-from ..generator.operator import Operator
+from ..generator.local import LocalTabulated
 from ..generator.space import Space
+from ..generator.tabulated import Tabulated
 from ..inputs.observables import Observable
 from ..inputs.states import Mixture
 from ..positivity.report import DivisibilityReport, Witness
 from ..run.tally import Moments, Positivity, Record, Runs, Tally
 from ..seeds import Seeds, Siblings
-from .data import ResultData, Solution
+from .data import Reference, ResultData
 
 FORMAT = 5
 
@@ -108,11 +108,11 @@ _SCHEMA = {
         Generator, "H channels rate_factors rate_columns curves precision couplings tensor basis"
     ),
     "Integral": _Kind(Integral, "moments step size"),
-    "LocalOperator": _Kind(LocalOperator, "dims sites parts"),
+    "LocalOperator": _Kind(LocalTabulated, "dims sites parts"),
     "Mixture": _Kind(Mixture, "probabilities kets"),
     "Moments": _Kind(Moments, "count mean squares"),
     "Observable": _Kind(Observable, "key operator coefficients real silent"),
-    "Operator": _Kind(Operator, "n keys values columns"),
+    "Operator": _Kind(Tabulated, "n keys values columns"),
     "Positivity": _Kind(Positivity, "min_eigenvalue time first_time affected_fraction"),
     "Record": _Kind(Record, "dW measurement"),
     "ResultData": _Kind(
@@ -123,7 +123,7 @@ _SCHEMA = {
     "Runs": _Kind(Runs, "values weights kets shares coefficients"),
     "Seeds": _Kind(Seeds, "groups"),
     "Siblings": _Kind(Siblings, "entropy spawn_key pool_size first count"),
-    "Solution": _Kind(Solution, "values states stats"),
+    "Solution": _Kind(Reference, "values states stats"),
     "Space": _Kind(Space, "dims excitations"),
     "Tally": _Kind(Tally, "expect reaches trace positivity stored states runs records"),
     "Uncertainty": _Kind(Uncertainty, "bias step bound sizes share mixed integrals"),

@@ -29,8 +29,8 @@ from ..generator.matrices import (
     rotated,
     traceless,
 )
-from ..generator.operator import Operator, norm
 from ..generator.polynomials import ORDER, jittered, points
+from ..generator.tabulated import Tabulated, norm
 from ..inputs.observables import Observable
 from ..integrators.block import Integrator
 from ..integrators.products import stored
@@ -62,7 +62,7 @@ class Slow(NamedTuple):
     place: int
     start: complex
     decay: float  # the rate r
-    terms: dict[Columns, Operator]  # in the user's basis
+    terms: dict[Columns, Tabulated]  # in the user's basis
     ranges: np.ndarray  # of each term's values
 
 
@@ -74,7 +74,7 @@ def _parts(generator: Generator, Q: Matrix) -> Iterator[tuple[Columns, Matrix]]:
     """Yield the parts of G+[Q] = i [H, Q] + sum of [X+, Q] Y + Y+ [Q, X], by their coefficients."""
     dense = generator.n <= costs.SMALL or None  # there a call of SciPy costs more than its work
 
-    def terms(op: Operator) -> list[tuple[Matrix, int]]:
+    def terms(op: Tabulated) -> list[tuple[Matrix, int]]:
         return [(stored(term, dense), c) for term, c in zip(op.terms(), op.columns)]
 
     for H, c in terms(generator.H):
@@ -148,7 +148,7 @@ def _slow(job: Job, place: int, op: Matrix) -> Slow:
     )
     kets = job.start.kets
     start = job.start.probabilities @ np.einsum("kn,nk->k", kets.conj(), op @ kets.T)
-    terms = {columns: Operator.of([(D, 0)]) for columns, D in drifts.items()}
+    terms = {columns: Tabulated.of([(D, 0)]) for columns, D in drifts.items()}
     return Slow(place, start, decay, terms, ranges)
 
 

@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from .. import limits
 from ..generator.generator import Generator
 from ..generator.matrices import as_csr, diagonal
-from ..generator.operator import Operator
 from ..generator.space import Space
+from ..generator.tabulated import Tabulated
 from ..inputs.equation import Equation
 from ..inputs.observables import Observable
 from ..inputs.states import Mixture
@@ -98,14 +98,14 @@ class Job:
         fits = all(len(part.kets) <= rank for _, part in self.start.parts)
         return fits and not self.generator.strengths(self.generator.curves.peaks[None]).any()
 
-    def with_probes(self) -> "Job":
+    def with_test_operators(self) -> "Job":
         """Return the job with some operators added, by which the error of states is judged."""
         if self.observables and not self.stored:
             return self
         n, ones = self.n, np.ones((1, 1))
         signs = np.random.default_rng(0).permutation(np.arange(n) % 2 * 2.0 - 1)
-        probes = diagonal(np.linspace(-1, 1, n)), diagonal(signs), as_csr(sp.eye_array(n, k=1))
-        added = [Observable(None, Operator.of([(probe, 0)]), ones) for probe in probes]
+        ops = diagonal(np.linspace(-1, 1, n)), diagonal(signs), as_csr(sp.eye_array(n, k=1))
+        added = [Observable(None, Tabulated.of([(op, 0)]), ones) for op in ops]
         return replace(self, observables=self.observables + added)
 
     def for_trial(self, keep: bool = False) -> "Job":

@@ -7,8 +7,8 @@ import numpy as np
 
 from .. import costs, limits
 from ..generator import matrices
-from ..generator.operator import Operator
-from ..integrators.block import Block, Integrator, KetBlock, Operators
+from ..generator.tabulated import Tabulated
+from ..integrators.block import Block, Integrator, KetBlock, States
 from ..integrators.packing import pack_operators
 from ..integrators.products import multiply, stored
 from ..kernels import scalars
@@ -51,7 +51,7 @@ class Readout:
             entries += [
                 (op, rows * a[:, None], False) for op, a in zip(generator.channels, amplitudes.T)
             ]
-        terms: list[Operator] = []
+        terms: list[Tabulated] = []
         self.sums: list[tuple[slice, np.ndarray, bool] | None] = []
         for op, coefficients, real in entries:
             if op is None or coefficients is None:
@@ -59,7 +59,7 @@ class Readout:
                 continue
             places = slice(len(terms), len(terms) + len(op.columns))
             self.sums.append((places, coefficients[:, op.columns], real))
-            terms += [Operator(op.n, op.keys, row[None], np.zeros(1, int)) for row in op.values]
+            terms += [Tabulated(op.n, op.keys, row[None], np.zeros(1, int)) for row in op.values]
         self.count = len(terms)
         self.stack = pack_operators(terms if self.by_kernel else [], job.n)
         self.entries = terms if self.by_entries else []
@@ -68,7 +68,7 @@ class Readout:
         self.seconds = costs.QUBIT_STEP + costs.SPARSE_ENTRY / 2 * sum(term.size for term in terms)
         self.seconds += 5 * costs.CALL * len(self.callbacks)
 
-    def states(self, blocks: list[Block], factorised: bool) -> tuple[Operators, np.ndarray]:
+    def states(self, blocks: list[Block], factorised: bool) -> tuple[States, np.ndarray]:
         """Return the states in the generator's basis, divided by their weights, and the weights."""
         found = [block.operators(factorised) for block in blocks]
         sizes = np.abs(self.factors)
@@ -79,9 +79,9 @@ class Readout:
         vectors, _, duals = found[0]
         if found[1:]:
             vectors, duals = (np.concatenate([x[k] for x in found], axis=2) for k in (0, 2))
-        return Operators(vectors, coefficients / weights[:, None], duals), weights
+        return States(vectors, coefficients / weights[:, None], duals), weights
 
-    def in_user_basis(self, states: Operators, index: int) -> Operators:
+    def in_user_basis(self, states: States, index: int) -> States:
         elapsed = self.times[index] - self.times[0]
         return states.transformed(partial(self.generator.to_lab, elapsed=elapsed))
 
@@ -104,7 +104,7 @@ class ValueTable:
         )
         self.called: dict[int, list[Any]] = {k: [] for k in readout.callbacks}
 
-    def read(self, index: int, wanted: bool, factorised: bool) -> Operators | None:
+    def read(self, index: int, wanted: bool, factorised: bool) -> States | None:
         """Fill in one output time. Returns the states in the user's basis, if they are `wanted`."""
         readout, block = self.readout, self.blocks[0]
         rows = [each.scalars[:, self._rows] for each in self.blocks]

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import limits
 from ..generator.polynomials import jittered
-from ..integrators.block import Block, Operators
+from ..integrators.block import Block, States
 from ..kernels.lanes import WIDTH
 from ..kernels.workspace import recycling
 from ..seeds import substream, uniform
@@ -38,7 +38,7 @@ class _Outcome(NamedTuple):
     values: list[np.ndarray]
     weights: np.ndarray
     states: list[Moments]
-    kept: list[Operators]
+    kept: list[States]
     noises: list[np.ndarray]
     samples: list[np.ndarray]
     coarse: ValueTable | None  # of the second solution, if the blocks carry one

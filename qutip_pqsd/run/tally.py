@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from ..integrators.block import Operators
+from ..integrators.block import States
 from ..limits import chunks
 
 MIN_SAMPLE = 8  # trajectories before a standard error is trusted: it is then known to a quarter
@@ -33,7 +33,7 @@ class Moments:
         return cls(samples.shape[-1], mean, np.einsum("...k,...k->...", deviations, deviations))
 
     @classmethod
-    def of_states(cls, states: Operators, weights: np.ndarray) -> "Moments":
+    def of_states(cls, states: States, weights: np.ndarray) -> "Moments":
         """Return the moments of each weight times its density matrix."""
         count, n = len(weights), len(states.vectors)
         if not states.is_pure:
@@ -129,13 +129,13 @@ class Runs:
     shares: np.ndarray  # 1, unless results were merged with a probability
     coefficients: np.ndarray | None = None  # ... coefficients of the projectors on those columns
 
-    def states(self, slot: int) -> Operators:
+    def states(self, slot: int) -> States:
         """Return the states at one of the stored times, without their weights."""
         if self.coefficients is None:
             vectors = self.kets[:, slot].T[..., None]
-            return Operators(vectors, np.ones((len(self.kets), 1)), vectors)
+            return States(vectors, np.ones((len(self.kets), 1)), vectors)
         vectors = self.kets[:, slot].swapaxes(0, 1)
-        return Operators(vectors, self.coefficients[:, slot], vectors)
+        return States(vectors, self.coefficients[:, slot], vectors)
 
     def last(self, times: int, factor: float) -> "Runs":
         """Return the runs with only their last states, and their shares times a factor."""

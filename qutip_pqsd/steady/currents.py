@@ -15,7 +15,7 @@ from ..generator.matrices import as_array, dag, hermitian_part, is_hermitian, ro
 from ..generator.polynomials import nodes
 from ..inputs.equation import Equation
 from ..inputs.table import Table
-from ..inputs.terms import Context, read_operator
+from ..inputs.varying import Context, read_operator
 from ..redfield.terms import Redfield
 from .state import read_constant
 

@@ -63,7 +63,7 @@ class _Slope:
     """
 
     def __init__(self, generator: Generator, tolerance: float = 0.0) -> None:
-        energies = generator.H.at(np.ones(1)).diagonal().real
+        energies = generator.H.sparse(np.ones(1)).diagonal().real
         self.form = OperatorForm(generator, energies, tolerance)
         self.turning = (-1j * np.subtract.outer(energies, energies)).astype(self.form.dtype)
 

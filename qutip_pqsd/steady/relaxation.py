@@ -37,7 +37,7 @@ class Corrector(ABC):
     """
 
     def __init__(self, generator: Generator) -> None:
-        self.generator, H = generator, generator.H.at(np.ones(1))
+        self.generator, H = generator, generator.H.sparse(np.ones(1))
         # The size of the terms whose rounding acts like a rate. The diagonal of H is not one of
         # them, since it only turns phases.
         mixing = norm_bound(H - diagonal(H.diagonal()))
@@ -59,7 +59,7 @@ class Corrector(ABC):
         """
 
 
-class Solution(NamedTuple):
+class Iterate(NamedTuple):
     """This is a trial steady state, with the two measures of its error."""
 
     rho: np.ndarray  # from the maximally mixed state, in the corrector's basis
@@ -78,11 +78,11 @@ def _starts(n: int) -> list[np.ndarray]:
     return [np.eye(n, dtype=complex) / n, kick]
 
 
-def _measure(corrector: Corrector, states: list[np.ndarray]) -> tuple[Solution, list[np.ndarray]]:
+def _measure(corrector: Corrector, states: list[np.ndarray]) -> tuple[Iterate, list[np.ndarray]]:
     """Return how good these two states are, and their slopes."""
     slopes = list(map(corrector.slope, states))
     residual = float(np.max([np.linalg.norm(slope / corrector.scale) for slope in slopes]))
-    return Solution(states[0], residual, float(np.linalg.norm(states[0] - states[1]))), slopes
+    return Iterate(states[0], residual, float(np.linalg.norm(states[0] - states[1]))), slopes
 
 
 def _corrected(
@@ -99,7 +99,7 @@ def _scatter(corrector: Corrector, rho: np.ndarray) -> float:
     return max(float(np.linalg.norm(each - rho)) for each in again)
 
 
-def relax(corrector: Corrector) -> Iterator[Solution]:
+def relax(corrector: Corrector) -> Iterator[Iterate]:
     """Yield the best solution after each round, until it settles or stops improving."""
     states, aim = _starts(corrector.generator.n), RESIDUAL / 2
     best, slopes = _measure(corrector, states)
@@ -137,7 +137,7 @@ def _wanted(rho: np.ndarray) -> float:
     return float(np.clip(ACCURACY * np.abs(rho.diagonal()).min(), _FINEST, math.ulp(1.0)))
 
 
-def refined(found: Solution, corrector: Corrector) -> np.ndarray:
+def refined(found: Iterate, corrector: Corrector) -> np.ndarray:
     """Return the state in the equation's basis, with an error far below its least population.
 
     A solution is good only relative to its norm, and a change of basis spreads its error over every

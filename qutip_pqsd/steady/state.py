@@ -8,7 +8,7 @@ import numpy as np
 import qutip
 
 from .. import limits
-from ..assembly import is_constant, sample
+from ..assembly import assemble, is_constant
 from ..errors import (
     AccuracyWarning,
     PositivityWarning,
@@ -19,12 +19,12 @@ from ..errors import (
 from ..generator import superoperators
 from ..generator.generator import Generator
 from ..generator.matrices import dag, hermitian_part, rotated
-from ..generator.operator import Operator
+from ..generator.tabulated import Tabulated
 from ..inputs.equation import Equation, read_approximation, read_equation
 from ..inputs.states import NEGATIVE
 from .direct import Direct
 from .iterative import USUAL_PRODUCTS, Iterative, product_seconds
-from .relaxation import ACCURACY, RESIDUAL, Corrector, Solution, not_found, refined, relax
+from .relaxation import ACCURACY, RESIDUAL, Corrector, Iterate, not_found, refined, relax
 
 
 def read_constant(
@@ -58,11 +58,11 @@ def _as_given(equation: Equation) -> Generator | None:
     if equation.baths or not equation.superoperators:
         return None
     total = sum(op.constant for op in equation.superoperators)
-    tensor = Operator.of([(superoperators.mended(total), 0)])
-    return replace(sample(replace(equation, superoperators=[]), _NOW), tensor=tensor)
+    tensor = Tabulated.of([(superoperators.mended(total), 0)])
+    return replace(assemble(replace(equation, superoperators=[]), _NOW), tensor=tensor)
 
 
-def _solve(generator: Generator, given: Generator) -> tuple[Solution, Corrector]:
+def _solve(generator: Generator, given: Generator) -> tuple[Iterate, Corrector]:
     """Iterate, unless factorising is quicker than the products have been, or than they usually are.
 
     The time of a factorisation is known beforehand, and the number of products is not.
@@ -80,7 +80,7 @@ def _solve(generator: Generator, given: Generator) -> tuple[Solution, Corrector]
     return found, direct
 
 
-def _judge(found: Solution) -> None:
+def _judge(found: Iterate) -> None:
     """Refuse a solution that has not converged, and warn of one that is doubtful or negative."""
     if not found.residual <= RESIDUAL:
         raise not_found(f"the residual stayed at {found.residual:.2g} of the rates")
@@ -158,7 +158,7 @@ def steadystate(
     """
     channels = {"c_ops": c_ops, "ops_and_rates": ops_and_rates}
     equation = read_constant(H, channels, a_ops, sec_cutoff, lamb_shift, "steadystate")
-    generator = sample(equation, _NOW, keep_tensor=True)
+    generator = assemble(equation, _NOW, keep_tensor=True)
     given = _as_given(equation) or generator
     found, corrector = _solve(generator, given)
     _judge(found)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import SIGMAS
 
-from qutip_pqsd.integrators.cut import Spectrum, cut
+from qutip_pqsd.integrators.cut import Eigensystem, cut
 from qutip_pqsd.integrators.dissipation import Group
 from qutip_pqsd.run.pilots import pilot_keys
 
@@ -54,7 +54,7 @@ def test_the_spectrum_of_dependent_signed_columns():
         np.concatenate([Z, Z[..., :1], 0 * Z[..., :1]], axis=2),
         np.array([[1.0, -1, 1, -1, 1, 1]]),
     )
-    spectrum = Spectrum.of(Z, signs)
+    spectrum = Eigensystem.of(Z, signs)
     vectors = spectrum.combine(np.eye(6, dtype=complex)[None])[:, 0]
     np.testing.assert_allclose(
         (vectors * spectrum.values) @ vectors.conj().T, (Z[0] * signs) @ Z[0].conj().T, atol=1e-9

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import TIGHT, ohmic, random_operator, run, sm, sx, sy, sz, tensor_of
 
 from qutip_pqsd import check_p_divisibility, lindblad_form, models, rate_operator
-from qutip_pqsd.assembly import sample
+from qutip_pqsd.assembly import assemble
 from qutip_pqsd.inputs.equation import read_equation
 from qutip_pqsd.positivity.proof import Prover
 
@@ -106,7 +106,7 @@ def test_transposition_is_proved(n):
 def test_the_prover_fails_just_past_the_boundary():
     form = _transposition(3)
     channels = [*form.ops_and_rates, (qutip.jmat(1, "z"), -1e-5)]
-    generator = sample(read_equation(form.H, {"sc_ops": channels}), np.zeros(1))
+    generator = assemble(read_equation(form.H, {"sc_ops": channels}), np.zeros(1))
     assert not Prover(3).proves(generator.snapshot(0), 0)
     _assert_witness(check_p_divisibility(form.H, channels), channels)
 

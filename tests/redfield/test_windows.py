@@ -28,7 +28,7 @@ from qutip_pqsd import (
     models,
     redfield_to_lindblad,
 )
-from qutip_pqsd.generator.local import LocalSum
+from qutip_pqsd.generator.local import LocalOperator
 from qutip_pqsd.generator.space import to_csr
 from qutip_pqsd.generator.strings import Strings
 from qutip_pqsd.integrators.products import multiply, stored
@@ -73,7 +73,7 @@ def test_parts_of_an_operator_are_qutips_partial_trace_and_expansion(dims, data)
     expected = np.einsum(
         traced.reshape(inside * 2), kept, x.reshape(*dims, 5), [*axes, 9], [*range(len(dims)), 9]
     ).reshape(n, 5)
-    local = LocalSum(dims, [(sites, part)])
+    local = LocalOperator(dims, [(sites, part)])
     for found in local @ x, local.whole() @ x, multiply(stored(local), x):
         np.testing.assert_allclose(found, expected, atol=1e-12)
 

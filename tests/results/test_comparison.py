@@ -7,10 +7,10 @@ import qutip
 from support import errors, run, run_redfield, sm, solve, sx, sy, sz, up, weighted
 
 from qutip_pqsd import ComparisonWarning, models
-from qutip_pqsd.assembly import sample
+from qutip_pqsd.assembly import assemble
 from qutip_pqsd.redfield.terms import Redfield
 from qutip_pqsd.results.comparison import Comparison
-from qutip_pqsd.results.data import Solution
+from qutip_pqsd.results.data import Reference
 
 pytestmark = weighted
 
@@ -35,7 +35,7 @@ RIGHT = {
 def _verdicts(model, judged_by, seeds, ntraj):
     solution = run(judged_by, 2).compare_mesolve()
     values = dict(enumerate(solution.reference.expect))
-    exact = Solution(values, np.zeros(0), {})
+    exact = Reference(values, np.zeros(0), {})
     return [Comparison(run(model, ntraj, seeds=seed)._data, exact).agrees for seed in range(seeds)]
 
 
@@ -126,13 +126,13 @@ def test_its_floor_follows_the_observable(size):
 
 def test_a_small_population_that_is_ten_times_too_large_does_not_agree():
     right = models.Model(0 * sz, up, np.linspace(0, 1, 3), [(sm, 1e-5)], [1 - up.proj()])
-    exact = Solution(dict(enumerate(right.exact())), np.zeros(0), {})
+    exact = Reference(dict(enumerate(right.exact())), np.zeros(0), {})
     wrong = Comparison(run(replace(right, ops_and_rates=[(sm, 1e-4)]), 2000)._data, exact)
     assert not wrong.agrees
 
 
 def test_the_reference_does_not_share_the_runs_tables(monkeypatch, tmp_path):
-    monkeypatch.setattr("qutip_pqsd.solver.sample", partial(sample, probes=4))
+    monkeypatch.setattr("qutip_pqsd.solver.assemble", partial(assemble, probes=4))
     result = solve(sz, up, [0, 1], [(sm, lambda t: 500.0 * (0.31 < t < 0.312))], e_ops=sz)
     assert result.expect[0][-1] == pytest.approx(1)  # with so few probes the pulse is missed
     qutip.qsave(result, tmp_path / "run")

@@ -1,4 +1,4 @@
-"""This module defines `Operator`, the tabulated form of an operator that may depend on time."""
+"""This module defines `Tabulated`, the tabulated form of an operator that may depend on time."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ def norm(matrix: Matrix) -> float:
 
 
 @dataclass(frozen=True)
-class Operator:
+class Tabulated:
     """An operator is sum_k coefficients[columns[k]] * term k, with constant matrices as terms.
 
     The coefficients are a row of the generator's curves. All terms share one sparsity pattern.
@@ -48,7 +48,7 @@ class Operator:
     columns: np.ndarray
 
     @classmethod
-    def of(cls, terms: Sequence[tuple[Matrix, int]]) -> "Operator":
+    def of(cls, terms: Sequence[tuple[Matrix, int]]) -> "Tabulated":
         limits.check_time()
         sums: dict[int, Matrix] = {}
         for matrix, column in terms:
@@ -62,7 +62,7 @@ class Operator:
         full = [matrices.as_array(matrix).reshape(1, -1) for matrix in sums.values()]
         return cls(n, None, np.vstack(full) if full[1:] else full[0], np.array(list(sums)))
 
-    def __deepcopy__(self, memo: object) -> "Operator":
+    def __deepcopy__(self, memo: object) -> "Tabulated":
         return self  # it never changes, and may be large
 
     @cached_property
@@ -103,7 +103,7 @@ class Operator:
         """Return `matrix`, or anything else that multiplies columns as that would."""
         return self.matrix(coefficients)
 
-    def at(self, coefficients: np.ndarray) -> sp.csr_array:
+    def sparse(self, coefficients: np.ndarray) -> sp.csr_array:
         return matrices.as_csr(self.matrix(coefficients))
 
     def dense(self, coefficients: np.ndarray) -> np.ndarray:
@@ -115,9 +115,9 @@ class Operator:
     def terms(self) -> list[Matrix]:
         return [self._matrix(values) for values in self.values]
 
-    def mapped(self, function: Callable[[Matrix], Matrix]) -> "Operator":
+    def mapped(self, function: Callable[[Matrix], Matrix]) -> "Tabulated":
         """Return the operator with a linear function applied to each term."""
-        return Operator.of([(function(term), c) for term, c in zip(self.terms(), self.columns)])
+        return Tabulated.of([(function(term), c) for term, c in zip(self.terms(), self.columns)])
 
     @cached_property
     def norms(self) -> np.ndarray:
