@@ -9,8 +9,7 @@ from support import random_hermitian, random_operator
 from qutip_pqsd import rate_operator
 from qutip_pqsd.control.checks import _radius
 from qutip_pqsd.generator import canonical
-from qutip_pqsd.generator.matrices import Snapshot
-from qutip_pqsd.generator.tabulated import norm
+from qutip_pqsd.generator.matrices import Snapshot, norm
 from qutip_pqsd.positivity.search import _Objective
 from qutip_pqsd.stepping.bounds import measure_rates
 

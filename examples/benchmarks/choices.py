@@ -10,7 +10,7 @@ from measuring import ours, timed, use_one_core, verdict, warm_up
 from threadpoolctl import threadpool_limits
 
 from qutip_pqsd import models
-from qutip_pqsd.integrators import products
+from qutip_pqsd.generator import operators
 
 SEEDS = range(1, 9)
 
@@ -52,7 +52,7 @@ def blas_rate():
     """Of the products with the trajectories' columns, beside a large square product."""
     square = np.random.default_rng(0).random((1024, 1024))
     peak = 2 * 1024**3 / timed(np.matmul, square, square)[0]
-    original, totals = products.apply, np.zeros(2)
+    original, totals = operators.apply, np.zeros(2)
 
     def counted(matrix, columns):
         began = time.perf_counter()
@@ -61,7 +61,7 @@ def blas_rate():
         totals[:] += flops, time.perf_counter() - began
         return out
 
-    products.apply = counted
+    operators.apply = counted
     for rank, ntraj in (1, 64), (4, 16):
         totals[:] = 0
         ours(models.hot_chain(10), ntraj, rank=rank)
@@ -70,7 +70,7 @@ def blas_rate():
             f"hot_chain(10) at rank {rank}: products at {share:.0%} of {peak / 1e9:.0f} GFlop/s, "
             f"target 50%: {verdict(share >= 0.5)}"
         )
-    products.apply = original
+    operators.apply = original
 
 
 def two_cores():

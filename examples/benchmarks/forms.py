@@ -40,7 +40,7 @@ def on_states():
     (group,) = Dissipation(generator, 0, None, False).groups(0.0, 2)
 
     def on_factor():
-        return list(group.images(V)), group.loss @ V
+        return list(group.images(V)), group.loss.apply(V)
 
     report("hot_chain(9), on a factor of rank 4", on_factor, "on rho", lambda: pair(ROW, rho))
 

@@ -9,8 +9,9 @@ from measuring import in_new_process, ours, timed, verdict
 
 from qutip_pqsd import models
 from qutip_pqsd.generator.local import LocalOperator
+from qutip_pqsd.generator.operators import stored
 from qutip_pqsd.generator.space import to_csr
-from qutip_pqsd.integrators import cut, factor, products
+from qutip_pqsd.integrators import cut, factor
 from qutip_pqsd.kernels.workspace import empty, recycling
 
 SEEDS = 1001, 1002, 1003
@@ -79,11 +80,11 @@ def kernels(spins=18, rank=16):
     rng, n = np.random.default_rng(0), 2**spins
     x, y, z = (empty((n, 2, rank), np.complex64) for _ in range(3))
     x[:] = y[:] = z[:] = rng.standard_normal(x.shape)
-    H = products.in_single(products.stored(to_csr(models.wire(spins).H)))
+    H = stored(to_csr(models.wire(spins).H)).in_single()
     # As on the wire, the operator of a window keeps the parity, and so is half empty.
     parities = np.array([k.bit_count() % 2 for k in range(16)])
     part = rng.standard_normal((16, 16)) * (parities[:, None] == parities)
-    Y = products.in_single(products.stored(LocalOperator([2] * spins, [((0, 1, 2, 3), part)])))
+    Y = LocalOperator([2] * spins, [((0, 1, 2, 3), part)]).in_single()
     joined = factor._joined([x, y, z], np.ones(3))
     spectrum = cut.Eigensystem(np.ones((2, 3 * rank)), joined, None)
     mixing, square = np.ones((2, 3 * rank, rank)), np.ones((2000, 2000), np.float32)
@@ -93,11 +94,11 @@ def kernels(spins=18, rank=16):
     for name, call, work, peak in [
         (
             "a term of the series of H",
-            lambda: products.clenshaw_term(H, (x, y, z, y), (1, 0, 1)),
-            4 * x.nbytes + 8 * H.nnz,
+            lambda: H.clenshaw_term((x, y, z, y), (1, 0, 1)),
+            4 * x.nbytes + 8 * H.matrix().nnz,
             copying,
         ),
-        ("a window's operator", lambda: products.multiply(Y, x), 2 * x.nbytes, copying),
+        ("a window's operator", lambda: Y.apply(x), 2 * x.nbytes, copying),
         ("joining columns", lambda: factor._joined([x, y, z], np.ones(3)), 6 * x.nbytes, copying),
         ("their Gram matrix", lambda: cut._gram(joined), 2 * n * (6 * rank) ** 2, blas),
         ("mixing them", lambda: spectrum.combine(mixing), 2 * n * 24 * rank**2, blas),

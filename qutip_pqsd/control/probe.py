@@ -21,13 +21,13 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from .. import limits
 from ..assembly import PROBES
-from ..generator.matrices import Matrix, apply, diagonal, random_vectors
+from ..generator.matrices import apply, compact, diagonal, in_single, random_vectors
+from ..generator.operators import Operator, SparseOperator
 from ..generator.polynomials import ORDER, Measured, Sampler, jittered, nodes, refine
 from ..generator.tabulated import Tabulated
 from ..inputs.environments import Exponents
 from ..inputs.equation import Equation
 from ..inputs.varying import Varying
-from ..integrators.products import clenshaw_term, in_single, multiply, stored
 from ..kernels.workspace import empty
 from ..redfield.levels import Levels
 from ..redfield.readings import History, Reading
@@ -140,7 +140,7 @@ class Probe:
         self,
         equation: Equation,
         H: Tabulated,
-        Xs: list[list[Matrix]],
+        Xs: list[list[Operator]],
         tlist: np.ndarray,
         history: History,
         start: np.ndarray | None,
@@ -151,10 +151,10 @@ class Probe:
         if start is not None:
             self.v = self.v + start / np.linalg.norm(start)
         self.v = self.v[:, None] / np.linalg.norm(self.v)
-        self._H = stored(H.terms()[0] / self.radius, False)
+        self._H = SparseOperator(compact(H.terms()[0] / self.radius, False))
         self._dtype: type = complex
         if 16 * H.n * _LAST_ORDER > limits.SPARE_BYTES:
-            self._H, self._dtype = in_single(self._H), np.complex64
+            self._H, self._dtype = SparseOperator(in_single(self._H.matrix())), np.complex64
         self._powers: list[np.ndarray] = []  # T_k(H) v, in blocks of rows
 
         band = Varying(diagonal(np.array([-self.radius, self.radius])))
@@ -203,7 +203,7 @@ class Probe:
         ]
         self.errors_left = list(map(np.add, changes, self.unresolved))
 
-    def _unresolved(self, envelope: np.ndarray, X: Matrix, change: float) -> float:
+    def _unresolved(self, envelope: np.ndarray, X: Operator, change: float) -> float:
         """Return by how much the error that this envelope allows in Y v exceeds that change."""
         if envelope.max() * np.linalg.norm(X @ self.v) <= change:  # even if it acted everywhere
             return 0.0
@@ -215,12 +215,12 @@ class Probe:
         self._powers.append(block)
         if not known:
             block[0] = self.v
-            block[1] = multiply(self._H, block[0])
+            block[1] = self._H.apply(block[0])
             known, block = list(block[:2]), block[2:]
         older, newer = known
         for row in block:
             limits.check_time()
-            older, newer = newer, clenshaw_term(self._H, (newer, older, newer, row), (2, -1, 0))
+            older, newer = newer, self._H.clenshaw_term((newer, older, newer, row), (2, -1, 0))
 
     def _series(self, values: np.ndarray) -> np.ndarray:
         """Return the c_jk of a function on the grid, from twice as many nodes as orders."""
@@ -232,12 +232,12 @@ class Probe:
         series[:, 0] /= 2
         return series
 
-    def _sum(self, series: np.ndarray, X: Matrix) -> np.ndarray:
+    def _sum(self, series: np.ndarray, X: Operator) -> np.ndarray:
         """Return Y v, by Clenshaw's recurrence over j with vectors as its coefficients."""
-        unit, size = np.abs(series).max() or 1.0, X.size() / len(self.v) ** 0.5 or 1.0
-        series, X = series / unit, stored(1 / size * X)
+        unit, size = np.abs(series).max() or 1.0, X.frobenius() / len(self.v) ** 0.5 or 1.0
+        series, X = series / unit, 1 / size * X
         if self._dtype is not complex:
-            series, X = in_single(series), in_single(X)
+            series, X = in_single(series), X.in_single()
         newer, older = np.zeros((2, *self.v.shape), self._dtype)
         edges = np.cumsum([0, *map(len, self._powers)])
         at_once = max(_AT_ONCE, int(limits.SPARE_BYTES / 8 / newer.nbytes))
@@ -247,12 +247,12 @@ class Probe:
                 apply(rows[:, start:end], block[..., 0])
                 for block, start, end in zip(self._powers, edges, edges[1:])
             )
-            mixed = np.ascontiguousarray(multiply(X, np.transpose(mixed)).T)[..., None]
+            mixed = np.ascontiguousarray(X.apply(np.transpose(mixed)).T)[..., None]
             for j in reversed(range(len(rows))):
                 limits.check_time()
                 factors = 2 if first + j else 1, -1, 1
                 older, newer = (
                     newer,
-                    clenshaw_term(self._H, (newer, older, mixed[j], older), factors),
+                    self._H.clenshaw_term((newer, older, mixed[j], older), factors),
                 )
         return unit * size * newer.astype(complex)

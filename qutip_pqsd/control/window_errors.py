@@ -117,8 +117,8 @@ class Windows:
     def _terms(self, generator: Generator, op: Tabulated) -> list[Any]:
         """Return each term at the peak of its coefficient. A memory is taken at the end."""
         if self.equation.approximation.bath_memory:
-            return [op.for_products(generator.row(self.tlist[-1]))]
-        return [op.for_products(row) for row in np.diag(generator.curves.peaks)[op.columns]]
+            return [op.at(generator.row(self.tlist[-1]))]
+        return [op.at(row) for row in np.diag(generator.curves.peaks)[op.columns]]
 
     def _images(self, generator: Generator, pairs: list[Coupling]) -> list[np.ndarray]:
         """Return Y v for the probe's vector v, for each bath and each term of its X."""
@@ -130,7 +130,7 @@ class Windows:
         peaks, last = np.diag(generator.curves.peaks), generator.row(self.tlist[-1])
         memory, v = self.equation.approximation.bath_memory, self._probe.v
         return [
-            np.array([Y.for_products(row) @ v for row in ([last] if memory else peaks[X.columns])])
+            np.array([Y.at(row) @ v for row in ([last] if memory else peaks[X.columns])])
             for X, Y in ((pair.X, pair.Y) for pair in pairs)
         ]
 

@@ -11,29 +11,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import matrices
-from .local import LocalOperator
 from .matrices import Matrix, Snapshot, as_csr, dag
+from .operators import Operator, stored
 
 Pairs = Sequence[tuple[Matrix, Matrix]]  # X and Y of each term
 Indices = Sequence[np.ndarray]  # a, b, c and d, which broadcast against each other
 
 
-def _size(matrix: Matrix) -> float:
-    if isinstance(matrix, LocalOperator):
-        return matrix.size()
-    return float(np.linalg.norm(matrix.data if sp.issparse(matrix) else matrix))
+def coupling_channels(X: Operator, Y: Operator, dense: bool | None = None) -> list[Operator]:
+    """Return the channels (s X +- Y / s) / sqrt(2), whose rates are +1 and -1.
 
-
-def _balance(X: Matrix, Y: Matrix) -> float:
-    """Return the s for which both channels of a coupling have the least norm."""
-    x, y = _size(X), _size(Y)
-    return (y / x) ** 0.5 if x and y else 0.0
-
-
-def coupling_channels(X: Matrix, Y: Matrix) -> list[Matrix]:
-    """Return the channels (s X +- Y / s) / sqrt(2), whose rates are +1 and -1."""
-    s = _balance(X, Y)
-    return [s / 2**0.5 * X + (sign / (s * 2**0.5) if s else 0) * Y for sign in (1, -1)]
+    The number s is that for which both have the least norm.
+    """
+    x, y = X.frobenius(), Y.frobenius()
+    s = (y / x) ** 0.5 if x and y else 0.0
+    return [X.plus(Y, s / 2**0.5, sign / (s * 2**0.5) if s else 0, dense) for sign in (1, -1)]
 
 
 def coupling_terms(pairs: Pairs, n: int) -> Snapshot:
@@ -41,7 +33,7 @@ def coupling_terms(pairs: Pairs, n: int) -> Snapshot:
     shift, ops = matrices.zero(n), list[sp.csr_array]()
     for X, Y in pairs:
         shift = shift + matrices.hermitian_part(as_csr(-1j * (dag(X) @ Y)))
-        ops += map(as_csr, coupling_channels(X, Y))
+        ops += [as_csr(L.matrix()) for L in coupling_channels(stored(X), stored(Y))]
     return Snapshot(shift, ops, np.tile([1.0, -1.0], len(pairs)))
 
 

@@ -17,8 +17,8 @@ from . import matrices, superoperators
 from .canonical import canonical
 from .curves import Curves
 from .dissipator import coupling_channels, coupling_terms
-from .local import LocalTabulated
 from .matrices import Matrix, Snapshot, as_csr, dag
+from .operators import stored
 from .tabulated import Tabulated
 
 
@@ -36,7 +36,7 @@ class Coupling:
     @property
     def flat(self) -> bool:
         """Whether Y is a positive multiple of X, so that there is no negative rate."""
-        if isinstance(self.Y, LocalTabulated):
+        if self.Y.is_local:
             return False
         if not self.constant or self.X.size != self.Y.size:
             return not self.Y.values.any()
@@ -86,7 +86,7 @@ class Generator:
     @property
     def windowed(self) -> bool:
         """Whether the couplings are held as their parts on a few subsystems."""
-        return any(isinstance(pair.Y, LocalTabulated) for pair in self.couplings)
+        return any(pair.Y.is_local for pair in self.couplings)
 
     @property
     def closed(self) -> bool:
@@ -164,14 +164,13 @@ class Generator:
         """
         if self.tensor is not None:
             H, ops, rates = self.snapshot(t)
-        else:
-            row = self.row(t)
-            H, ops = self.H.matrix(row), [op.matrix(row) for op in self.channels]
-            for pair in self.couplings:
-                ops += coupling_channels(pair.X.for_products(row), pair.Y.for_products(row))
-            rates = np.r_[self.rates(row), np.tile([1.0, -1.0], len(self.couplings))]
-        H, *ops = (matrices.as_array(m) if matrices.is_dense(m) else m for m in [H, *ops])
-        return Snapshot(H, ops, rates)
+            return Snapshot(stored(H), list(map(stored, ops)), rates)
+        row = self.row(t)
+        ops = [op.at(row) for op in self.channels]
+        for pair in self.couplings:
+            ops += coupling_channels(pair.X.at(row), pair.Y.at(row))
+        rates = np.r_[self.rates(row), np.tile([1.0, -1.0], len(self.couplings))]
+        return Snapshot(self.H.at(row), ops, rates)
 
     def steady_groups(self) -> dict[int, Snapshot]:
         """Return the channels with a constant operator, grouped by the curve of their rate."""

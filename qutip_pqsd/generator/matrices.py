@@ -9,9 +9,10 @@ import scipy.sparse as sp
 
 from .. import limits
 
-Matrix: TypeAlias = Any  # a csr_array or an ndarray, or in products a LocalOperator
+Matrix: TypeAlias = Any  # a csr_array or an ndarray
 SPARSE_COST = 8  # of an entry in a sparse product, over one in BLAS, as measured
 QUICK_EIGH = 512  # the dimension that is diagonalised in a few tenths of a second
+_POWER_STEPS = 12  # of the power method, which then has the norm of a dense matrix to about 10%
 _HERMITIAN = 1e-10, 1e-14  # the defect allowed, of the traceless part and of the whole: rounding
 
 
@@ -106,6 +107,26 @@ def norm_bound(matrix: Matrix) -> float:
     return float(np.sqrt(moduli.sum(axis=0).max()) * np.sqrt(moduli.sum(axis=1).max()))
 
 
+def norm(matrix: Matrix) -> float:
+    """Estimate the spectral norm from above.
+
+    For a sparse matrix this is a bound. For a dense one that bound would be too high by its size,
+    so the power method is used, with a margin.
+    """
+    if sp.issparse(matrix):
+        return norm_bound(matrix)
+    x = np.random.default_rng(0).standard_normal((len(matrix), 2)).astype(matrix.real.dtype)
+    tiny = np.finfo(x.dtype).tiny
+    for _ in range(_POWER_STEPS):
+        limits.check_time()
+        x = x / (np.linalg.norm(x, axis=0) + tiny)
+        image = matrix @ x
+        norms = np.linalg.norm(image, axis=0)
+        x = matrix.T @ (image / (norms + tiny)).conj()
+        x = x.conj()
+    return 1.2 * float(norms.max())
+
+
 def traceless(matrix: sp.csr_array) -> sp.csr_array:
     mean = matrix.trace() / matrix.shape[0]
     return matrix - mean * identity(matrix.shape[0]) if mean else matrix
@@ -126,6 +147,25 @@ def is_hermitian(matrices: Sequence[sp.csr_array]) -> np.ndarray:
 def is_dense(matrix: Matrix) -> bool:
     """Return whether BLAS on the full matrix beats a sparse product, or it is not sparse at all."""
     return not sp.issparse(matrix) or SPARSE_COST * matrix.nnz > matrix.shape[0] * matrix.shape[1]
+
+
+def compact(matrix: Matrix, dense: bool | None = None) -> Matrix:
+    """Return it dense or sparse, by default whichever is faster, and real if it can be."""
+    if is_dense(matrix) if dense is None else dense:
+        array = as_array(matrix)
+        return array if array.dtype.kind == "f" or array.imag.any() else array.real.copy()
+    out = sp.csr_array(matrix)
+    if out.dtype.kind == "c" and not out.data.imag.any():
+        out.data = out.data.real.copy()
+    if out.nnz < 2**31:
+        out.indptr, out.indices = (
+            x.astype(np.int32, copy=False) for x in (out.indptr, out.indices)
+        )
+    return out
+
+
+def in_single(matrix: Matrix) -> Matrix:
+    return matrix.astype(np.complex64 if matrix.dtype.kind == "c" else np.float32, copy=False)
 
 
 def product(a: sp.csr_array, b: sp.csr_array) -> sp.csr_array:

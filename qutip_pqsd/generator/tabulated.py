@@ -1,51 +1,33 @@
-"""This module defines `Tabulated`, the tabulated form of an operator that may depend on time."""
+"""An operator that may depend on time, as constant matrices with tabulated coefficients."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from .. import limits
+from .. import costs, limits
 from . import matrices
-from .matrices import Matrix
-
-_POWER_STEPS = 12  # of the power method, which then has the norm of a dense matrix to about 10%
-
-
-def norm(matrix: Matrix) -> float:
-    """Estimate the spectral norm from above.
-
-    For a sparse matrix this is a bound. For a dense one that bound would be too high by its size,
-    so the power method is used, with a margin.
-    """
-    if sp.issparse(matrix):
-        return matrices.norm_bound(matrix)
-    x = np.random.default_rng(0).standard_normal((len(matrix), 2)).astype(matrix.real.dtype)
-    tiny = np.finfo(x.dtype).tiny
-    for _ in range(_POWER_STEPS):
-        limits.check_time()
-        x = x / (np.linalg.norm(x, axis=0) + tiny)
-        image = matrix @ x
-        norms = np.linalg.norm(image, axis=0)
-        x = matrix.T @ (image / (norms + tiny)).conj()
-        x = x.conj()
-    return 1.2 * float(norms.max())
+from .matrices import Matrix, norm
+from .operators import Operator, stored
 
 
-@dataclass(frozen=True)
 class Tabulated:
-    """An operator is sum_k coefficients[columns[k]] * term k, with constant matrices as terms.
+    """The operator sum_k coefficients[columns[k]] * term k, with constant matrices as terms.
 
     The coefficients are a row of the generator's curves. All terms share one sparsity pattern.
     """
 
-    n: int
-    keys: np.ndarray | None  # row * n + column of each entry, or None if all are stored
-    values: np.ndarray  # (terms, entries)
-    columns: np.ndarray
+    is_local = False  # as for an `Operator`
+
+    def __init__(
+        self, n: int, keys: np.ndarray | None, values: np.ndarray, columns: np.ndarray
+    ) -> None:
+        self.n = n
+        self.keys = keys  # row * n + column of each entry, or None if all are stored
+        self.values = values  # (terms, entries)
+        self.columns = columns
 
     @classmethod
     def of(cls, terms: Sequence[tuple[Matrix, int]]) -> "Tabulated":
@@ -80,6 +62,16 @@ class Tabulated:
         return matrices.SPARSE_COST * self.size > self.n**2
 
     @property
+    def cost(self) -> float:
+        """The rough seconds for a product with one column."""
+        return costs.product(self.n, self.size)
+
+    @property
+    def nbytes(self) -> float:
+        """The memory that it takes at one time, in the form for products."""
+        return 16.0 * (self.n**2 if self.filled else 2 * self.size)
+
+    @property
     def places(self) -> np.ndarray:
         return np.arange(self.size) if self.keys is None else self.keys
 
@@ -99,9 +91,9 @@ class Tabulated:
         factors = coefficients[self.columns]
         return self._matrix((factors if factors.imag.any() else factors.real) @ self.values)
 
-    def for_products(self, coefficients: np.ndarray) -> Matrix:
-        """Return `matrix`, or anything else that multiplies columns as that would."""
-        return self.matrix(coefficients)
+    def at(self, coefficients: np.ndarray, dense: bool | None = None) -> Operator:
+        """Return it for one row of coefficients, in the form that `stored` chooses."""
+        return stored(self.matrix(coefficients), dense)
 
     def sparse(self, coefficients: np.ndarray) -> sp.csr_array:
         return matrices.as_csr(self.matrix(coefficients))

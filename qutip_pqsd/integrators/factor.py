@@ -28,7 +28,7 @@ from ..stepping.grid import Steps
 from .block import Integrator, KetBlock
 from .cut import Eigensystem, FactorBlock, cut
 from .dissipation import Dissipation, Group
-from .products import single_error
+from .precision import single_error
 from .propagators import Precision, UnitarySteps
 from .sparse import Sparse, alternate
 
@@ -167,7 +167,7 @@ class Factor(Integrator):
     def estimate(generator: Generator, rank: int) -> float:
         """Estimate the seconds for one trajectory and step."""
         n, size, m = generator.n, _group_size(generator, rank), generator.num_channels
-        applied = sum(costs.product(n, op.size) for op in generator.operators)
+        applied = sum(op.cost for op in generator.operators)
         applied += (generator.tensor is not None) * m * costs.product(n, n * n)
         blended = _is_blended(generator, rank)
         columns = (2 if blended else size + 1) * rank
@@ -178,7 +178,7 @@ class Factor(Integrator):
             4 * costs.FLOP * (side + 2 * rank) + 4 * costs.ENTRY
         )
         cuts = -(-m // size) * (1 if size == 1 or blended else 2 + generator.signed / 2)
-        turning = costs.product(n, generator.H.size) * (1 if generator.H.size <= n else 10)
+        turning = generator.H.cost * (1 if generator.H.size <= n else 10)
         calls = costs.CUT_CALLS * (rank + 1 / 2) / _COLUMNS
         return costs.COPIES * (rank * (4 * applied + turning) + cuts * cutting) + cuts * calls
 
@@ -286,7 +286,7 @@ class Factor(Integrator):
         a, signs = damp(block.vectors), block.signs
         parts, inner, rates = self._jumps(group, a, signs, h, substream(streams, 0))
         parts = [a, *parts]
-        if group.damps_by_rows or len(parts) <= 3:
+        if not group.loss.prefers_blocks or len(parts) <= 3:
             parts = [damp(part) for part in parts]
         else:
             parts[:] = (

@@ -17,7 +17,7 @@ from ..stepping.grid import Steps
 from .block import Block, Integrator, States
 from .liouvillian import Superoperators, from_coordinates, paired_propagators, to_coordinates
 from .master import MasterEquation, radians
-from .products import single_error
+from .precision import single_error
 from .runge_kutta import Controller
 
 MATRICES = 48  # of the size of rho: sixteen slopes and eight others, for each of two solutions

@@ -10,7 +10,7 @@ from ..generator.matrices import diagonal, norm_bound
 from ..generator.polynomials import jittered
 from ..stepping.features import SMOOTH, jumps, panels, with_breaks
 from .operator_form import OperatorForm, slope_seconds
-from .products import SINGLE_TOLERANCE, suits_single
+from .precision import SINGLE_TOLERANCE, suits_single
 from .runge_kutta import EIGHTH, FIFTH
 
 _ROUNDED_STEP = 0.05  # radians, at which the formula of order eight errs by 0.05^9 / 9! = 5e-18

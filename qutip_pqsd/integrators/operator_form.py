@@ -17,10 +17,11 @@ import scipy.sparse as sp
 from .. import costs
 from ..generator import superoperators
 from ..generator.generator import Generator
-from ..generator.matrices import Matrix, as_array, dag, diagonal
+from ..generator.matrices import as_array, dag, diagonal
+from ..generator.operators import DenseOperator, Operator, stored
 from ..generator.tabulated import Tabulated
 from ..kernels.factors import add_adjoint
-from .products import in_single, multiply, stored, suits_single
+from .precision import suits_single
 
 
 class _Term:
@@ -30,17 +31,17 @@ class _Term:
         self.op, self.dense, self.single = op, dense, single
         full = op.keys is None or (op.filled if dense is None else dense)
         fixed = stored(op.terms()[0], full)
-        self.fixed, self.values = in_single(fixed) if single else fixed, op.values
+        self.fixed, self.values, self.full = fixed.in_single() if single else fixed, op.values, full
         if full and op.keys is not None and not op.constant:
             self.values = np.array([as_array(term).ravel() for term in op.terms()])
 
-    def __call__(self, row: np.ndarray) -> Matrix:
+    def __call__(self, row: np.ndarray) -> Operator:
         if self.op.constant:
             return self.fixed
         entries = row[self.op.columns] @ self.values
-        if not sp.issparse(self.fixed):
-            return entries.reshape(self.fixed.shape)
-        self.fixed.data = entries
+        if self.full:
+            return DenseOperator(entries.reshape(self.op.n, -1))
+        self.fixed.matrix().data = entries
         return self.fixed
 
     @cached_property
@@ -53,12 +54,13 @@ class _Term:
         """Whether it is constant, and Hermitian to its rounding."""
         if not self.op.constant:
             return False
-        rounding = self.op.n * np.finfo(self.fixed.dtype).eps * self.op.norms[0]
-        return bool(abs(self.fixed - dag(self.fixed)).max() <= rounding)
+        matrix = self.fixed.matrix()
+        rounding = self.op.n * np.finfo(matrix.dtype).eps * self.op.norms[0]
+        return bool(abs(matrix - dag(matrix)).max() <= rounding)
 
 
 def _product_seconds(op: Tabulated) -> float:
-    return 4 * costs.CALL + op.n * (costs.product(op.n, op.size) + costs.ENTRY * op.n)
+    return 4 * costs.CALL + op.n * (op.cost + costs.ENTRY * op.n)
 
 
 def _is_cheaper_joined(ops: list[sp.csr_array]) -> bool:
@@ -118,21 +120,21 @@ class OperatorForm:
         """Return G[rho], for one row of the generator's coefficients."""
         n = self.generator.n
         # The slope is Hermitian, so this and its adjoint add up to it.
-        half = -1j * multiply(self.H(row), rho) if self.H else np.zeros_like(rho)
+        half = -1j * self.H(row).apply(rho) if self.H else np.zeros_like(rho)
         for column, superoperator in self.supers.items():
             half += row[column].real / 2 * (superoperator @ rho.ravel()).reshape(n, n)
         if self.tensor:
-            half += (self.tensor(row) @ rho.T.ravel()).reshape(n, n).T / 2
+            half += (self.tensor(row).matrix() @ rho.T.ravel()).reshape(n, n).T / 2
         rates = self.generator.rates(row) if self.channels else row
         products = [(L, L, float(rates[j]) / 2) for j, L in self.channels.items()]
         for X, Y, factor in products + [(X, Y, 1.0) for X, Y in self.pairs]:
-            moved = multiply(Y(row), rho)
+            moved = Y(row).apply(rho)
             if factor != 1:
                 moved *= factor
             if X.hermitian:
                 add_adjoint(moved, -1)
-                half -= multiply(X(row), moved)
+                half -= X(row).apply(moved)
             else:
-                half += multiply(X(row), dag(moved)) - multiply(X.adjoint(row.conj()), moved)
+                half += X(row).apply(dag(moved)) - X.adjoint(row.conj()).apply(moved)
         add_adjoint(half, 1)
         return half

@@ -13,12 +13,12 @@ from scipy.special import jv
 from .. import costs, limits
 from ..generator import matrices
 from ..generator.generator import Generator
+from ..generator.operators import DenseOperator, DiagonalOperator, Operator, stored
 from ..generator.polynomials import subdivide
 from ..generator.tabulated import Tabulated
 from ..kernels.sparse import Propagators
 from ..limits import require_count
 from ..stepping.grid import MAGNUS_POINTS, Steps, distinct
-from .products import chebyshev_sum, in_single, multiply, stored
 
 # The fourth-order commutator-free Magnus rule: two exponentials, each mixing H at two times.
 _MIX = 0.5 + np.array([[1, -1], [-1, 1]]) * np.sqrt(3) / 3
@@ -157,28 +157,28 @@ class UnitarySteps:
         self.H, self.dense, self.offset = generator.H, dense, 1 + len(generator.channels)
         self.table, found, self.error = propagators(generator, steps, precision)
         self.matrices = [
-            U.diagonal() if matrices.is_diagonal(U) else stored(U)
+            DiagonalOperator(U.diagonal()) if matrices.is_diagonal(U) else stored(U)
             for U in (op.terms()[0] for op in found)
         ]
-        self._formed: dict[int, np.ndarray] = {}  # by leg, for the blocks that follow
+        self._formed: dict[int, Operator] = {}  # by leg, for the blocks that follow
         self.steady = stored(self.H.terms()[0], dense) if self.H.constant and not found else None
         if single:
-            self.matrices = list(map(in_single, self.matrices))
-            self.steady = None if self.steady is None else in_single(self.steady)
+            self.matrices = [U.in_single() for U in self.matrices]
+            self.steady = self.steady and self.steady.in_single()
 
     def __call__(self, leg: int, columns: np.ndarray) -> np.ndarray:
         first, last = self.table.starts[leg : leg + 2]
         if self.matrices or first == last:
             for kind in self.table.kinds[first:last]:
-                columns = multiply(self.matrices[kind - self.offset], columns)
+                columns = self.matrices[kind - self.offset].apply(columns)
             return columns
         if len(columns) > costs.SMALL:
             return self._evolve(first, last, columns)
         if (U := self._formed.get(leg)) is None:
-            U = self._evolve(first, last, np.eye(len(columns), dtype=complex))
-            if len(self._formed) * U.nbytes < limits.SPARE_BYTES:
+            U = DenseOperator(self._evolve(first, last, np.eye(len(columns), dtype=complex)))
+            if len(self._formed) * 16 * U.n**2 < limits.SPARE_BYTES:
                 self._formed[leg] = U
-        return multiply(U, columns)
+        return U.apply(columns)
 
     def _evolve(self, first: int, last: int, x: np.ndarray) -> np.ndarray:
         for part in range(first, last):
@@ -189,7 +189,7 @@ class UnitarySteps:
     def _series(self, part: int, x: np.ndarray) -> np.ndarray:
         H, kind, scale = self.steady, self.table.kinds[part], self.table.scales[part]
         if H is None:
-            H = stored(self.H.matrix(self.table.coefficients[part]), self.dense)
+            H = self.H.at(self.table.coefficients[part], self.dense)
         series = self.table.series[kind, : self.table.lengths[kind]]
         series = series * (-1j) ** (np.arange(len(series)) % 4)
-        return chebyshev_sum(H, float(scale), series, np.ascontiguousarray(x))
+        return H.chebyshev_sum(float(scale), series, np.ascontiguousarray(x))

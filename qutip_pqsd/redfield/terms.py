@@ -26,11 +26,12 @@ from ..generator.matrices import (
     diagonalised,
     is_hermitian,
     kron,
+    norm,
     random_elements,
     rotated,
 )
 from ..generator.polynomials import jittered, nodes
-from ..generator.tabulated import Tabulated, norm
+from ..generator.tabulated import Tabulated
 from ..inputs.baths import Bath, Spectrum
 from ..inputs.environments import WARNING_LEVEL
 from ..inputs.equation import Equation

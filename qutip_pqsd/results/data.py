@@ -89,12 +89,12 @@ class ResultData:
         return self.generator
 
 
-def _differ(a: Snapshot, b: Snapshot) -> bool:
+def _differ(a: Snapshot, b: Snapshot, n: int) -> bool:
     """Return whether two equations differ, by what each does to one random state.
 
     Their channels cannot be compared, since those are not unique.
     """
-    psi, phi = random_vectors(a.H.shape[0])
+    psi, phi = random_vectors(n)
 
     def parts(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
         jumps, losses = 0 * psi, 0 * psi
@@ -123,7 +123,7 @@ def _same_equation(a: Generator | None, b: Generator | None, times: np.ndarray) 
     for t in spots:
         local = a.windowed and b.windowed  # then neither need be written out
         x, y = (each.for_products(t) if local else each.lab_snapshot(t) for each in (a, b))
-        if _differ(x, y):
+        if _differ(x, y, a.n):
             return False
     return True
 

@@ -24,16 +24,17 @@ from ..generator.matrices import (
     Matrix,
     apply,
     as_csr,
+    compact,
     dag,
+    norm,
     random_vectors,
     rotated,
     traceless,
 )
 from ..generator.polynomials import ORDER, jittered, points
-from ..generator.tabulated import Tabulated, norm
+from ..generator.tabulated import Tabulated
 from ..inputs.observables import Observable
 from ..integrators.block import Integrator
-from ..integrators.products import stored
 from ..limits import chunks
 from ..stepping.features import with_breaks
 from .job import Job
@@ -75,7 +76,7 @@ def _parts(generator: Generator, Q: Matrix) -> Iterator[tuple[Columns, Matrix]]:
     dense = generator.n <= costs.SMALL or None  # there a call of SciPy costs more than its work
 
     def terms(op: Tabulated) -> list[tuple[Matrix, int]]:
-        return [(stored(term, dense), c) for term, c in zip(op.terms(), op.columns)]
+        return [(compact(term, dense), c) for term, c in zip(op.terms(), op.columns)]
 
     for H, c in terms(generator.H):
         yield _columns([c], []), 1j * (H @ Q - Q @ H)
@@ -132,7 +133,7 @@ def _may_be_slow(job: Job, op: Matrix, share: float) -> bool:
 
 def _slow(job: Job, place: int, op: Matrix) -> Slow:
     generator, basis = job.generator, job.generator.basis
-    Q = stored(op if basis is None else rotated(op, basis), job.n <= costs.SMALL or None)
+    Q = compact(op if basis is None else rotated(op, basis), job.n <= costs.SMALL or None)
     sums = {_CONSTANT: 0 * Q}
     for columns, part in _parts(generator, Q):
         sums[columns] = part + sums.get(columns, 0 * Q)
@@ -144,7 +145,9 @@ def _slow(job: Job, place: int, op: Matrix) -> Slow:
     drifts[_CONSTANT] = drifts[_CONSTANT] + decay * op
     # A change of sign can turn a value into its negative, which doubles the range.
     ranges = (
-        2 * (1 + generator.signed) * np.array([norm(stored(traceless(D))) for D in drifts.values()])
+        2
+        * (1 + generator.signed)
+        * np.array([norm(compact(traceless(D))) for D in drifts.values()])
     )
     kets = job.start.kets
     start = job.start.probabilities @ np.einsum("kn,nk->k", kets.conj(), op @ kets.T)

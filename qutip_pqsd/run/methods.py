@@ -19,7 +19,7 @@ from ..integrators.dissipation import Dissipation
 from ..integrators.factor import Factor, rounding_in_single
 from ..integrators.full import MATRICES, Integrated, Propagated
 from ..integrators.liouvillian import Superoperators, preparation_seconds
-from ..integrators.products import fits_single
+from ..integrators.precision import fits_single
 from ..integrators.propagators import Precision
 from ..integrators.sparse import Sparse, choose_substeps
 from ..integrators.spectral import Spectral
@@ -269,11 +269,11 @@ class SplitMethod(Method):
         return Factor.estimate(self.generator, rank) if fits else math.inf
 
     def seconds(self, rank: int) -> tuple[float, float]:
-        job, generator, bound = self.job, self.generator, self.pilots(rank).bound
+        generator, bound = self.generator, self.pilots(rank).bound
         count, propagation = self.count(*self._asked(rank)), 0.0
         if not generator.H.constant:
             radians = bound.energy @ np.diff(bound.edges) * bound.unit
-            propagation = 8 * (radians + count) * rank * costs.product(job.n, generator.H.size)
+            propagation = 8 * (radians + count) * rank * generator.H.cost
         pilots = costs.PILOTS * (rank == 1) * (1 + generator.num_channels / 10)
         return pilots + 100 * propagation, count * self._step_seconds(rank) + propagation
 

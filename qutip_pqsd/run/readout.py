@@ -7,10 +7,10 @@ import numpy as np
 
 from .. import costs, limits
 from ..generator import matrices
+from ..generator.operators import stored
 from ..generator.tabulated import Tabulated
 from ..integrators.block import Block, Integrator, KetBlock, States
 from ..integrators.packing import pack_operators
-from ..integrators.products import multiply, stored
 from ..kernels import scalars
 from ..kernels.lanes import WIDTH, allocate
 from ..kernels.operators import expectations
@@ -126,9 +126,9 @@ class ValueTable:
                 return None
         inner, self.weights[index] = readout.states(self.blocks, wanted and factorised)
         states = readout.in_user_basis(inner, index)
-        for k, term in enumerate(readout.terms):
+        for k, op in enumerate(readout.terms):
             own = states if k < readout.in_lab else inner
-            value = own.traces(multiply(term, own.vectors))
+            value = own.traces(op.apply(own.vectors))
             self.parts[index, 0, k], self.parts[index, 1, k] = value.real, value.imag
         if wanted or readout.callbacks:
             states = states.in_double()

@@ -15,7 +15,7 @@ from ..generator import dissipator
 from ..generator.generator import Generator
 from ..generator.matrices import as_array
 from ..integrators.operator_form import OperatorForm
-from ..integrators.products import SINGLE_TOLERANCE
+from ..integrators.precision import SINGLE_TOLERANCE
 from ..kernels.factors import add_adjoint
 from .relaxation import Corrector
 

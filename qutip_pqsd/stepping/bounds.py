@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..generator.generator import Generator
-from ..generator.matrices import Matrix, Snapshot, apply
+from ..generator.matrices import Snapshot
+from ..generator.operators import Operator
 from ..generator.polynomials import jittered
 from .features import panels
 from .grid import Steps, inside
@@ -48,12 +49,12 @@ def _dissipative_rate(snapshot: Snapshot, psi: np.ndarray) -> float:
 
     If the means l displace the ket faster than that, it is their rate.
     """
-    directions = [apply(snapshot.H, psi), np.zeros_like(psi), np.zeros_like(psi)]
+    directions = [snapshot.H @ psi, np.zeros_like(psi), np.zeros_like(psi)]
     means, displacement_rate = [], np.zeros(psi.shape[1])
     for j, (L, c) in enumerate(zip(snapshot.ops, snapshot.rates)):
-        image = apply(L, psi)
+        image = L @ psi
         l = _dots(psi, image)
-        v, back = image - l * psi, apply(L.T, psi.conj()).conj() - l.conj() * psi
+        v, back = image - l * psi, (L.T @ psi.conj()).conj() - l.conj() * psi
         directions[1] += np.sqrt(abs(c)) * np.exp(2.4j * j * j) * v
         directions[2] += abs(c) * back * l
         displacement_rate += abs(c) * np.abs(l) * (np.sqrt(_squares(v)) + np.sqrt(_squares(back)))
@@ -64,16 +65,16 @@ def _dissipative_rate(snapshot: Snapshot, psi: np.ndarray) -> float:
     floors = 1e-24 * _squares(directions[0]), _NOISE_FLOOR * signal, 1e-24 * _squares(directions[2])
     across = (direction - _dots(psi, direction) * psi for direction in directions)
     for u in psi, *(u / np.sqrt(_squares(u) + floor + 1e-300) for u, floor in zip(across, floors)):
-        rates = [abs(c) * _squares(apply(L, u) - l * u) for L, c, l in zip(*snapshot[1:], means)]
+        rates = [abs(c) * _squares(L @ u - l * u) for L, c, l in zip(*snapshot[1:], means)]
         fastest = max(fastest, np.sum(rates, axis=0).mean())
     return fastest
 
 
-def _taylor_terms(H: Matrix, x: np.ndarray) -> np.ndarray:
+def _taylor_terms(H: Operator, x: np.ndarray) -> np.ndarray:
     """Return the Taylor coefficients of exp(-iHs) x, of shape (n, order, column)."""
     terms = [x]
     for k in range(1, _ORDER + 1):
-        terms.append(-1j / k * apply(H, terms[-1]))
+        terms.append(-1j / k * (H @ terms[-1]))
     return np.stack(terms, axis=1)
 
 
@@ -102,8 +103,8 @@ def _derivatives(snapshot: Snapshot, psi: np.ndarray) -> np.ndarray:
 
     total, decayed = np.zeros(1, complex), np.zeros_like(kets)
     for L, c in zip(snapshot.ops, snapshot.rates):
-        images = apply(L, kets)
-        decayed += apply(L.T, images.conj()).conj() * (c / 2)
+        images = L @ kets
+        decayed += (L.T @ images.conj()).conj() * (c / 2)
         seen = elements(images)
         total = total + c * outer(seen, seen)
     own, lost = elements(kets), elements(decayed)
@@ -120,7 +121,7 @@ def measure_rates(snapshot: Snapshot, kets: np.ndarray, unit: float) -> Rates:
     if not snapshot.ops:
         return Rates(0.0, 0.0, 0.0, 0.0)
     H, ops, _ = snapshot
-    scaled, psi = Snapshot(H / unit, ops, snapshot.rates / unit), np.ascontiguousarray(kets.T)
+    scaled, psi = Snapshot(1 / unit * H, ops, snapshot.rates / unit), np.ascontiguousarray(kets.T)
     sizes = _derivatives(scaled, psi)
     return Rates(_dissipative_rate(scaled, psi), sizes[0], sizes[1], sizes[4])
 

@@ -31,7 +31,6 @@ from qutip_pqsd import (
 from qutip_pqsd.generator.local import LocalOperator
 from qutip_pqsd.generator.space import to_csr
 from qutip_pqsd.generator.strings import Strings
-from qutip_pqsd.integrators.products import multiply, stored
 
 pytestmark = weighted
 HOT = qutip.OhmicEnvironment(T=2.0, alpha=0.03, wc=20.0, s=1.0)
@@ -74,7 +73,7 @@ def test_parts_of_an_operator_are_qutips_partial_trace_and_expansion(dims, data)
         traced.reshape(inside * 2), kept, x.reshape(*dims, 5), [*axes, 9], [*range(len(dims)), 9]
     ).reshape(n, 5)
     local = LocalOperator(dims, [(sites, part)])
-    for found in local @ x, local.whole() @ x, multiply(stored(local), x):
+    for found in local @ x, local.matrix() @ x, local.apply(x):
         np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
