@@ -63,7 +63,7 @@ figure, (current, emission) = plt.subplots(1, 2, figsize=(9, 3.4))
 current.semilogx(couplings, 1e3 * secular, "C1", label="Secular")
 current.semilogx(couplings, 1e3 * full, "C0", label="Non-secular")
 current.semilogx(couplings, 1e3 * local, "k--", linewidth=0.9, label="Local, in closed form")
-current.set(xlabel="Coupling g", ylabel="Heat current × 1000")
+current.set(xlabel="Pair g", ylabel="Heat current × 1000")
 current.legend()
 for k, (g, spectrum) in enumerate(spectra.items()):
     emission.plot(w, spectrum, f"C{k + 2}", label=f"g = {g}")

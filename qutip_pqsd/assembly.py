@@ -27,6 +27,7 @@ from .generator.matrices import (
 )
 from .generator.polynomials import nodes
 from .generator.tabulated import Tabulated
+from .generator.terms import Channel
 from .inputs.channels import real_rate
 from .inputs.equation import Equation, not_hermitian
 from .inputs.table import Table
@@ -190,7 +191,9 @@ def assemble(
     H = Tabulated.of([(traceless(matrix), column) for matrix, column in hamiltonian])
     if H.constant:
         H = Tabulated.of([(hermitian_part(H.terms()[0]), 0)])
-    generator = Generator(H, ops, factors, columns, curves, precision)
+    generator = Generator(
+        H, [Channel(*each, curves) for each in zip(ops, factors, columns)], curves, precision
+    )
     if redfield and redfield.basis is not None:
         # Superoperators may have added to H. What they add is turned like any other term.
         added = [(part.H, column) for column, part in parts.items()] or [(0 * H.terms()[0], 0)]
@@ -201,7 +204,7 @@ def assemble(
         generator = generator.plus(part, column)
     error = rounding + baths.error_rate + (redfield.report() if redfield else 0.0)
     require_numbers(error, "The error of the baths in a_ops")
-    return replace(generator, couplings=baths.couplings, tensor=baths.tensor, error_rate=error)
+    return replace(generator.with_terms(baths.terms), error_rate=error)
 
 
 def is_constant(equation: Equation) -> bool:

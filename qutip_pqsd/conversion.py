@@ -171,8 +171,10 @@ class LindbladForm:
             )
         ops = [to_csr(op) for op, _ in self.ops_and_rates]
         snapshot = Snapshot(to_csr(self.H), ops, np.array([c for _, c in self.ops_and_rates]))
+        n = self.H.shape[0]
+        each = (superoperators.entries(n, op.nnz**2) for op in ops)
         limits.require(
-            100 * superoperators.entries_needed(snapshot),
+            superoperators.ENTRY_BYTES * superoperators.total_entries(n, snapshot.H.nnz, each),
             "This Liouvillian",
             "psdesolve takes H and ops_and_rates as they are, and builds no superoperator for "
             "them.",

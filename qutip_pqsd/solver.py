@@ -162,7 +162,7 @@ class PSDESolver:
             options["rank"] in (None, 1)
             and options["method"] != "full"
             and equation.monitored
-            and not job.generator.negative_channels[: equation.monitored].any()
+            and not any(c.signed for c in job.generator.channels[: equation.monitored])
         )
         if self._heterodyne is None and (options["store_measurement"] or (kept and measured)):
             self._reminders.of_heterodyne(bool(options["store_measurement"]))

@@ -31,7 +31,7 @@ def report(name, own, other_name, other):
 
 def on_states():
     generator = generator_of(models.hot_chain(9))
-    n, energies = generator.n, generator.H.sparse(ROW).diagonal().real
+    n, energies = generator.n, generator.constant_H.diagonal().real
     V = np.random.default_rng(0).standard_normal((n, 4, 2)) @ [1, 1j]
     rho = V @ V.conj().T
     channels = replace(generator.as_channels, H=generator.H)

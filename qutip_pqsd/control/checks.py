@@ -13,7 +13,6 @@ from scipy.ndimage import maximum_filter1d
 
 from ..generator.matrices import Matrix, dag, largest, random_vectors
 from ..inputs.observables import Observable
-from ..integrators.master import radians
 from ..rounding import ROUNDING
 from ..run.drifts import Drifts
 from ..run.job import Job
@@ -142,7 +141,7 @@ class Checks:
         self.ntraj, self.drifts = ntraj, drifts
         generator, self.started = plan.integrator.generator, plan.steps.stops > 0
         self.exponentials = job.start.scale * plan.integrator.error * self.started
-        self.rounding = np.finfo(float).eps * (radians(generator, job.span) + len(plan.steps))
+        self.rounding = np.finfo(float).eps * (generator.radians(job.span) + len(plan.steps))
         # With the tables of coefficients, relative to a value. No refinement reduces it.
         self.floor = self.rounding + table_error(generator)
         self.building = job.start.scale * job.generator.error_rate * job.span * self.started

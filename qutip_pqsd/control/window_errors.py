@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..generator.generator import Coupling, Generator
+from ..generator.generator import Generator
 from ..generator.matrices import zero
 from ..generator.tabulated import Tabulated
+from ..generator.terms import Pair
 from ..inputs.equation import Approximation, Equation
 from ..inputs.observables import Observable
 from ..inputs.states import Mixture
@@ -120,7 +121,7 @@ class Windows:
             return [op.at(generator.row(self.tlist[-1]))]
         return [op.at(row) for row in np.diag(generator.curves.peaks)[op.columns]]
 
-    def _images(self, generator: Generator, pairs: list[Coupling]) -> list[np.ndarray]:
+    def _images(self, generator: Generator, pairs: list[Pair]) -> list[np.ndarray]:
         """Return Y v for the probe's vector v, for each bath and each term of its X."""
         if self._probe is None:
             Xs = [self._terms(generator, pair.X) for pair in pairs]
@@ -149,9 +150,9 @@ class Windows:
         generator = self.generator(width)
         if self.layout.is_exact(width):
             return Candidate(generator, WindowError(width), np.zeros(0), 0.0)
-        ours, probe = self._images(generator, generator.couplings), self._probe
+        ours, probe = self._images(generator, _windowed(generator)), self._probe
         assert probe
-        norms = [pair.X.bound(generator.curves.peaks[None])[0] for pair in generator.couplings]
+        norms = [pair.X.bound(generator.peaks)[0] for pair in _windowed(generator)]
         while True:
             seen = np.array([_length(np.subtract(a, b)) for a, b in zip(probe.images, ours)])
             missing = seen + [uncertainty.sum() for uncertainty in probe.errors_left]
@@ -181,7 +182,8 @@ class Windows:
         if not (wider := next(fitting, 0)) or not self._probe:
             return None
         both = self.generator(width, wider)
-        images = self._images(both, both.couplings)
+        found = _windowed(both)
+        images = self._images(both, found)
         changes = np.array([_length(b - a) for a, b in zip(images, images[count:])])
         shown = changes > _LEAST_SEEN * candidate.missing
         if candidate.missing[~shown].sum() > _LEAST_SEEN * candidate.missing.sum():
@@ -189,12 +191,14 @@ class Windows:
         # What the other baths leave unexplained is made up for by these.
         factors = np.where(shown, np.maximum(candidate.missing / (changes + 1e-300), 1), 0)
         factors *= candidate.missing.sum() / candidate.missing[shown].sum() / candidate.attenuation
-        pairs: list[Any] = list(zip(both.couplings, both.couplings[count:]))
+        pairs: list[Any] = list(zip(found, found[count:]))
         amplified = (
-            [Coupling(a.X, a.Y.plus(b.Y, 1 - x, x)) for (a, b), x in zip(pairs, sign * factors)]
+            [Pair(a.X, a.Y.plus(b.Y, 1 - x, x)) for (a, b), x in zip(pairs, sign * factors)]
             for sign in (1, -1)
         )
-        sides = [replace(both, couplings=each) for each in (both.couplings[:count], *amplified)]
+        sides = [
+            replace(both, terms=[*both.channels, *each]) for each in (found[:count], *amplified)
+        ]
         unseen = sum(map(_length, map(np.subtract, self._probe.images, images[count:])))
         unseen += sum(each.sum() for each in self._probe.unresolved)
         return sides, unseen / candidate.missing.sum()
@@ -242,6 +246,10 @@ class Windows:
             if self.excess(candidate.error) <= WINDOW_SHARE or not noisy:
                 break
         return candidate
+
+
+def _windowed(generator: Generator) -> list[Pair]:
+    return [pair for pair in generator.pairs if pair.Y.is_local]
 
 
 def _length(images: np.ndarray) -> float:

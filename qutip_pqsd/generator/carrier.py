@@ -14,6 +14,7 @@ from scipy.sparse.linalg import lsqr
 from .generator import Generator
 from .matrices import as_csr, diagonal, norm_bound
 from .tabulated import Tabulated
+from .terms import Term
 
 # A term averages out if it turns this many times faster than all else. The error is the inverse.
 _SEPARATION = 1e7
@@ -45,11 +46,9 @@ def without_carrier(generator: Generator, span: float) -> Generator:
     """Return the generator without its dominant energies, or unchanged if it has none."""
     if generator.windowed:  # it would have to be diagonalised
         return generator
-    peaks = generator.curves.peaks[None]
+    peaks = generator.peaks
     steady = generator.H.columns == 0
-    slow = (
-        generator.strengths(peaks).sum() + generator.H.bound(peaks * (np.arange(peaks.size) > 0))[0]
-    )
+    slow = generator.peak_rate + generator.H.bound(peaks * (np.arange(peaks.size) > 0))[0]
     if not generator.constant:
         slow += 1 / (span or np.inf)  # no table can hold a drive that is resonant with the carrier
     if not steady.any() or generator.H.norms[steady][0] <= _DOMINANT * slow:
@@ -60,14 +59,14 @@ def without_carrier(generator: Generator, span: float) -> Generator:
         generator, hopping = generator.in_eigenbasis(), 0.0
         H = as_csr(generator.H.terms()[0])
     energies, slow, n = H.diagonal().real, slow + hopping, generator.n
-    if not np.ptp(energies) > _DOMINANT * slow > 0 or not generator.as_channels.only_channels:
+    if not np.ptp(energies) > _DOMINANT * slow > 0 or not generator.fixed_channels:
         return generator
-    # The shift that couplings add to H may be lost to rounding, as it would be in any input.
+    # The shift that pairs add to H may be lost to rounding, as it would be in any input.
     generator = generator.as_channels
 
     levels = np.arange(n) * (n + 1)
     keys = np.unique(
-        np.concatenate([levels, *(op.places for op in [generator.H, *generator.channels])])
+        np.concatenate([levels, *(op.places for op in [generator.H, *generator.operators])])
     )
     frequencies = energies[keys // n] - energies[keys % n]
     order, lines = np.argsort(frequencies), np.zeros(len(keys), int)
@@ -82,17 +81,14 @@ def without_carrier(generator: Generator, span: float) -> Generator:
         (term if c else as_csr(term - sp.diags_array(term.diagonal())), c)
         for term, c in zip(resonant.terms(), resonant.columns)
     ]
-    parts = [
-        (j, _entries_of(op, lines_of(op) == line))
-        for j, op in enumerate(generator.channels)
-        for line in np.unique(lines_of(op))
+    parts: list[Term] = [
+        channel.through(_entries_of(channel.op, lines_of(channel.op) == line))
+        for channel in generator.channels
+        for line in np.unique(lines_of(channel.op))
     ]
-    owners = [j for j, _ in parts]
     return replace(
         generator,
         H=Tabulated.of([*terms, (diagonal(remainders), 0)]),
-        channels=[op for _, op in parts],
-        rate_factors=generator.rate_factors[owners],
-        rate_columns=generator.rate_columns[owners],
+        terms=parts,
         carrier=energies - remainders,
     )

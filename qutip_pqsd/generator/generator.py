@@ -1,66 +1,39 @@
-"""This module defines `Generator`, the master equation over one stretch of time as arrays.
+"""The master equation over one stretch of time, as arrays.
 
-    G[rho] = -i[H, rho] + sum_j c_j (L_j rho L_j+ - {L_j+ L_j, rho} / 2)
-             + sum over couplings (Y rho X+ + X rho Y+ - X+ Y rho - rho Y+ X) + tensor[rho]
+    G[rho] = -i[H, rho] + sum over terms of D[rho]
 
-For any s > 0, a coupling is the channels (s X +- Y / s) / sqrt(2) at the rates +-1, and the shift
-(X+ Y - Y+ X) / 2i of H. It is carried as X and Y, which are smooth in time where those are not.
+``terms.py`` has the kinds of term.
 """
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..rounding import DERIVED_ROUNDING
 from . import matrices, superoperators
 from .canonical import canonical
 from .curves import Curves
-from .dissipator import coupling_channels, coupling_terms
-from .matrices import Matrix, Snapshot, as_csr, dag
-from .operators import stored
+from .matrices import Snapshot, as_csr, dag
+from .polynomials import jittered
 from .tabulated import Tabulated
+from .terms import Channel, Pair, Tensor, Term, actions, lindblad
+
+_LOOKS = 16  # irregular times, over which the mean of a rough estimate is taken
 
 
-@dataclass(frozen=True)
-class Coupling:
-    """A coupling is the operators X and Y of one bath in a Redfield equation."""
-
-    X: Tabulated
-    Y: Tabulated
-
-    @property
-    def constant(self) -> bool:
-        return self.X.constant and self.Y.constant
-
-    @property
-    def flat(self) -> bool:
-        """Whether Y is a positive multiple of X, so that there is no negative rate."""
-        if self.Y.is_local:
-            return False
-        if not self.constant or self.X.size != self.Y.size:
-            return not self.Y.values.any()
-        x, y = self.X.values[0], self.Y.values[0]
-        ratio = max(np.vdot(x, y).real, 0) / (np.vdot(x, x).real or 1)
-        return bool(np.linalg.norm(y - ratio * x) <= DERIVED_ROUNDING * np.linalg.norm(y))
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Generator:
-    """A generator holds H, the channels and the couplings of the equation above.
+    """H and the terms of the dissipator, of which the channels come first.
 
     Their coefficients are the functions in `curves`, and a row is the values of those at one time.
-    Rate j is rate_factors[j] times the real curve in the column rate_columns[j].
     """
 
     H: Tabulated  # traceless
-    channels: list[Tabulated]
-    rate_factors: np.ndarray
-    rate_columns: np.ndarray
+    terms: list[Term]
     curves: Curves
     precision: float  # relative to the rates, what rounding and interpolation leave unknown
-    couplings: list[Coupling] = field(default_factory=list)
-    tensor: Tabulated | None = None  # a superoperator with too many terms to split into channels
     basis: np.ndarray | None = None  # the columns between which all these matrices are taken
     # Energies that were taken out of H, and act only on what is read off: see `carrier.py`.
     carrier: np.ndarray | None = None
@@ -71,6 +44,8 @@ class Generator:
     def __deepcopy__(self, memo: object) -> "Generator":
         return self  # it never changes, and may be large
 
+    # What kind of equation it is.
+
     @property
     def n(self) -> int:
         return self.H.n
@@ -79,141 +54,162 @@ class Generator:
     def constant(self) -> bool:
         return self.curves.constant
 
-    @property
-    def only_channels(self) -> bool:
-        return not self.couplings and self.tensor is None
-
-    @property
-    def windowed(self) -> bool:
-        """Whether the couplings are held as their parts on a few subsystems."""
-        return any(pair.Y.is_local for pair in self.couplings)
+    @cached_property
+    def constant_terms(self) -> bool:
+        return all(term.constant for term in self.terms)
 
     @property
     def closed(self) -> bool:
-        return self.only_channels and not self.channels
+        return not self.terms
+
+    @cached_property
+    def signed(self) -> bool:
+        """Whether any rate can be negative."""
+        return any(term.signed for term in self.terms)
+
+    @cached_property
+    def channels(self) -> list[Channel]:
+        """The terms that are single channels. Only these can be monitored."""
+        return [term for term in self.terms if isinstance(term, Channel)]
+
+    @cached_property
+    def pairs(self) -> list[Pair]:
+        """The terms that have an X and a Y, the channels among them."""
+        return [term for term in self.terms if isinstance(term, Pair)]
 
     @property
+    def only_channels(self) -> bool:
+        return len(self.channels) == len(self.terms)
+
+    @property
+    def only_pairs(self) -> bool:
+        return len(self.pairs) == len(self.terms)
+
+    @cached_property
+    def fixed_channels(self) -> bool:
+        """Whether `as_channels` can write all its terms as channels."""
+        return all(term.fixed_channels for term in self.terms)
+
+    @cached_property
     def num_channels(self) -> int:
-        in_tensor = 0 if self.tensor is None else self.n**2 - 1
-        return len(self.channels) + 2 * len(self.couplings) + in_tensor
+        return sum(term.num_channels for term in self.terms)
 
-    @property
+    @cached_property
     def operators(self) -> list[Tabulated]:
-        """The operators of the channels, followed by X and Y of each coupling."""
-        return self.channels + [op for pair in self.couplings for op in (pair.X, pair.Y)]
+        """The n x n operators of all the terms."""
+        return [op for term in self.terms for op in term.operators]
 
-    @property
+    @cached_property
     def filled(self) -> bool:
         """Whether any of `operators` is applied as a dense matrix."""
         return any(op.filled for op in self.operators)
 
     @cached_property
-    def steady_channels(self) -> bool:
-        """Whether the dissipation is constant in time."""
-        steady = all(op.constant for op in self.operators)
-        return steady and not self.rate_columns.any() and self.tensor is None
+    def windowed(self) -> bool:
+        """Whether any of `operators` is held as its parts on a few subsystems."""
+        return any(op.is_local for op in self.operators)
+
+    # How large it is.
+
+    @property
+    def peaks(self) -> np.ndarray:
+        """One row, with a bound on the modulus of each coefficient."""
+        return self.curves.peaks[None]
+
+    def strengths(self, rows: np.ndarray) -> np.ndarray:
+        """Estimate from above the rate of each term, by row and by term."""
+        return _by_row([term.strength(rows) for term in self.terms], rows)
 
     @cached_property
-    def negative_channels(self) -> np.ndarray:
-        """For each channel, whether its rate is ever negative."""
-        extremes = self.rate_factors * self.curves.ranges[:, self.rate_columns]
-        return extremes.min(axis=0) < -1e-15 * extremes.max(axis=0)
+    def peak_rate(self) -> float:
+        """The greatest sum of `strengths` that it can have."""
+        return float(self.strengths(self.peaks).sum())
 
     @cached_property
-    def signed(self) -> bool:
-        """Whether any rate can be negative."""
-        flat = all(pair.flat for pair in self.couplings)
-        return bool(self.negative_channels.any()) or not flat or self.tensor is not None
+    def peak_frequency(self) -> float:
+        """A bound on the Bohr frequencies of H at all times."""
+        return 2 * float(self.H.bound(self.peaks)[0])
 
-    def rates(self, coefficients: np.ndarray) -> np.ndarray:
-        rates = coefficients[..., self.rate_columns].real * self.rate_factors
-        return np.where(self.negative_channels, rates, np.maximum(rates, 0.0))
+    def radians(self, span: float) -> float:
+        """Estimate from above the angle by which anything turns or decays in this time."""
+        rows = self.curves(self.curves.breaks[0] + span * jittered(_LOOKS))
+        return span * float((2 * self.H.bound(rows) + self.strengths(rows).sum(axis=1)).mean())
 
-    def strengths(self, coefficients: np.ndarray) -> np.ndarray:
-        """Estimate |c_j| |L_j|^2 from above, by row of coefficients and by channel or term."""
-        strengths = np.abs(coefficients[:, self.rate_columns].real * self.rate_factors)
-        for j, op in enumerate(self.channels):
-            strengths[:, j] *= op.bound(coefficients) ** 2
-        others = [2 * p.X.bound(coefficients) * p.Y.bound(coefficients) for p in self.couplings]
-        others += [] if self.tensor is None else [self.tensor.bound(coefficients)]
-        return np.column_stack([strengths, *others])
+    @property
+    def entries(self) -> float:
+        """About how many entries its superoperator has."""
+        return superoperators.total_entries(self.n, self.H.size, (x.entries for x in self.terms))
+
+    # The equation at one time.
 
     def row(self, t: float) -> np.ndarray:
         return self.curves(np.array([t]))[0]
 
-    def pairs(self, row: np.ndarray) -> list[tuple[Matrix, Matrix]]:
-        return [(pair.X.matrix(row), pair.Y.matrix(row)) for pair in self.couplings]
+    def rates(self, rows: np.ndarray) -> np.ndarray:
+        """Return the rates of the `channels`, by row and by channel."""
+        return _by_row([2 * channel.scale(rows) for channel in self.channels], rows)
+
+    @property
+    def constant_H(self) -> sp.csr_array:
+        """The part of H that does not depend on time."""
+        return self.H.sparse(np.arange(self.curves.series.shape[2]) == 0)
 
     def snapshot(self, t: float) -> Snapshot:
         """Return the whole equation at the time t as H and channels, in `basis`."""
         row = self.row(t)
-        parts = [
-            Snapshot(self.H.sparse(row), [op.sparse(row) for op in self.channels], self.rates(row))
-        ]
-        if self.couplings:
-            parts.append(coupling_terms(self.pairs(row), self.n))
-        if self.tensor is not None:
-            parts.append(superoperators.split(self.tensor.sparse(row)))
-        H, ops, rates = zip(*parts)
-        return Snapshot(sum(H[1:], H[0]), sum(ops, []), np.concatenate(rates))
+        return lindblad(self.terms, row, self.H.sparse(row))
 
     def for_products(self, t: float) -> Snapshot:
-        """Return H and the channels, dense where that is faster.
-
-        The couplings' shift of H is left out.
-        """
-        if self.tensor is not None:
-            H, ops, rates = self.snapshot(t)
-            return Snapshot(stored(H), list(map(stored, ops)), rates)
+        """Do the same with each matrix as an `Operator`, and without the terms' shift of H."""
         row = self.row(t)
-        ops = [op.at(row) for op in self.channels]
-        for pair in self.couplings:
-            ops += coupling_channels(pair.X.at(row), pair.Y.at(row))
-        rates = np.r_[self.rates(row), np.tile([1.0, -1.0], len(self.couplings))]
-        return Snapshot(self.H.at(row), ops, rates)
+        ops, rates, _ = actions(self.terms, row)
+        return Snapshot(self.H.at(row), ops, np.array(rates))
 
-    def steady_groups(self) -> dict[int, Snapshot]:
-        """Return the channels with a constant operator, grouped by the curve of their rate."""
-        groups: dict[int, list[int]] = {}
-        for j, op in enumerate(self.channels):
-            if op.constant:
-                groups.setdefault(int(self.rate_columns[j]), []).append(j)
-        return {
-            column: Snapshot(
-                matrices.zero(self.n),
-                [as_csr(self.channels[j].terms()[0]) for j in group],
-                self.rate_factors[group],
-            )
-            for column, group in groups.items()
-        }
+    def liouvillian(self) -> sp.csr_array:
+        """Return the sparse superoperator of a constant equation."""
+        row = np.ones(1)
+        whole = [x.superoperator.terms()[0] for x in self.terms if isinstance(x, Tensor)]
+        return sum(whole, superoperators.join(lindblad(self.pairs, row, self.H.sparse(row))))
 
-    def plus(self, terms: Snapshot, column: int = 0) -> "Generator":
-        """Return the generator with these terms added, times the curve in that column."""
-        H = [*zip(self.H.terms(), self.H.columns), (matrices.traceless(terms.H), column)]
-        return replace(
-            self,
-            H=Tabulated.of([(as_csr(term), c) for term, c in H]),
-            channels=self.channels + [Tabulated.of([(op, 0)]) for op in terms.ops],
-            rate_factors=np.r_[self.rate_factors, terms.rates],
-            rate_columns=np.r_[self.rate_columns, np.full(len(terms.ops), column)],
-        )
+    def constant_channels(self) -> dict[int, list[Channel]]:
+        """Return the channels with a constant operator, grouped by the column of their rate."""
+        groups: dict[int, list[Channel]] = {}
+        for channel in self.channels:
+            if channel.op.constant:
+                groups.setdefault(channel.column, []).append(channel)
+        return groups
+
+    # The same equation in other forms.
+
+    def plus(self, added: Snapshot, column: int = 0) -> "Generator":
+        """Return the generator with this H and these channels added, times that column's curve."""
+        H = [*zip(self.H.terms(), self.H.columns), (matrices.traceless(added.H), column)]
+        new = [
+            Channel(Tabulated.of([(op, 0)]), rate, column, self.curves)
+            for op, rate in zip(added.ops, added.rates)
+        ]
+        return replace(self, H=Tabulated.of([(as_csr(term), c) for term, c in H])).with_terms(new)
+
+    def with_terms(self, terms: Sequence[Term]) -> "Generator":
+        """Return the generator with these terms added."""
+        ordered = sorted([*self.terms, *terms], key=lambda term: not isinstance(term, Channel))
+        return replace(self, terms=ordered)
 
     def without_dissipation(self) -> "Generator":
-        nothing = np.zeros(0)
-        return Generator(self.H, [], nothing, nothing.astype(int), self.curves, self.precision)
+        return Generator(self.H, [], self.curves, self.precision)
 
     @cached_property
     def as_channels(self) -> "Generator":
-        """The same generator with its couplings as canonical channels, if all are constant."""
-        if not self.couplings or not all(pair.constant for pair in self.couplings):
+        """The same generator with its pairs as canonical channels, if it has `fixed_channels`."""
+        if self.only_channels or not self.fixed_channels:
             return self
-        terms = canonical(coupling_terms(self.pairs(np.ones(1)), self.n))
-        return replace(self, couplings=[]).plus(terms)
+        others = lindblad(self.terms[len(self.channels) :], np.ones(1), matrices.zero(self.n))
+        return replace(self, terms=list(self.channels)).plus(canonical(others))
 
     def in_eigenbasis(self) -> "Generator":
         """Return the same generator in the eigenbasis of the constant part of H."""
-        H = self.H.sparse(np.arange(self.curves.series.shape[2]) == 0)
-        if matrices.is_diagonal(H) or self.tensor is not None or self.carrier is not None:
+        H = self.constant_H
+        if matrices.is_diagonal(H) or not self.only_pairs or self.carrier is not None:
             return self
         energies, basis = matrices.diagonalised(np.linalg.eigh, matrices.as_array(H))
         varying = [(term * bool(c), c) for term, c in zip(self.H.terms(), self.H.columns)]
@@ -226,11 +222,11 @@ class Generator:
         def rotate(op: Tabulated) -> Tabulated:
             return op.mapped(partial(matrices.rotated, basis=basis)) if op.values.any() else op
 
+        assert self.only_pairs
         return replace(
             self,
             H=rotate(self.H),
-            channels=list(map(rotate, self.channels)),
-            couplings=[Coupling(rotate(pair.X), rotate(pair.Y)) for pair in self.couplings],
+            terms=[pair.mapped(rotate) for pair in self.pairs],
             basis=basis if self.basis is None else self.basis @ basis,
         )
 
@@ -254,3 +250,13 @@ class Generator:
         if self.basis is not None:
             H, *ops = (as_csr(matrices.rotated(op, dag(self.basis))) for op in [H, *ops])
         return Snapshot(H, ops, rates)
+
+
+def _by_row(columns: list[np.ndarray], rows: np.ndarray) -> np.ndarray:
+    return np.array(columns).reshape(len(columns), len(rows)).T.copy()
+
+
+def joined(channels: list[Channel]) -> sp.csr_array:
+    """Return the sparse superoperator of constant channels, with the curve of their rates at 1."""
+    ops, rates = [as_csr(c.op.terms()[0]) for c in channels], np.array([c.rate for c in channels])
+    return superoperators.join(Snapshot(matrices.zero(ops[0].shape[0]), ops, rates))

@@ -5,6 +5,7 @@ entry (i n + k, j n + l) of the Choi matrix, in which L rho L+ is the outer prod
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import qutip
@@ -29,6 +30,7 @@ from .matrices import (
 )
 
 LARGEST = 2e7  # entries of a superoperator that is formed only for speed: they take about 400 MB
+ENTRY_BYTES = 100  # for each entry of a superoperator, with the copies that are made to build it
 _SINGLE = 4 * float(np.finfo(np.float32).eps)  # an entry after a few operations in single precision
 _MOST_TIDIED = 1e-3  # of the largest entry. Beyond, the tidying has changed the equation itself.
 
@@ -163,12 +165,18 @@ def split(superoperator: sp.csr_array) -> Snapshot:
     return Snapshot(H, ops, np.array(rates))
 
 
-def entries_needed(snapshot: Snapshot) -> float:
-    """Estimate how many non-zeros the superoperator of this equation has."""
-    n = snapshot.H.shape[0]
-    jumps = sum(float(op.nnz) ** 2 for op in snapshot.ops)
-    one_sided = snapshot.H.nnz + sum(float(op.nnz) ** 2 / n for op in snapshot.ops)
-    return min(float(n) ** 4, jumps + 2 * n * min(one_sided, n * n))
+def entries(n: int, products: float, jumps: int = 1) -> float:
+    """Estimate how many entries one term of a dissipator adds to a superoperator.
+
+    `products` is the number of entries of X times that of Y. Each of its jump terms has so many,
+    and K = X+ Y has one for every n of them, and acts from both sides.
+    """
+    return jumps * float(products) + 2 * n * min(products / n, n * n)
+
+
+def total_entries(n: int, in_hamiltonian: int, in_terms: Iterable[float]) -> float:
+    """Estimate how many entries the superoperator of an H and some terms has."""
+    return min(float(n) ** 4, 2.0 * n * in_hamiltonian + sum(in_terms))
 
 
 def join(snapshot: Snapshot) -> sp.csr_array:

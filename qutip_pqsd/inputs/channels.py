@@ -13,7 +13,7 @@ from .baths import is_spectrum
 from .varying import Context, Function, Scalar, Varying, read_operator, read_scalar
 
 
-class Channel(NamedTuple):
+class GivenChannel(NamedTuple):
     """A channel is a jump operator L with its signed rate c. Either may depend on time."""
 
     op: Varying
@@ -87,7 +87,7 @@ def real_rate(values: Any, name: str, times: np.ndarray | None = None) -> Any:
 
 def read_channels(
     value: Any, argument: str, context: Context, space: Space
-) -> tuple[list[Channel], list[Varying]]:
+) -> tuple[list[GivenChannel], list[Varying]]:
     """Return the channels of one argument, and apart from them its superoperators."""
     channels, superoperators = [], []
     for k, entry in enumerate(_entries(value, context)):
@@ -107,7 +107,7 @@ def read_channels(
         if is_super:
             superoperators.append(_scaled(op, rate, name))
         else:
-            channels.append(Channel(op, rate))
+            channels.append(GivenChannel(op, rate))
     return channels, superoperators
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..generator.matrices import largest, zero
 from ..generator.space import Space
 from .baths import Bath, read_baths
-from .channels import Channel, read_channels
+from .channels import GivenChannel, read_channels
 from .varying import Context, Function, Scalar, Varying, is_flag, read_args, read_operator
 
 _DEFAULT_CUTOFF = 0.1  # brmesolve's
@@ -38,7 +38,7 @@ class Equation:
     H: Varying
     approximation: Approximation
     args: dict[str, Any]
-    channels: list[Channel] = field(default_factory=list)
+    channels: list[GivenChannel] = field(default_factory=list)
     superoperators: list[Varying] = field(default_factory=list)
     baths: list[Bath] = field(default_factory=list)
     # How many of the first channels a detector would watch, or None if that is not defined.

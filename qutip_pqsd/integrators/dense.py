@@ -32,7 +32,7 @@ class Dense(Integrator):
             source, steps, tolerance
         )
 
-        tabulated = len(steps) if generator.signed and not generator.steady_channels else 1
+        tabulated = len(steps) if generator.signed and not generator.constant_terms else 1
         # Just after each start, to be on this step's side of a jump.
         times = (steps.starts + INSET * steps.widths)[:tabulated]
         dissipators = np.zeros((len(times), self.n**2, self.n**2))

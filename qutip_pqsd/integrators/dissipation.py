@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import limits
-from ..generator import matrices, superoperators
-from ..generator.dissipator import coupling_channels
+from ..generator import matrices
 from ..generator.generator import Generator
 from ..generator.local import LocalLoss
 from ..generator.matrices import as_array
-from ..generator.operators import DenseOperator, Linear, Loss, Operator, stored, summed
+from ..generator.operators import Linear, Operator, stored, summed
+from ..generator.terms import Action, actions
 from ..kernels.factors import blend
 from ..kernels.workspace import as_reals
 
@@ -23,19 +23,18 @@ _KEPT_EXPONENTIALS = 3
 
 
 class Group:
-    """A group is some channels and couplings at one time, which take a step together.
+    """Some terms at one time, which take a step together.
 
     Their dissipator is D[rho] = J[rho] - K rho - rho K+, with the jump terms J[rho] = sum_j c_j L_j
-    rho L_j+. A coupling enters J as its two channels, since a factor has no room for the cross
+    rho L_j+. A pair enters J as its two channels, since a factor has no room for the cross
     terms Y rho X+.
     """
 
-    def __init__(
-        self, ops: list[Operator], rates: np.ndarray, loss: Loss, dense: bool | None, single: bool
-    ) -> None:
+    def __init__(self, action: Action, dense: bool | None, single: bool) -> None:
         """If `single`, the products are in single precision."""
-        self.rates, self.dense, self.single = rates, dense, single
-        self.n, self.stacks, self._loss = ops[0].n, ops, loss
+        ops, rates, self._loss = action
+        self.rates, self.dense, self.single = np.array(rates), dense, single
+        self.n, self.stacks = ops[0].n, ops
         self._is_local = any(op.is_local for op in ops)
         if self.n <= _STACKED and not self._is_local:
             stack = np.vstack([as_array(op.matrix()) for op in ops])
@@ -106,7 +105,7 @@ class Dissipation:
         """The first `skipped` channels are left out."""
         self.generator, self.skipped, self.dense = generator, skipped, dense
         self.single = single and generator.n > _STACKED
-        self._steady: dict[tuple[range, range], Group] = {}
+        self._constant: dict[range, Group] = {}
         self._by_time: dict[tuple[float, int], list[Group]] = {}
 
     def groups(self, t: float, size: int) -> list[Group]:
@@ -122,48 +121,32 @@ class Dissipation:
                 largest = max(op.nbytes for op in generator.operators)
             # Each channel is held in both precisions, beside K, its exponential and Python's own.
             each = 1e4 + largest * (2 * generator.num_channels + 3)
-            if not generator.steady_channels and each * len(self._by_time) < limits.SPARE_BYTES:
+            if not generator.constant_terms and each * len(self._by_time) < limits.SPARE_BYTES:
                 self._by_time[t, size] = found
         return found
 
-    def _members(self, size: int) -> list[tuple[range, range]]:
-        """Return the channels and the couplings of each group."""
-        generator, none = self.generator, range(0)
-        channels = range(self.skipped, len(generator.channels))
-        couplings = range(len(generator.couplings))
+    def _members(self, size: int) -> list[range]:
+        """Return the places of the terms in each group."""
+        generator = self.generator
+        places = range(self.skipped, len(generator.terms))
         if generator.windowed and size < generator.num_channels:
-            alone = [(range(j, j + 1), none) for j in channels]
-            return alone + [(none, range(k, k + 1)) for k in couplings]
-        if generator.signed or not generator.only_channels:
-            return [(channels, couplings)]
-        return [(channels[k : k + size], none) for k in range(0, len(channels), size)]
+            size = 1
+        elif generator.signed or not generator.only_channels:
+            return [places]
+        return [places[k : k + size] for k in range(0, len(places), size)]
 
     def _groups(self, t: float, size: int) -> list[Group]:
         generator, found = self.generator, []
         row = generator.row(t)
-        for key in self._members(size):
-            if key in self._steady:
-                found.append(self._steady[key])
+        for places in self._members(size):
+            if places in self._constant:
+                found.append(self._constant[places])
                 continue
-            places = list(key[0])
-            channels = [generator.channels[j] for j in places]
-            couplings = [generator.couplings[k] for k in key[1]]
-            local = couplings and generator.windowed
-            dense = True if generator.n <= _STACKED and not local else self.dense
-            ops, rates = [op.at(row, dense) for op in channels], generator.rates(row)[places]
-            loss: list[tuple[Operator, Operator, complex]] = []
-            if generator.tensor is not None:
-                shift, more, their = superoperators.split(generator.tensor.sparse(row))
-                ops, rates = ops + [stored(L, dense) for L in more], np.r_[rates, their]
-                loss.append((stored(np.eye(generator.n) + 0j), DenseOperator(shift.toarray()), 1j))
-            if not (ops or couplings):
-                continue
-            pairs = [(pair.X.at(row, dense), pair.Y.at(row, dense), 1.0) for pair in couplings]
-            loss[:0] = [*((L, L, c / 2) for L, c in zip(ops, rates)), *pairs]
-            ops += [L for X, Y, _ in pairs for L in coupling_channels(X, Y, dense)]
-            rates = np.r_[rates, np.tile([1.0, -1.0], len(pairs))]
-            found.append(Group(ops, rates, loss, self.dense, self.single))
-            steady = all(each.constant for each in [*channels, *couplings])  # type: ignore[attr-defined]
-            if steady and not generator.rate_columns[places].any() and generator.tensor is None:
-                self._steady[key], found[-1].is_constant = found[-1], True
+            terms = generator.terms[places.start : places.stop]
+            local = any(op.is_local for term in terms for op in term.operators)
+            stacked = generator.n <= _STACKED and not local
+            if (action := actions(terms, row, stacked or self.dense)).ops:
+                found.append(Group(action, self.dense, self.single))
+                if all(term.constant for term in terms):
+                    self._constant[places], found[-1].is_constant = found[-1], True
         return found

@@ -45,7 +45,7 @@ _COLUMNS = 64  # in one dense product, for BLAS to run near its full rate
 def _is_blended(generator: Generator, rank: int) -> bool:
     """Return whether the jumps of many positive channels are first merged into `rank` columns."""
     many = generator.num_channels > _FEW_CHANNELS and generator.n > max(costs.SMALL, 4 * rank)
-    return many and not generator.signed and generator.only_channels
+    return many and generator.only_channels and not (generator.signed or generator.windowed)
 
 
 def _group_size(generator: Generator, rank: int) -> int:
@@ -104,8 +104,7 @@ def rounding_in_single(generator: Generator, steps: Steps) -> float:
     The rounding of H acts for each radian, and that of a factor in each of a group's products.
     """
     span = float(steps.widths.sum())
-    radians = 2 * span * generator.H.bound(generator.curves.peaks[None])[0]
-    roundings = radians + 4 * len(steps) * generator.num_channels
+    roundings = span * generator.peak_frequency + 4 * len(steps) * generator.num_channels
     return single_error(generator, span) + float(np.finfo(np.float32).eps * roundings)
 
 
@@ -129,6 +128,7 @@ class Factor(Integrator):
         self.blended = _is_blended(generator, rank)
         # Whether one group's negative rates may be made up for by another's positive ones.
         self.split_signs = generator.windowed and self.size < generator.num_channels
+        self.split_signs &= generator.signed
         self.vectors = _vectors(generator, rank)
         limits.require(
             self.bytes(generator, rank, dissipation.single),
@@ -167,8 +167,7 @@ class Factor(Integrator):
     def estimate(generator: Generator, rank: int) -> float:
         """Estimate the seconds for one trajectory and step."""
         n, size, m = generator.n, _group_size(generator, rank), generator.num_channels
-        applied = sum(op.cost for op in generator.operators)
-        applied += (generator.tensor is not None) * m * costs.product(n, n * n)
+        applied = sum(term.ket_cost for term in generator.terms)
         blended = _is_blended(generator, rank)
         columns = (2 if blended else size + 1) * rank
         applied += blended * m * costs.ENTRY * n
@@ -192,12 +191,10 @@ class Factor(Integrator):
         monitored = replace(
             generator.without_dissipation(),
             H=Tabulated.of([(zero(generator.n * self.rank), 0)]),
-            channels=[
-                op.mapped(lambda L: as_csr(sp.kron(as_csr(L), one, "csr")))
-                for op in generator.channels[:count]
+            terms=[
+                c.through(c.op.mapped(lambda L: as_csr(sp.kron(as_csr(L), one, "csr"))))
+                for c in generator.channels[:count]
             ],
-            rate_factors=generator.rate_factors[:count],
-            rate_columns=generator.rate_columns[:count],
         )
         return Sparse(monitored, self.steps, heterodyne, Precision())
 

@@ -16,7 +16,7 @@ from ..rounding import ROUNDING
 from ..stepping.grid import Steps
 from .block import Block, Integrator, States
 from .liouvillian import Superoperators, from_coordinates, paired_propagators, to_coordinates
-from .master import MasterEquation, radians
+from .master import MasterEquation
 from .precision import single_error
 from .runge_kutta import Controller
 
@@ -104,7 +104,7 @@ class Integrated(FullRank):
             "Lower the option rank, or set it to 'auto'.",
         )
         require_count(
-            radians(generator, span) / equation.formula.stages,
+            generator.radians(span) / equation.formula.stages,
             "steps at full rank",
             "Use options={'method': 'dense'}, or a lower rank.",
         )

@@ -6,7 +6,8 @@ part of entry (i, j) at (i, j) and of its imaginary part at (j, i).
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
+from operator import iadd
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,7 @@ from numpy.polynomial.chebyshev import chebvander
 from numpy.polynomial.legendre import leggauss, legint, legvander
 
 from .. import costs, limits
-from ..generator import dissipator, superoperators
-from ..generator.generator import Generator
+from ..generator.generator import Generator, joined
 from ..generator.matrices import as_array, dag, kron
 from ..generator.polynomials import CHEBYSHEV, INSET, ORDER, POINTS, jittered, subdivide
 from ..limits import chunks, require_count
@@ -50,18 +50,18 @@ def from_coordinates(x: np.ndarray, n: int) -> np.ndarray:
     return half + dag(half)
 
 
-def _speed(generator: Generator) -> float:
-    """Estimate the generator's norm from above."""
-    peaks = generator.curves.peaks[None]
-    return float(2 * generator.H.bound(peaks)[0] + generator.strengths(peaks).sum())
-
-
 class Superoperators:
     """This class gives the generator as a real n^2 x n^2 matrix, at many times at once."""
 
     def __init__(self, generator: Generator) -> None:
-        self.generator, self.speed, n = generator, _speed(generator), generator.n
-        groups = generator.steady_groups()
+        self.generator, self.speed, n = (
+            generator,
+            generator.peak_frequency + generator.peak_rate,
+            generator.n,
+        )
+        groups = generator.constant_channels()
+        grouped = {channel for group in groups.values() for channel in group}
+        self._others = [term for term in generator.terms if term not in grouped]
         limits.require(
             8.0 * n**4 * (len(groups) + 3 * len(generator.H.columns) + 20),
             "The dense method's superoperator",
@@ -75,7 +75,7 @@ class Superoperators:
         self._columns = list(groups)
         self._steady = np.zeros((len(groups), n * n, n * n))
         for out, group in zip(self._steady, groups.values()):
-            out[:] = self._real(superoperators.join(group).toarray()[None])[0]
+            out[:] = self._real(joined(group).toarray()[None])[0]
 
     @cached_property
     def _commutators(self) -> np.ndarray:
@@ -92,25 +92,16 @@ class Superoperators:
 
     def at(self, times: np.ndarray, with_hamiltonian: bool) -> np.ndarray:
         """Return the matrix at each of these times, with or without the part -i[H, .]."""
-        generator, n = self.generator, self.generator.n
+        generator = self.generator
         coefficients = generator.curves(times)
         out = np.tensordot(coefficients[:, self._columns].real, self._steady, 1)
         if with_hamiltonian:
             factors = coefficients[:, generator.H.columns]
             out += np.tensordot(np.c_[factors.real, factors.imag], self._commutators, 1)
-        rates = generator.rates(coefficients)[:, :, None, None]
-        pairs = [(p.X.dense(coefficients), p.Y.dense(coefficients)) for p in generator.couplings]
-        for j, op in enumerate(generator.channels):
-            if not op.constant:
-                L = op.dense(coefficients)
-                pairs.append((L, rates[:, j] / 2 * L))
-        if not (pairs or generator.tensor):
+        if not self._others:
             return out
         # Only real parts are kept, so half of the generator, doubled, stands for the whole.
-        K = np.zeros((len(times), n, n), complex) + dissipator.loss(pairs)
-        half = dissipator.half_elements(pairs, K, dissipator.all_indices(n)).reshape(out.shape)
-        if generator.tensor:
-            half += generator.tensor.dense(coefficients) / 2
+        half = reduce(iadd, (term.half_elements(coefficients) for term in self._others))
         return out + 2 * self._real(half)
 
     def chunks(self, count: int) -> Iterator[slice]:
@@ -118,7 +109,7 @@ class Superoperators:
 
     def decay_rates(self, times: np.ndarray) -> np.ndarray:
         """Return, at each time, the rates at which the dissipator shrinks or stretches things."""
-        if self.generator.steady_channels and len(times) > 1:
+        if self.generator.constant_terms and len(times) > 1:
             return np.broadcast_to(self.decay_rates(times[:1]), (len(times), self.generator.n**2))
         out = np.zeros((len(times), self.generator.n**2))
         for part in self.chunks(len(times)):
@@ -223,9 +214,10 @@ def _cells(generator: Generator, times: np.ndarray, steps: float) -> tuple[float
     """
     span, pieces = times[-1] - times[0], len(generator.curves.breaks)
     radians = span * generator.H.bound(generator.curves(times[0] + span * jittered(16))).mean()
+    speed = generator.peak_frequency + generator.peak_rate
     short = min(steps + pieces + len(times), (ORDER + 2) * (pieces + len(times)))
     magnus = max(short, _PER_RADIAN * radians * (not generator.H.constant))
-    return magnus, _STAGES / 2 * (steps + pieces + span * _speed(generator) / _CELL_RADIANS)
+    return magnus, _STAGES / 2 * (steps + pieces + span * speed / _CELL_RADIANS)
 
 
 def _stepwise(

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..generator.generator import Generator
 from ..generator.matrices import diagonal, norm_bound
-from ..generator.polynomials import jittered
 from ..stepping.features import SMOOTH, jumps, panels, with_breaks
 from .operator_form import OperatorForm, slope_seconds
 from .precision import SINGLE_TOLERANCE, suits_single
@@ -18,23 +17,15 @@ _ROUNDED_STEP = 0.05  # radians, at which the formula of order eight errs by 0.0
 
 def _frame(generator: Generator) -> np.ndarray:
     """Return the diagonal of the constant part of H, if that is over half of its norm."""
-    H = generator.H.sparse(np.arange(generator.curves.series.shape[2]) == 0)
+    H = generator.constant_H
     energies = H.diagonal().real
     return energies * (2 * norm_bound(H - diagonal(energies)) < norm_bound(H))
-
-
-def radians(generator: Generator, span: float) -> float:
-    """Estimate from above the angle by which anything turns or decays in this time."""
-    rows = generator.curves(generator.curves.breaks[0] + span * jittered(16))
-    return span * float(
-        (2 * generator.H.bound(rows) + generator.strengths(rows).sum(axis=1)).mean()
-    )
 
 
 def seconds(generator: Generator, span: float, tolerance: float) -> float:
     """Estimate the time that the fine and the coarse solution take together."""
     # Measured: the bound is a few times too high, and a slope is needed for each radian of it.
-    slopes = radians(generator, span) * (SINGLE_TOLERANCE / tolerance) ** (1 / EIGHTH.order)
+    slopes = generator.radians(span) * (SINGLE_TOLERANCE / tolerance) ** (1 / EIGHTH.order)
     slopes += 3 * EIGHTH.stages * (1 + (not generator.constant) * 4 * len(generator.curves.breaks))
     seconds = slope_seconds(generator) * slopes
     return seconds / (1 + (generator.constant and suits_single(generator, tolerance)))
@@ -60,7 +51,7 @@ class MasterEquation:
         self.jumps = (
             {*ends.tolist(), *jumps(generator).tolist()} if not generator.constant else set()
         )
-        self.speed = radians(generator, ends[1] - ends[0]) / (ends[1] - ends[0] or 1.0) + 1e-300
+        self.speed = generator.radians(ends[1] - ends[0]) / (ends[1] - ends[0] or 1.0) + 1e-300
         self.first_step = self.formula.stages / self.speed
 
         self.energies = _frame(generator)

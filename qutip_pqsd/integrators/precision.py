@@ -11,9 +11,9 @@ SINGLE_TOLERANCE = 1e-4
 
 def fits_single(generator: Generator, tolerance: float) -> bool:
     """Return whether the tolerance and the sizes of the operators allow single precision."""
-    if tolerance < SINGLE_TOLERANCE or generator.tensor is not None:
+    if tolerance < SINGLE_TOLERANCE or not generator.only_pairs:
         return False
-    peaks, ops = generator.curves.peaks[None], [generator.H, *generator.operators]
+    peaks, ops = generator.peaks, [generator.H, *generator.operators]
     sizes = np.concatenate([generator.strengths(peaks)[0], *(op.bound(peaks) for op in ops)])
     return bool(np.abs(np.log10(sizes[sizes > 0])).max(initial=0.0) < 12)
 
@@ -25,5 +25,5 @@ def suits_single(generator: Generator, tolerance: float) -> bool:
 
 def single_error(generator: Generator, span: float) -> float:
     """Return what the rounding of the dissipator to single precision may add to a state."""
-    decay = span * generator.strengths(generator.curves.peaks[None]).sum()
+    decay = span * generator.peak_rate
     return float(np.finfo(np.float32).eps * (1 + decay))

@@ -61,7 +61,7 @@ class Sparse(Integrator):
         self.order = 0 if generator.closed else 2
         self.signed, self.heterodyne = generator.signed, heterodyne
         self._workspace: tuple[np.ndarray, ...] = ()
-        times = np.zeros(1) if generator.steady_channels else steps.middles
+        times = np.zeros(1) if generator.constant_terms else steps.middles
         width = m + generator.curves.series.shape[2]
         limits.require(
             32.0 * len(times) * width + 16.0 * WIDTH * self.signed * m * (n + 3 * m),
@@ -69,16 +69,16 @@ class Sparse(Integrator):
             "Use fewer channels or fewer steps.",
         )
         self.unitary, exponentials, self.error = propagators(generator, steps, precision)
-        self.stack = pack_operators([generator.H, *generator.channels, *exponentials], n)
+        self.stack = pack_operators([generator.H, *generator.operators, *exponentials], n)
         coefficients = generator.curves(times)
-        diagonal = np.array([np.diff(op.places // n).all() for op in generator.channels], bool)
+        diagonal = np.array([np.diff(op.places // n).all() for op in generator.operators], bool)
         self.kicks = sparse.Kicks(
             steps.middles,
             steps.widths,
             alternate(steps.widths),
             coefficients,
-            np.ascontiguousarray(generator.rates(coefficients)),
-            np.ascontiguousarray(generator.strengths(coefficients)),
+            generator.rates(coefficients),
+            generator.strengths(coefficients),
             diagonal,
             tolerances(generator),
         )

@@ -44,7 +44,7 @@ def _descend(function: Any, times: np.ndarray, values: list[float]) -> None:
 
 
 def _sample_times(generator: Generator, tlist: np.ndarray) -> np.ndarray:
-    if generator.steady_channels:
+    if generator.constant_terms:
         return tlist[:1]
     even = np.linspace(tlist[0], tlist[-1], _EVEN_SAMPLES)
     edges = panels(generator, np.r_[tlist, even], SMOOTH, with_hamiltonian=False)
@@ -54,10 +54,10 @@ def _sample_times(generator: Generator, tlist: np.ndarray) -> np.ndarray:
 def _cp_throughout(survey: Survey) -> bool:
     """Return whether no canonical rate is negative at any time."""
     generator = survey.generator
-    if generator.steady_channels or not generator.signed or not np.ptp(generator.curves.breaks):
+    if generator.constant_terms or not generator.signed or not np.ptp(generator.curves.breaks):
         return not survey.failing(positive=False)
     terms = sum(len(op.columns) for op in generator.operators)
-    size = generator.n**2 if generator.tensor else min(terms, generator.n**2)
+    size = min(terms, generator.n**2) if generator.only_pairs else generator.n**2
     if survey.failing(positive=False) and size > proof.LARGEST**2:
         return False
 
@@ -72,7 +72,7 @@ def _cp_throughout(survey: Survey) -> bool:
 def _verdict(survey: Survey) -> tuple[bool | None, str]:
     """Look for a proof of P-divisibility. That may turn up a witness instead."""
     generator, n, proved = survey.generator, survey.generator.n, True
-    varies = not generator.steady_channels and np.ptp(generator.curves.breaks)
+    varies = not generator.constant_terms and np.ptp(generator.curves.breaks)
     if _cp_throughout(survey):
         return True, "that follows from CP-divisibility"
     if n == 2:

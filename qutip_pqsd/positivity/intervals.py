@@ -7,17 +7,17 @@ coefficients pass, every time in the cell does. If not, the cell is halved.
 """
 
 from collections.abc import Callable
+from functools import reduce
+from operator import iadd
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import comb
 
-from ..generator import superoperators
 from ..generator.generator import Generator
 from ..generator.matrices import Snapshot, as_csr, dag, stack, traceless, unstack, zero
 from ..generator.polynomials import CHEBYSHEV, ORDER, POINTS, bisect
-from ..generator.tabulated import Tabulated
 from ..limits import chunks
 
 Margin = Callable[[np.ndarray], np.ndarray]  # of each matrix: negative if it fails
@@ -30,40 +30,23 @@ _FAILS, _PASSES = 2, 3  # tolerances: below the first at a node, and above the s
 class Kossakowski:
     """This class gives the Kossakowski matrix A of a generator, at many times at once.
 
-    The jump terms are sum_ab A_ab F_a rho F_b+, for orthonormal traceless F. A coupling adds y x+ +
+    The jump terms are sum_ab A_ab F_a rho F_b+, for orthonormal traceless F. A pair adds y x+ +
     x y+, where x and y are the coordinates of X and Y. No operator is formed at any time.
     """
 
     def __init__(self, generator: Generator) -> None:
         self.generator, self.n = generator, generator.n
-        tensor = generator.tensor.terms() if generator.tensor else []
-        parts = [superoperators.split(as_csr(term)) for term in tensor]
-        groups = [op.terms() for op in generator.operators] + [part.ops for part in parts]
+        groups = [term.span() for term in generator.terms]
         self.keys, rows = stack([traceless(as_csr(term)) for terms in groups for term in terms])
         lengths = np.linalg.norm(units := rows.toarray(), axis=1, keepdims=True) + 1e-300
         _, sizes, basis = np.linalg.svd(units / lengths, full_matrices=False)
         self.basis = basis[sizes > 1e-13]
         found = np.split(units @ dag(self.basis), np.cumsum([len(terms) for terms in groups]))
-        self._coordinates = dict(zip(map(id, generator.operators), found))
-        own = found[len(generator.operators) :]
-        self._tensor = np.array([(v.T * part.rates) @ v.conj() for v, part in zip(own, parts)])
+        self._terms = [term.kossakowski(own) for term, own in zip(generator.terms, found)]
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
-        generator = self.generator
-        rows = generator.curves(times)
-
-        def outer(a: Tabulated, b: Tabulated) -> np.ndarray:
-            left, right = (rows[:, op.columns] @ self._coordinates[id(op)] for op in (a, b))
-            return left[:, :, None] * right[:, None].conj()
-
-        out = np.zeros((len(times), len(self.basis), len(self.basis)), complex)
-        for op, rate in zip(generator.channels, generator.rates(rows).T):
-            out += rate[:, None, None] * outer(op, op)
-        for pair in generator.couplings:
-            out += outer(pair.Y, pair.X) + outer(pair.X, pair.Y)
-        if generator.tensor:
-            out += np.tensordot(rows[:, generator.tensor.columns].real, self._tensor, 1)
-        return out
+        rows = self.generator.curves(times)
+        return reduce(iadd, (term(rows) for term in self._terms))
 
     def operators(self) -> list[sp.csr_array]:
         return unstack(self.keys, sp.csr_array(self.basis), self.n)

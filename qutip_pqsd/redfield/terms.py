@@ -5,7 +5,7 @@ of Gamma is half the spectrum, and its imaginary part gives the Lamb shift. If H
 everything is worked out in its eigenbasis, and stays there.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -17,7 +17,6 @@ from ..errors import if_it_takes
 from ..generator import dissipator, superoperators
 from ..generator.curves import Signal, choose_breaks, probe_times
 from ..generator.dissipator import Pairs
-from ..generator.generator import Coupling
 from ..generator.matrices import (
     Matrix,
     Snapshot,
@@ -32,6 +31,7 @@ from ..generator.matrices import (
 )
 from ..generator.polynomials import jittered, nodes
 from ..generator.tabulated import Tabulated
+from ..generator.terms import Pair, Tensor, Term
 from ..inputs.baths import Bath, Spectrum
 from ..inputs.environments import WARNING_LEVEL
 from ..inputs.equation import Equation
@@ -59,9 +59,8 @@ class Terms(NamedTuple):
     Each part of `channels` is keyed by the column of its rate's curve.
     """
 
-    couplings: list[Coupling]
+    terms: Sequence[Term]
     channels: dict[int, Snapshot]
-    tensor: Tabulated | None = None
     error_rate: float = 0.0  # at which their tables, or the splitting, can change the state
 
 
@@ -327,15 +326,15 @@ class Redfield:
             )
         return X.mapped(self._in_eigenbasis)
 
-    def couplings(self, table: Table) -> list[Coupling]:
+    def couplings(self, table: Table) -> list[Pair]:
         """Return X and Y of each bath, if H and the spectra are constant and there is no memory."""
         Xs = [self._read_coupling(bath, table) for bath in self.baths]
         return [
-            Coupling(X, X.mapped(partial(self._dressed, spectrum=bath.spectrum)))
+            Pair(X, X.mapped(partial(self._dressed, spectrum=bath.spectrum)))
             for X, bath in zip(Xs, self.baths)
         ]
 
-    def steady_tensor(self, couplings: list[Coupling]) -> sp.csr_array:
+    def steady_tensor(self, couplings: list[Pair]) -> sp.csr_array:
         """Return the secular superoperator of these constant couplings, in `basis`."""
         pairs = [(as_array(c.X.terms()[0]), as_array(c.Y.terms()[0])) for c in couplings]
         return secular.sparse_tensor(self.energies[0], pairs, self.secular_width(self.energies[0]))
@@ -349,12 +348,12 @@ class Redfield:
         Xs, times = [self._read_coupling(bath, table) for bath in self.baths], table.times
         if self.approximation.bath_memory:
             Ys = [memory.tabulate(table) for memory in self._memories]
-            return Terms(list(map(Coupling, Xs, Ys or [X.mapped(lambda x: 0 * x) for X in Xs])), {})
+            return Terms(list(map(Pair, Xs, Ys or [X.mapped(lambda x: 0 * x) for X in Xs])), {})
         if self.approximation.secular:
             return self._varying_secular(table)
         size = len(self.baths) * self.n**2
         stacks = (self.pairs(times[part])[:, :, 1] for part in chunks(len(times), size))
-        pairs = list(map(Coupling, Xs, table.tabulate_each("a_ops", stacks)))
+        pairs = list(map(Pair, Xs, table.tabulate_each("a_ops", stacks)))
         values = table.values
         # An error dY enters four terms of the dissipator, each of which is up to |X| |dY|.
         rates = (4 * (pair.X.bound(values) * pair.Y.bound(values)).max() for pair in pairs)
@@ -366,13 +365,13 @@ class Redfield:
         tensor = table.tabulate("the secular terms of a_ops", stacks, real=True)
         error = COMPUTED * tensor.bound(table.values).max()
         if len(tensor.columns) > _FEW_TERMS:
-            return Terms([], {}, tensor, error)
+            return Terms([Tensor(tensor)], {}, error)
         parts = map(superoperators.split, map(sp.csr_array, tensor.terms()))
         return Terms([], dict(zip(tensor.columns.tolist(), parts)), error_rate=error)
 
-    def _steady_secular(self, couplings: list[Coupling], keep_tensor: bool) -> Terms:
+    def _steady_secular(self, couplings: list[Pair], keep_tensor: bool) -> Terms:
         if keep_tensor:
-            return Terms([], {}, Tabulated.of([(self.steady_tensor(couplings), 0)]))
+            return Terms([Tensor(Tabulated.of([(self.steady_tensor(couplings), 0)]))], {})
         # There is up to one channel for each transition, as dense as the eigenvectors are.
         spread = 1 if self.basis is None else np.count_nonzero(self.basis) / self.n
         links = np.count_nonzero(sum(np.abs(as_array(c.X.terms()[0])) for c in couplings))

@@ -7,18 +7,19 @@ H within a window makes of X, and only that part is diagonalised.
 import math
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from .. import limits
-from ..generator.generator import Coupling
 from ..generator.local import LocalTabulated, Sites, embedded
 from ..generator.matrices import dag, largest, rotated
 from ..generator.space import Space
 from ..generator.strings import Strings
 from ..generator.tabulated import Tabulated
+from ..generator.terms import Pair
 from ..inputs.baths import Bath
 from ..inputs.equation import Equation
 from ..inputs.table import Table
@@ -137,7 +138,7 @@ class Windowed:
 
     def enter(self, table: Table, keep_tensor: bool = False) -> Terms:
         def dressed(redfield: Redfield) -> Tabulated:
-            Y, basis = redfield.enter(table).couplings[0].Y, redfield.basis
+            Y, basis = cast(Pair, redfield.enter(table).terms[0]).Y, redfield.basis
             return Y if basis is None else Y.mapped(lambda y: cleaned(rotated(y, dag(basis))))
 
         dims, couplings = self.layout.dims, []
@@ -147,7 +148,7 @@ class Windowed:
             Y = LocalTabulated(
                 dims, [list(w) for w, _ in windows], [dressed(r) for _, r in windows]
             )
-            couplings.append(Coupling(X, Y))
+            couplings.append(Pair(X, Y))
         return Terms(couplings, {})
 
     def report(self) -> float:

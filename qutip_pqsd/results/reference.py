@@ -19,7 +19,6 @@ from ..inputs.equation import Equation
 from ..inputs.observables import Observable
 from ..inputs.varying import Scalar
 from ..integrators.full import MATRICES
-from ..integrators.master import radians
 from ..redfield.pitfalls import why_not_brmesolve
 from ..run.job import Job
 from ..seeds import read_seeds
@@ -84,7 +83,7 @@ def _cost(
 ) -> tuple[float, float, bool]:
     """Return QuTiP's rough seconds and bytes, and whether mesolve should use its matrix form."""
     n, ops, matrix_form = generator.n, generator.operators, False
-    entries = min(n**4, 2 * n * generator.H.size + sum(op.size * (op.size + 2 * n) for op in ops))
+    entries = generator.entries
     size, each, preparation = 64.0 * entries, costs.ENTRY * entries, 0.0
     if equation and equation.baths:  # its tensor is turned to the user's basis by dense products
         size, each, preparation = 96.0 * n**4, costs.ENTRY * n**4, 32 * costs.FLOP * n**6
@@ -93,7 +92,7 @@ def _cost(
         size, each = 0.0, 2 * costs.ENTRY * n * sum(op.size for op in [generator.H, *ops])
         matrix_form = True
     # Measured: at these tolerances it takes a few products for each radian of the bound.
-    return preparation + 4 * radians(generator, span) * (each + costs.CALL), size, matrix_form
+    return preparation + 4 * generator.radians(span) * (each + costs.CALL), size, matrix_form
 
 
 def _with_qutip(
@@ -124,7 +123,7 @@ def _with_qutip(
 
     options = {**_TOLERANCES, "method": "dop853", "nsteps": 2**31 - 1, "normalize_output": False}
     span = float(np.ptp(wanted))
-    options["first_step"] = span / (1 + radians(generator, span))  # its own guess assumes units
+    options["first_step"] = span / (1 + generator.radians(span))  # its own guess assumes units
     options["atol"] = _TOLERANCES["atol"] * np.abs(data.start.probabilities).sum()
     # In small units QuTiP would drop entries, and take any two operators for equal.
     with qutip.CoreOptions(auto_tidyup=False, atol=1e-12 * min(1, 1 / (span or 1))):

@@ -15,10 +15,11 @@ import qutip
 
 from ..control.uncertainty import Integral, Uncertainty
 from ..generator.curves import Curves
-from ..generator.generator import Coupling, Generator
+from ..generator.generator import Generator
 from ..generator.local import LocalTabulated
 from ..generator.space import Space
 from ..generator.tabulated import Tabulated
+from ..generator.terms import Channel, Pair, Tensor
 from ..inputs.observables import Observable
 from ..inputs.states import Mixture
 from ..positivity.report import DivisibilityReport, Witness
@@ -97,15 +98,43 @@ class _Kind(NamedTuple):
     build: Callable[..., Any] | None = None
 
 
+def _of_generator(generator: Generator) -> tuple[Any, ...]:
+    """Return its values for the schema, which has the kinds of term apart."""
+    channels, pairs = generator.channels, generator.pairs[len(generator.channels) :]
+    tensors = [x.superoperator for x in generator.terms if isinstance(x, Tensor)]
+    return (
+        generator.H,
+        [channel.op for channel in channels],
+        np.array([channel.rate for channel in channels], float),
+        np.array([channel.column for channel in channels], int),
+        generator.curves,
+        generator.precision,
+        pairs,
+        tensors[0] if tensors else None,
+        generator.basis,
+    )
+
+
+def _generator(**saved: Any) -> Generator:
+    """Build a generator from its record. That of format 1 has only H and channels."""
+    channels = zip(saved["channels"], saved["rate_factors"], saved["rate_columns"])
+    terms = [*(Channel(*each, saved["curves"]) for each in channels), *saved.get("couplings", [])]
+    terms += [Tensor(saved["tensor"])] if saved.get("tensor") else []
+    return Generator(saved["H"], terms, saved["curves"], saved["precision"], saved.get("basis"))
+
+
 _SCHEMA = {
-    "Coupling": _Kind(Coupling, "X Y"),
+    "Coupling": _Kind(Pair, "X Y"),
     "Curves": _Kind(Curves, "breaks series ranges"),
     "DivisibilityReport": _Kind(
         DivisibilityReport,
         "cp_divisible p_divisible witness times min_rates resolution reason cp_lost_at p_lost_at",
     ),
     "Generator": _Kind(
-        Generator, "H channels rate_factors rate_columns curves precision couplings tensor basis"
+        Generator,
+        "H channels rate_factors rate_columns curves precision couplings tensor basis",
+        _of_generator,
+        _generator,
     ),
     "Integral": _Kind(Integral, "moments step size"),
     "LocalOperator": _Kind(LocalTabulated, "dims sites parts"),

@@ -80,15 +80,12 @@ def _parts(generator: Generator, Q: Matrix) -> Iterator[tuple[Columns, Matrix]]:
 
     for H, c in terms(generator.H):
         yield _columns([c], []), 1j * (H @ Q - Q @ H)
-    pairs = [(pair.X, pair.Y, 1.0, 0) for pair in generator.couplings]
-    channels = generator.channels
-    pairs += zip(channels, channels, generator.rate_factors / 2, generator.rate_columns)
-    for Xs, Ys, factor, rate in pairs:
-        for (X, a), (Y, b) in product(terms(Xs), terms(Ys)):
+    for pair in generator.pairs:
+        for (X, a), (Y, b) in product(terms(pair.X), terms(pair.Y)):
             limits.check_time()
             first, second = adjoint_halves(X, Y, Q)
-            yield _columns([b, rate], [a]), factor * first
-            yield _columns([a, rate], [b]), factor * second
+            yield _columns([b, pair.column], [a]), pair.factor * first
+            yield _columns([a, pair.column], [b]), pair.factor * second
 
 
 def _weights(
@@ -163,9 +160,9 @@ def slow_observables(job: Job) -> list[Slow]:
     with a secular tensor, since these have no matrices at hand from which to form a drift.
     """
     generator, ends, found = job.generator, job.times[[0, -1]], []
-    if generator.windowed or generator.carrier is not None or generator.tensor or not job.span:
+    if generator.windowed or generator.carrier is not None or not generator.only_pairs:
         return []
-    if sum(len(op.columns) - 1 for op in generator.operators) > _MOST_TERMS:
+    if not job.span or sum(len(op.columns) - 1 for op in generator.operators) > _MOST_TERMS:
         return []
     for k, observable in enumerate(job.observables):
         op, most = observable.operator, observable.spacing() / 2
@@ -204,7 +201,7 @@ class Drifts:
         ]
         self._real = [job.observables[each.place].real for each in slow]
         # Steps with no error of their own need not follow H, and can meet it in the same phase.
-        turn = 2 * generator.H.bound(generator.curves.peaks[None])[0] * steps.widths.max()
+        turn = generator.peak_frequency * steps.widths.max()
         self._aliased = not integrator.order and turn > np.pi
 
     def _summed(self, k: int, start: complex, increments: np.ndarray) -> np.ndarray:

@@ -96,7 +96,7 @@ class Job:
         if rank == self.n:
             return True
         fits = all(len(part.kets) <= rank for _, part in self.start.parts)
-        return fits and not self.generator.strengths(self.generator.curves.peaks[None]).any()
+        return fits and not self.generator.peak_rate
 
     def with_test_operators(self) -> "Job":
         """Return the job with some operators added, by which the error of states is judged."""
@@ -168,7 +168,7 @@ def count_monitored(
     and sc_ops.
     """
     count = equation.monitored or 0
-    negative = generator.negative_channels[:count].any()
+    negative = any(channel.signed for channel in generator.channels[:count])
     if heterodyne and not record:
         return count * bool(conditional and equation.split and not negative)
     what = "A measurement record" if heterodyne else "heterodyne=False"

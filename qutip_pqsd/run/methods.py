@@ -341,9 +341,9 @@ class SparseMethod(SplitMethod):
 
     def in_lanes(self, rank: int) -> bool:
         generator = self.generator
-        steady = generator.tensor is None and all(pair.constant for pair in generator.couplings)
-        steady &= not generator.windowed  # the kernels would need the entries of the whole
-        return rank == 1 and steady and not (self.job.monitored and generator.signed)
+        return (
+            rank == 1 and generator.fixed_channels and not (self.job.monitored and generator.signed)
+        )
 
     def _step_seconds(self, rank: int) -> float:
         if not self.in_lanes(rank):

@@ -49,7 +49,7 @@ class Readout:
             rows = generator.curves(job.times)
             amplitudes = np.sqrt(generator.rates(rows)[:, : job.monitored])
             entries += [
-                (op, rows * a[:, None], False) for op, a in zip(generator.channels, amplitudes.T)
+                (c.op, rows * a[:, None], False) for c, a in zip(generator.channels, amplitudes.T)
             ]
         terms: list[Tabulated] = []
         self.sums: list[tuple[slice, np.ndarray, bool] | None] = []

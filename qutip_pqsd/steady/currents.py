@@ -8,11 +8,11 @@ import qutip
 
 from ..assembly import PROBES
 from ..errors import names_own_arguments
-from ..generator import dissipator
 from ..generator.curves import choose_breaks
-from ..generator.generator import Coupling
 from ..generator.matrices import as_array, dag, hermitian_part, is_hermitian, rotated, traceless
 from ..generator.polynomials import nodes
+from ..generator.tabulated import Tabulated
+from ..generator.terms import Pair, Tensor
 from ..inputs.equation import Equation
 from ..inputs.table import Table
 from ..inputs.varying import Context, read_operator
@@ -29,11 +29,11 @@ def _read_observable(of: Any, equation: Equation) -> Any:
     return op.constant
 
 
-def _adjoint(redfield: Redfield, couplings: list[Coupling], Q: np.ndarray) -> np.ndarray:
+def _adjoint(redfield: Redfield, couplings: list[Pair], Q: np.ndarray) -> np.ndarray:
     """G+[Q], defined by tr(G+[Q] rho) = tr(Q G[rho]), for the terms G of these couplings."""
     if redfield.approximation.secular:
-        return (Q.ravel() @ redfield.steady_tensor(couplings)).reshape(Q.shape)
-    return dissipator.adjoint([(pair.X.terms()[0], pair.Y.terms()[0]) for pair in couplings], Q)
+        return Tensor(Tabulated.of([(redfield.steady_tensor(couplings), 0)])).adjoint(Q)
+    return np.sum([pair.adjoint(Q) for pair in couplings], axis=0)
 
 
 @names_own_arguments

@@ -18,20 +18,11 @@ from ..generator.matrices import hermitian_part, identity
 from ..rounding import INPUT_ROUNDING
 from .relaxation import Corrector, not_found
 
-_ENTRY_BYTES = 100  # for each entry of the Liouvillian, with the copies that are made to build it
 _FILL_BYTES = 600  # times the bandwidth squared, for the sparse factors: measured on cavities
 # A diagonal entry is the pivot unless it is below this share of the largest in its column. That
 # keeps the factors sparse: SuperLU's default of 1 takes fifty times as long on a driven cavity.
 _LEAST_PIVOT = 0.01
 _SINGULAR = "the linear system is singular"
-
-
-def _entries(generator: Generator) -> float:
-    """Estimate how many non-zeros the Liouvillian has, before equal places are added up."""
-    jumps = sum(op.size**2 for op in generator.channels)
-    jumps += sum(2 * pair.X.size * pair.Y.size for pair in generator.couplings)
-    jumps += generator.tensor.size if generator.tensor else 0
-    return float(min(jumps + 2 * generator.n * generator.H.size, generator.n**4))
 
 
 def _bandwidth(matrix: sp.csr_array) -> float:
@@ -47,16 +38,14 @@ class Direct(Corrector):
     A correction then leaves s / (s + r) of a mode that decays at the rate r.
     """
 
-    def __init__(self, generator: Generator, terms: Generator) -> None:
-        """The Liouvillian is built from `terms`, which is `generator` in this or another form."""
+    def __init__(self, generator: Generator, given: Generator) -> None:
+        """The Liouvillian is built from `given`, which is `generator` in this or another form."""
         super().__init__(replace(generator, basis=None))
-        self.terms = terms
+        self.given = given
 
     @cached_property
     def _liouvillian(self) -> sp.csr_array:
-        tensor, rest = self.terms.tensor, replace(self.terms, tensor=None)
-        joined = superoperators.join(rest.snapshot(0.0))
-        return joined + tensor.terms()[0] if tensor else joined
+        return self.given.liouvillian()
 
     @cached_property
     def _seconds(self) -> tuple[float, float]:
@@ -68,9 +57,9 @@ class Direct(Corrector):
 
     def is_faster(self, seconds: float) -> bool:
         """Return whether it fits and takes less time. The Liouvillian is built only if it may."""
-        entries = _entries(self.terms)
+        entries = self.given.entries
         building = costs.JOINED_ENTRY * entries
-        if building >= seconds or not limits.fits(_ENTRY_BYTES * entries):
+        if building >= seconds or not limits.fits(superoperators.ENTRY_BYTES * entries):
             return False
         return min(self._seconds) < seconds
 

@@ -11,9 +11,7 @@ import scipy.linalg
 from scipy.sparse.linalg import LinearOperator, gcrotmk
 
 from .. import costs, limits
-from ..generator import dissipator
 from ..generator.generator import Generator
-from ..generator.matrices import as_array
 from ..integrators.operator_form import OperatorForm
 from ..integrators.precision import SINGLE_TOLERANCE
 from ..kernels.factors import add_adjoint
@@ -28,26 +26,16 @@ _WORKSPACE = 30  # real n x n matrices besides GCROT's and the operators: 26 to 
 
 def product_seconds(generator: Generator) -> float:
     """Return a rough time for one iteration, with every operator dense in the eigenbasis."""
-    n, count = generator.n, 3 * (len(generator.channels) + len(generator.couplings))
+    n, count = generator.n, 3 * len(generator.pairs)
     return (count + 4) * (4 * costs.CALL + n * costs.product(n, n * n))
 
 
 def _secular_part(generator: Generator) -> tuple[np.ndarray, np.ndarray]:
     """Return the dissipator's rates[a, b] from level b to level a, and each coherence's decay."""
-    n, row = generator.n, np.ones(1)
-    rates, decay = np.zeros((n, n)), np.zeros((n, n), complex)
-    a, b = np.ix_(np.arange(n), np.arange(n))
-    channels = [op.matrix(row) for op in generator.channels]
-    halves = ((L, rate / 2 * L) for L, rate in zip(channels, generator.rates(row)))
-    for pair in (*generator.pairs(row), *halves):
-        X, Y = map(as_array, pair)
-        K = np.diag((X.conj() * Y).sum(axis=0))  # only its diagonal enters these elements
-        rates += dissipator.elements([(X, Y)], K, (a, a, b, b)).real
-        decay -= dissipator.elements([(X, Y)], K, (a, b, a, b))
-    if generator.tensor:
-        tensor, populations = generator.tensor.terms()[0], np.arange(n) * (n + 1)
-        rates += tensor[populations][:, populations].toarray().real
-        decay -= tensor.diagonal().reshape(n, n).T
+    rates, decay = np.zeros((generator.n,) * 2), np.zeros((generator.n,) * 2, complex)
+    for own_rates, own_decay in (term.secular_part() for term in generator.terms):
+        rates += own_rates
+        decay += own_decay
     return rates, decay
 
 
@@ -128,21 +116,22 @@ class _Problem:
 class Iterative(Corrector):
     """This corrector solves G[change] = -G[rho] by GCROT(m, k), with the secular preconditioner."""
 
-    def __init__(self, generator: Generator, terms: Generator) -> None:
-        """`terms` is `generator` in the form in which it was given."""
+    def __init__(self, generator: Generator, given: Generator) -> None:
+        """`given` is `generator` itself, or the form in which the user gave it."""
         limits.require(
             8.0 * generator.n**2 * (_CYCLE + 3 * _KEPT + _WORKSPACE + 3 * len(generator.operators)),
             f"The steady state of {generator.n:,} levels",
             "Truncate the space, or follow the equation to long times with psdesolve.",
         )
+        alike = given is generator
         super().__init__(generator := replace(generator, basis=None).in_eigenbasis())
         secular = _secular_part(generator)
         self._exact, self._rough = (
             _Problem(generator, secular, self.scale, tolerance)
             for tolerance in (0.0, SINGLE_TOLERANCE)
         )
-        alike = generator.basis is None and terms.tensor is generator.tensor
-        self._as_given = self._exact.slope if alike else _Slope(terms)
+        alike &= generator.basis is None
+        self._as_given = self._exact.slope if alike else _Slope(given)
 
     @property
     def products(self) -> int:

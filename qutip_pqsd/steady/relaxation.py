@@ -41,7 +41,7 @@ class Corrector(ABC):
         # The size of the terms whose rounding acts like a rate. The diagonal of H is not one of
         # them, since it only turns phases.
         mixing = norm_bound(H - diagonal(H.diagonal()))
-        self.scale = float(generator.strengths(np.ones((1, 1))).sum()) + mixing or 1.0
+        self.scale = generator.peak_rate + mixing or 1.0
 
     @abstractmethod
     def slope(self, rho: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from ..generator import superoperators
 from ..generator.generator import Generator
 from ..generator.matrices import dag, hermitian_part, rotated
 from ..generator.tabulated import Tabulated
+from ..generator.terms import Tensor
 from ..inputs.equation import Equation, read_approximation, read_equation
 from ..inputs.states import NEGATIVE
 from .direct import Direct
@@ -59,7 +60,7 @@ def _as_given(equation: Equation) -> Generator | None:
         return None
     total = sum(op.constant for op in equation.superoperators)
     tensor = Tabulated.of([(superoperators.mended(total), 0)])
-    return replace(assemble(replace(equation, superoperators=[]), _NOW), tensor=tensor)
+    return assemble(replace(equation, superoperators=[]), _NOW).with_terms([Tensor(tensor)])
 
 
 def _solve(generator: Generator, given: Generator) -> tuple[Iterate, Corrector]:

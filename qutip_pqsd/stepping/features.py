@@ -12,19 +12,8 @@ _NEGLIGIBLE = 1e-4  # of what a whole curve may miss, for one panel that is then
 
 def _sizes(generator: Generator, with_hamiltonian: bool) -> np.ndarray:
     """Return, for each curve, the rate or frequency that a change of 1 in it stands for."""
-    peak = generator.curves.peaks
-    sizes = np.zeros(len(peak))
-    for op, factor, column in zip(
-        generator.channels, generator.rate_factors, generator.rate_columns
-    ):
-        norm = op.bound(peak[None])[0]
-        sizes[column] += abs(factor) * norm**2
-        sizes[op.columns] += 2 * abs(factor) * peak[column] * norm * op.norms
-    for pair in generator.couplings:
-        for op, other in (pair.X, pair.Y), (pair.Y, pair.X):
-            sizes[op.columns] += 2 * other.bound(peak[None])[0] * op.norms
-    if generator.tensor is not None:
-        sizes[generator.tensor.columns] += generator.tensor.norms
+    peaks = generator.curves.peaks
+    sizes = sum((term.sensitivity(peaks) for term in generator.terms), np.zeros(len(peaks)))
     if with_hamiltonian:
         sizes[generator.H.columns] += generator.H.norms
     sizes[0] = 0
@@ -81,9 +70,8 @@ def panels(
     typical = np.gradient(samples) @ np.abs(values - usual) / span
     typical = np.maximum(typical, _MINOR * min(typical.max(), 1 / span))
     # The terms of a tabulated matrix mean nothing singly, so each is judged against the whole.
-    for op in [pair.Y for pair in generator.couplings] + [generator.tensor]:
-        own = op is not None and np.isin(np.flatnonzero(sizes), op.columns)
-        if np.any(own):
+    for op in (op for term in generator.terms for op in term.computed):
+        if (own := np.isin(np.flatnonzero(sizes), op.columns)).any():
             whole = np.gradient(samples) @ np.linalg.norm(values[:, own], axis=1) / span
             typical[own] = np.maximum(typical[own], whole)
 

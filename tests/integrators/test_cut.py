@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from support import SIGMAS
 
 from qutip_pqsd.generator.operators import stored
+from qutip_pqsd.generator.terms import Action
 from qutip_pqsd.integrators.cut import Eigensystem, cut
 from qutip_pqsd.integrators.dissipation import Group
 from qutip_pqsd.run.pilots import pilot_keys
@@ -69,7 +70,7 @@ def test_blending_keeps_the_mean_and_the_trace():
         rng.standard_normal((4, 2, 2)) @ [1, 1j] / 4,
     )
     columns = np.ascontiguousarray(np.repeat(V[:, None], DRAWS, axis=1))
-    out = Group(list(map(stored, ops)), rates, [], None, False).blended(
+    out = Group(Action(list(map(stored, ops)), rates, []), None, False).blended(
         0 * columns, columns, 0.5, pilot_keys(DRAWS)
     )
     draws = np.einsum("ibk,jbk->bij", out, out.conj())

@@ -1,0 +1,84 @@
+"""Each kind of term, in each of its forms, against the dissipator written out."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from support import random_operator, sm
+
+from qutip_pqsd.generator.tabulated import Tabulated
+from qutip_pqsd.generator.terms import Channel, Pair, Tensor
+
+N, ROW, rng = 4, np.ones(1), np.random.default_rng(0)
+X, Y, Q, HALF = (random_operator(N, rng).full() for _ in range(4))
+RHO = HALF + HALF.conj().T
+
+
+def constant(matrix):
+    return Tabulated.of([(sp.csr_array(matrix), 0)])
+
+
+def dissipator(X, Y, rho):
+    K = X.conj().T @ Y
+    return Y @ rho @ X.conj().T + X @ rho @ Y.conj().T - K @ rho - rho @ K.conj().T
+
+
+def superoperator(X, Y):
+    units = np.eye(N * N).reshape(-1, N, N).swapaxes(1, 2)
+    return np.transpose([dissipator(X, Y, unit).ravel("F") for unit in units])
+
+
+def by_channels(term):
+    shifts, ops, rates = term.channels(ROW)
+    turned = sum(-1j * (H @ RHO - RHO @ H) for H in shifts)
+    return turned + sum(
+        dissipator(L.toarray(), c / 2 * L.toarray(), RHO) for L, c in zip(ops, rates)
+    )
+
+
+def by_action(term):
+    ops, rates, loss = term.action(ROW)
+    lost = sum(c * (left.adjoint() @ (right @ RHO)) for left, right, c in loss)
+    return sum(c * (L @ (L @ RHO).conj().T) for L, c in zip(ops, rates)) - lost - lost.conj().T
+
+
+def by_slope(term):
+    half = np.zeros_like(RHO)
+    term.half_slope(None, False)(ROW, RHO, half)
+    return half + half.conj().T
+
+
+def by_elements(term):
+    half = (term.half_elements(ROW[None])[0] @ RHO.ravel("F")).reshape(N, N, order="F")
+    return half + half.conj().T
+
+
+KINDS = {
+    "pair": (Pair(constant(X), constant(Y)), Y),
+    "channel": (Channel(constant(X), -0.6), -0.3 * X),
+    "tensor": (Tensor(constant(superoperator(X, Y))), Y),
+}
+
+
+@pytest.mark.parametrize("form", [by_channels, by_action, by_slope, by_elements])
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_form_is_the_same_dissipator(kind, form):
+    term, partner = KINDS[kind]
+    np.testing.assert_allclose(form(term), dissipator(X, partner, RHO), atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_adjoint_and_the_secular_part(kind):
+    term, partner = KINDS[kind]
+    assert (term.adjoint(Q) @ RHO).trace() == pytest.approx(
+        (Q @ dissipator(X, partner, RHO)).trace()
+    )
+    (rates, decay), R = term.secular_part(), superoperator(X, partner)
+    np.testing.assert_allclose(rates, R[:: N + 1, :: N + 1], atol=1e-12)
+    np.testing.assert_allclose(decay.ravel("F"), -R.diagonal(), atol=1e-12)
+
+
+def test_a_pair_has_no_negative_rate_only_if_y_is_a_positive_multiple_of_x():
+    lowering, raising = sm.full(), sm.dag().full()
+    assert not Pair(constant(lowering), constant(2 * lowering)).signed
+    for other in raising, -lowering, 1j * lowering:
+        assert Pair(constant(lowering), constant(other)).signed
