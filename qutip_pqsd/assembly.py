@@ -5,10 +5,10 @@ by its operators X and Y.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from .generator import superoperators
 from .generator.curves import Curves, Signal, choose_breaks, first_pole, probe_times
 from .generator.generator import Generator
 from .generator.matrices import (
+    Matrix,
     Snapshot,
     diagonal,
     hermitian_part,
@@ -24,18 +25,21 @@ from .generator.matrices import (
     largest,
     random_vectors,
     traceless,
+    zero,
 )
 from .generator.polynomials import nodes
 from .generator.tabulated import Tabulated
-from .generator.terms import Channel
-from .inputs.channels import real_rate
+from .generator.terms import Channel, Pair
+from .inputs.channels import GivenChannel, real_rate
 from .inputs.equation import Equation, not_hermitian
 from .inputs.table import Table
 from .inputs.varying import Function, Scalar, Varying
 from .limits import MOST_STEPS
+from .redfield import filter_for
+from .redfield.filter import TOLERANCE, BathTerms, Filter, Stretch
 from .redfield.levels import Levels
 from .redfield.readings import History
-from .redfield.terms import MEMORY_PRECISION, TOLERANCE, Redfield, Terms
+from .redfield.windows import Layout, Windowed
 from .rounding import INPUT_ROUNDING
 
 # How many times a coefficient is probed for narrow features. A function that returns a Qobj costs
@@ -45,6 +49,16 @@ _TIME_SCALES = 1e-18, 1e9  # from attoseconds to decades, in seconds
 # What is unknown of a rate, relative to the largest: a margin above the tolerance of the tables.
 # A superoperator's own rounding adds to that, up to a limit.
 _TABLE_PRECISION, _COARSEST_ROUNDING = 1e-8, 1e-6
+
+
+class Tabulation(NamedTuple):
+    """How an equation is to be tabulated."""
+
+    max_step: float = math.inf  # no feature that lasts this long may be missed
+    probes: int = PROBES  # at how many times each coefficient is searched for narrow features
+    tolerance: float = TOLERANCE  # the error in the state that the baths' tables may cause
+    keep_tensor: bool = False  # whether constant secular terms stay one superoperator
+    evolved: bool = False  # whether a state is to be evolved, which cannot pass a pole
 
 
 def _signal_of_functions(functions: Sequence[Function], probes: np.ndarray) -> Signal:
@@ -97,6 +111,8 @@ def _split(given: Sequence[Varying], table: Table) -> tuple[dict[int, Snapshot],
 
     Only the sum need be a generator: qutip.liouvillian gives terms that are none by themselves.
     """
+    if not given:
+        return {}, 0.0
     total = reduce(Varying.__add__, given)
     terms = []
     for matrix, values in table.expand(total):
@@ -116,95 +132,111 @@ def _split(given: Sequence[Varying], table: Table) -> tuple[dict[int, Snapshot],
     return parts, rounding
 
 
-def assemble(
-    equation: Equation,
-    tlist: np.ndarray,
-    max_step: float = math.inf,
-    probes: int = PROBES,
-    history: History | None = None,
-    tolerance: float = TOLERANCE,
-    keep_tensor: bool = False,
-    reader: Callable[..., Any] = Redfield,
-    evolved: bool = False,
-) -> Generator:
-    """Tabulate and check the equation from tlist[0] to tlist[-1].
-
-    max_step: no feature that lasts this long may be missed.
-    probes: at how many times each coefficient is searched for narrow features.
-    history: what the baths remember from earlier calls.
-    tolerance: the error in the state that the tables of the baths may cause.
-    keep_tensor: whether constant secular terms stay one superoperator, and are not split.
-    reader: the class that makes the terms of the baths. The default ignores any window.
-    evolved: whether a state is to be evolved, which cannot pass a pole. A verdict on rates can.
-    """
-    least = math.ceil(2 * (tlist[-1] - tlist[0]) / max_step) if equation.may_vary else 0
+def _stretch(
+    equation: Equation, tlist: np.ndarray, settings: Tabulation, history: History
+) -> Stretch:
+    """Find the times between which the user's functions are polynomials."""
+    least = math.ceil(2 * (tlist[-1] - tlist[0]) / settings.max_step) if equation.may_vary else 0
     if least > MOST_STEPS:
         raise ValueError(
-            f"max_step = {max_step:g} asks for {least / 2:.2g} steps, and the limit for a "
+            f"max_step = {settings.max_step:g} asks for {least / 2:.2g} steps, and the limit for a "
             f"time-dependent equation is {MOST_STEPS / 2:.2g}. Raise it, and put the times of "
             "short pulses into tlist instead."
         )
-    varying = signals(equation, tlist, probes, least)
+    varying = signals(equation, tlist, settings.probes, least)
     breaks = choose_breaks(varying, tlist)
-    if evolved:
+    if settings.evolved:
         _refuse_poles(equation, varying, breaks)
-    redfield = None
-    if equation.baths:
-        redfield = reader(
-            equation, tlist, breaks, max(probes, least), history, min(tolerance, TOLERANCE)
-        )
-        breaks = redfield.breaks
-    table = Table(equation.sources, nodes(breaks))
+    probes, tolerance = max(settings.probes, least), min(settings.tolerance, TOLERANCE)
+    return Stretch(tlist, breaks, probes, history, tolerance, settings.keep_tensor)
 
-    hamiltonian = table.read(equation.H)
-    H, values = Tabulated.of(hamiltonian), table.values
+
+def _read_hamiltonian(equation: Equation, table: Table) -> list[tuple[Matrix, int]]:
+    """Enter H into the table, check that it is Hermitian, and return its terms."""
+    terms = table.read(equation.H)
+    H, values = Tabulated.of(terms), table.values
     rows = H.spanning_rows(values)
     hermitian = is_hermitian([H.sparse(values[row]) for row in rows])
     if not hermitian.all():
         raise not_hermitian(_when(H, table.times, rows[~hermitian][0]))
+    return terms
 
-    ops, rates = [], []
-    for channel in equation.channels:
-        ops.append(Tabulated.of(table.read(channel.op)))
-        if isinstance(channel.rate, Scalar):
-            values = channel.rate(table.times)[:, 0]
-            rates.append(table.column(real_rate(values, channel.rate.name, table.times)))
-        else:
-            rates.append((0, channel.rate))
-    parts, rounding = (
-        _split(equation.superoperators, table) if equation.superoperators else ({}, 0.0)
-    )
+
+def _read_channel(channel: GivenChannel, table: Table) -> tuple[Tabulated, float, int]:
+    """Enter a channel into the table. Returns its operator, and its rate's factor and column."""
+    op, rate = Tabulated.of(table.read(channel.op)), channel.rate
+    if not isinstance(rate, Scalar):
+        return op, rate, 0
+    column, factor = table.column(real_rate(rate(table.times)[:, 0], rate.name, table.times))
+    return op, factor.real, column
+
+
+def _generator(
+    equation: Equation, baths: Filter | Windowed | None, breaks: np.ndarray
+) -> Generator:
+    """Tabulate every term between these breaks, and put them together."""
+    table = Table(equation.sources, nodes(breaks))
+    hamiltonian = _read_hamiltonian(equation, table)
+    channels = [_read_channel(channel, table) for channel in equation.channels]
+    parts, rounding = _split(equation.superoperators, table)
+    added = [(part.H, column) for column, part in parts.items()]
     for column, part in parts.items():
-        hamiltonian.append((part.H, column))
-        ops += [Tabulated.of([(op, 0)]) for op in part.ops]
-        rates += [(column, rate) for rate in part.rates]
-
-    baths = redfield.enter(table, keep_tensor) if redfield else Terms([], {})
-
+        channels += [(Tabulated.of([(L, 0)]), c, column) for L, c in zip(part.ops, part.rates)]
+    of_baths = baths.terms(table) if baths else BathTerms()
     curves = Curves.through(breaks, table.values)
-    columns = np.array([column for column, _ in rates], int)
-    factors = np.array([factor.real for _, factor in rates], float)
-    fastest = np.abs(factors * curves.ranges[:, columns]).max(initial=0.0)
+
+    largest_values = np.abs(curves.ranges).max(axis=0)
+    fastest = max((abs(c) * largest_values[column] for _, c, column in channels), default=0.0)
     precision = INPUT_ROUNDING if curves.constant else _TABLE_PRECISION
     precision += min(rounding / fastest, _COARSEST_ROUNDING) if fastest else 0
-    precision += MEMORY_PRECISION * equation.approximation.bath_memory
-    H = Tabulated.of([(traceless(matrix), column) for matrix, column in hamiltonian])
+    precision += baths.precision if baths else 0
+    H = Tabulated.of([(traceless(matrix), column) for matrix, column in hamiltonian + added])
     if H.constant:
         H = Tabulated.of([(hermitian_part(H.terms()[0]), 0)])
-    generator = Generator(
-        H, [Channel(*each, curves) for each in zip(ops, factors, columns)], curves, precision
-    )
-    if redfield and redfield.basis is not None:
-        # Superoperators may have added to H. What they add is turned like any other term.
-        added = [(part.H, column) for column, part in parts.items()] or [(0 * H.terms()[0], 0)]
-        generator = replace(generator, H=Tabulated.of(added)).in_basis(redfield.basis)
-        energies = diagonal(redfield.levels.eigenvalues[0])
-        generator = generator.plus(Snapshot(energies, [], np.zeros(0)))
-    for column, part in baths.channels.items():
+    generator = Generator(H, [Channel(*each, curves) for each in channels], curves, precision)
+
+    if isinstance(baths, Filter) and baths.basis is not None:
+        # In its eigenbasis H is known. What superoperators add to it is turned like any other term.
+        generator = replace(generator, H=Tabulated.of(added or [(zero(H.n), 0)]))
+        energies = Snapshot(diagonal(baths.levels.eigenvalues[0]), [], np.zeros(0))
+        generator = generator.in_basis(baths.basis).plus(energies)
+    for column, part in of_baths.split.items():
         generator = generator.plus(part, column)
-    error = rounding + baths.error_rate + (redfield.report() if redfield else 0.0)
+    error = rounding + of_baths.error_rate + (baths.report() if baths else 0.0)
     require_numbers(error, "The error of the baths in a_ops")
-    return replace(generator.with_terms(baths.terms), error_rate=error)
+    return replace(generator.with_terms(of_baths.terms), error_rate=error)
+
+
+def assemble(
+    equation: Equation,
+    tlist: np.ndarray,
+    settings: Tabulation = Tabulation(),  # noqa: B008
+    history: History | None = None,
+) -> Generator:
+    """Tabulate and check the equation from tlist[0] to tlist[-1], whatever its window is.
+
+    `history` holds what the baths remember from earlier calls.
+    """
+    stretch = _stretch(equation, tlist, settings, history or History())
+    baths = filter_for(equation)(equation, stretch) if equation.baths else None
+    return _generator(equation, baths, (baths or stretch).breaks)
+
+
+def assemble_windows(
+    equation: Equation,
+    tlist: np.ndarray,
+    settings: Tabulation,
+    history: History,
+    layout: Layout,
+    widths: tuple[int, ...],
+) -> tuple[Generator, list[Pair]]:
+    """Do the same without H, and with the baths' terms for each of these widths in turn.
+
+    With the generator come X and Y of each of those terms.
+    """
+    rest = replace(equation, H=Varying(zero(equation.H.constant.shape[0])))
+    baths = Windowed(rest, _stretch(rest, tlist, settings, history), layout, widths)
+    return _generator(rest, baths, baths.breaks), baths.pairs
 
 
 def is_constant(equation: Equation) -> bool:
@@ -214,7 +246,7 @@ def is_constant(equation: Equation) -> bool:
     """
     if equation.sources or equation.approximation.bath_memory:
         return False
-    timed = [bath.spectrum for bath in equation.baths if bath.spectrum.timed]
+    timed = [each.spectrum for each in equation.couplings if each.spectrum.timed]
     times = np.r_[0, np.geomspace(*_TIME_SCALES, PROBES // 8)]
     levels = timed and Levels(equation.H, times, times[[0, -1]])
     return not (levels and any(levels.depends_on_time(spectrum, 1) for spectrum in timed))

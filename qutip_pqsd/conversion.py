@@ -7,7 +7,7 @@ import numpy as np
 import qutip
 
 from . import limits, plots
-from .assembly import assemble, is_constant
+from .assembly import Tabulation, assemble, is_constant
 from .control.windows import with_windows
 from .errors import names_own_arguments
 from .generator import superoperators
@@ -27,7 +27,7 @@ from .run.job import WindowError
 def _sampled(
     equation: Equation, tlist: np.ndarray, history: History
 ) -> tuple[Generator, WindowError]:
-    found = with_windows(equation, tlist, assemble, history)
+    found = with_windows(equation, tlist, Tabulation(), history)
     return found or (assemble(equation, tlist, history=history), WindowError())
 
 

@@ -4,13 +4,12 @@ import copy
 import math
 import time
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from . import limits
-from .assembly import assemble
+from .assembly import Tabulation, assemble
 from .control.loop import Run
 from .control.planning import USUAL_NTRAJ
 from .control.reminders import Reminders
@@ -137,11 +136,11 @@ class PSDESolver:
         """Return the equation as arrays over these times, and the error of any window."""
         equation, longest = self._equation, self._options["max_step"] or math.inf
         tolerance = request.goal.for_tables(request.observables, request.options)
-        tabulate = partial(assemble, max_step=longest, tolerance=tolerance, evolved=True)
-        if found := with_windows(equation, times, tabulate, request=request):
+        settings = Tabulation(longest, tolerance=tolerance, evolved=True)
+        if found := with_windows(equation, times, settings, request=request):
             return found
         if equation.may_vary:
-            return tabulate(equation, times), WindowError()
+            return assemble(equation, times, settings), WindowError()
         self._constant = self._constant or assemble(equation, times)
         return self._constant, WindowError()
 

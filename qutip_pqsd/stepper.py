@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .assembly import PROBES, assemble
+from .assembly import PROBES, Tabulation, assemble
 from .control.loop import Run
 from .control.tolerance import Goal
 from .control.windows import with_windows
@@ -80,11 +80,9 @@ class Stepper:
         times = np.array([self.t, t] if equation.may_vary else [0.0, t - self.t])
         probes = PROBES // 16  # a call covers a small part of an evolution
         longest, tolerance = options["max_step"] or math.inf, Goal().for_tables([], options)
-        tabulate = partial(
-            assemble, max_step=longest, probes=probes, tolerance=tolerance, evolved=True
-        )
-        found = with_windows(equation, times, tabulate, self.history)
-        generator = found[0] if found else tabulate(equation, times, history=self.history)
+        settings = Tabulation(longest, probes, tolerance, evolved=True)
+        found = with_windows(equation, times, settings, self.history)
+        generator = found[0] if found else assemble(equation, times, settings, self.history)
         monitored = count_monitored(equation, generator, heterodyne, record, conditional=True)
         if not monitored:
             generator = without_carrier(generator, t - self.t)

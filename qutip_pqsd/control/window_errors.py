@@ -1,34 +1,33 @@
-"""This module measures the error of a window, as the method page describes under "Windows".
+"""The error of a window, measured as the method page describes under "Windows".
 
-The error dY of each bath's Y is measured against the exact Y on a probe. It changes the state at a
-rate of no more than about 4 |X| |dY|. Observables see far less of that as a rule, since dY is
-spread over many operators. So where that first estimate matters, pilots measure the response of
+The error dY of each bath's Y is measured against the exact Y on a test vector. It changes the state
+at a rate of no more than about 4 |X| |dY|. Observables see far less of that as a rule, since dY is
+spread over many operators. So where that first estimate matters, trials measure the response of
 each observable: they run with the error of the window greatly amplified, and with it reversed.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..assembly import Tabulation, assemble, assemble_windows
 from ..generator.generator import Generator
-from ..generator.matrices import zero
 from ..generator.tabulated import Tabulated
 from ..generator.terms import Pair
 from ..inputs.equation import Approximation, Equation
 from ..inputs.observables import Observable
 from ..inputs.states import Mixture
-from ..inputs.varying import Varying
+from ..redfield import filter_for
 from ..redfield.readings import History
-from ..redfield.windows import Layout, Windowed
+from ..redfield.windows import Layout
 from ..run.job import Job, WindowError
 from ..run.tally import MIN_SAMPLE
 from ..run.trials import trial_values
+from .exact import ExactY
 from .planning import Planner
-from .probe import Probe
 from .tolerance import Goal
 
 # The tolerance where the call gives none: of an observable's scale, or else of Y.
@@ -42,8 +41,6 @@ WIDEST = 1024  # dimension of a window that is tried: its products then take mos
 _AMPLIFIED, _PERTURBED, _MARGIN = 2.0, 0.1, 2.0
 PILOT_RANKS = 4, 16  # the second has a fifth of the noise, for about four times the work
 _LEAST_SEEN = 0.25  # of the error, which a wider window must show if it is to stand for it
-
-Tabulate = Callable[..., Generator]
 
 
 class Request(NamedTuple):
@@ -81,7 +78,7 @@ class Candidate(NamedTuple):
 
     generator: Generator
     error: WindowError
-    missing: np.ndarray  # for each bath, the error of Y on the probe
+    missing: np.ndarray  # for each bath, the error of Y on the test vector
     attenuation: float  # the inverse of the pilots' amplification
 
 
@@ -92,48 +89,51 @@ class Windows:
         self,
         equation: Equation,
         tlist: np.ndarray,
-        tabulate: Tabulate,
+        settings: Tabulation,
         history: History,
         request: Request | None,
         layout: Layout,
     ) -> None:
         self.equation, self.tlist, self.history, self.request = equation, tlist, history, request
         self.layout, self.span = layout, float(np.ptp(tlist))
-        self.tabulate = partial(tabulate, tlist=tlist, history=history)
+        self.settings, self.filter = settings, filter_for(equation)
         alone = Equation(equation.space, equation.H, Approximation(), equation.args)
-        self.H = self.tabulate(alone).H
+        self.H = assemble(alone, tlist, settings).H
         self.sizes = request.sizes() if request else np.ones(1)
         self.tolerances = request.tolerances() if request else np.full(1, _DEFAULT_TOLERANCE)
-        self._probe: Probe | None = None
+        self._exact: ExactY | None = None
 
-    def generator(self, *widths: int) -> Generator:
-        """Return the generator with the couplings of each of these widths in turn."""
-        rest = replace(self.equation, H=Varying(zero(self.H.n)))
-        found = self.tabulate(rest, reader=partial(Windowed, self.layout, widths))
+    def generator(self, *widths: int) -> tuple[Generator, list[Pair]]:
+        """Return the generator with the terms of each width in turn, and their X and Y."""
+        found, pairs = assemble_windows(
+            self.equation, self.tlist, self.settings, self.history, self.layout, widths
+        )
         if not found.H.values.any():
-            return replace(found, H=self.H)
+            return replace(found, H=self.H), pairs
         terms = [term for H in (self.H, found.H) for term in zip(H.terms(), H.columns)]
-        return replace(found, H=Tabulated.of(terms))
+        return replace(found, H=Tabulated.of(terms)), pairs
 
-    def _terms(self, generator: Generator, op: Tabulated) -> list[Any]:
-        """Return each term at the peak of its coefficient. A memory is taken at the end."""
-        if self.equation.approximation.bath_memory:
-            return [op.at(generator.row(self.tlist[-1]))]
-        return [op.at(row) for row in np.diag(generator.curves.peaks)[op.columns]]
+    def _with_baths(self, generator: Generator, pairs: list[Pair]) -> Generator:
+        """Return the generator with the terms of these X and Y in place of its windows."""
+        others = [x for x in generator.terms if not any(op.is_local for op in x.operators)]
+        baths = [self.filter.term(pair.X, pair.Y) for pair in pairs]
+        return replace(generator, terms=others).with_terms(baths)
+
+    def _rows(self, generator: Generator, pair: Pair) -> np.ndarray:
+        """Return a row for each term of X, at its peak. A memory is taken at the end."""
+        if self.filter.remembers:
+            return generator.curves(self.tlist[-1:])
+        return np.diag(generator.curves.peaks)[pair.X.columns]
 
     def _images(self, generator: Generator, pairs: list[Pair]) -> list[np.ndarray]:
-        """Return Y v for the probe's vector v, for each bath and each term of its X."""
-        if self._probe is None:
-            Xs = [self._terms(generator, pair.X) for pair in pairs]
+        """Return Y v for the test vector v, for each bath and each term of its X."""
+        if self._exact is None:
+            Xs = [list(map(pair.X.at, self._rows(generator, pair))) for pair in pairs]
             start = self.request and np.sqrt(np.abs(self.request.start.probabilities))
             ket = self.request and start @ self.request.start.kets
-            self._probe = Probe(self.equation, self.H, Xs, self.tlist, self.history, ket)
-        peaks, last = np.diag(generator.curves.peaks), generator.row(self.tlist[-1])
-        memory, v = self.equation.approximation.bath_memory, self._probe.v
-        return [
-            np.array([Y.at(row) @ v for row in ([last] if memory else peaks[X.columns])])
-            for X, Y in ((pair.X, pair.Y) for pair in pairs)
-        ]
+            self._exact = ExactY(self.equation, self.H, Xs, self.tlist, self.history, ket)
+        v = self._exact.v
+        return [np.array([p.Y.at(row) @ v for row in self._rows(generator, p)]) for p in pairs]
 
     def errors(self, error: WindowError) -> np.ndarray:
         """Return the error of each thing that was requested, at the end of the run."""
@@ -147,42 +147,41 @@ class Windows:
 
     def candidate(self, width: int) -> Candidate:
         """Return the equation at this width, with the first estimate of its error."""
-        generator = self.generator(width)
+        generator, pairs = self.generator(width)
         if self.layout.is_exact(width):
             return Candidate(generator, WindowError(width), np.zeros(0), 0.0)
-        ours, probe = self._images(generator, _windowed(generator)), self._probe
-        assert probe
-        norms = [pair.X.bound(generator.peaks)[0] for pair in _windowed(generator)]
+        ours, exact = self._images(generator, pairs), self._exact
+        assert exact
+        norms = [self.filter.term(p.X, p.Y).X.bound(generator.peaks)[0] for p in pairs]
         while True:
-            seen = np.array([_length(np.subtract(a, b)) for a, b in zip(probe.images, ours)])
-            missing = seen + [uncertainty.sum() for uncertainty in probe.errors_left]
+            seen = np.array([_length(np.subtract(a, b)) for a, b in zip(exact.images, ours)])
+            missing = seen + [uncertainty.sum() for uncertainty in exact.errors_left]
             whole = np.dot(
-                norms, list(map(partial(_dissipative_length, probe.v), probe.Xs, probe.images))
+                norms, list(map(partial(_dissipative_length, exact.v), exact.Xs, exact.images))
             )
             rate = 4 * float(np.dot(norms, missing))
             error = WindowError(width, rate / (4 * float(whole) + 1e-300), rate)
-            # The probe is good enough if it is the lesser part of the error, or that is small.
+            # The exact Y is good enough if it is the lesser part of the error, or that is small.
             resolved = (
                 np.dot(norms, seen) * 4 > 2 / 3 * rate or self.excess(error) < WINDOW_SHARE / 4
             )
-            if resolved or not probe.can_refine:
+            if resolved or not exact.can_refine:
                 break
-            probe.refine()
+            exact.refine()
         attenuation = min(rate * self.span / _AMPLIFIED, error.relative / _PERTURBED, 1.0)
         return Candidate(generator, error, missing, attenuation)
 
     def _amplified_equations(self, candidate: Candidate) -> tuple[list[Generator], float] | None:
         """Return the equation with Y, and with Y plus and minus its amplified error, or else None.
 
-        The change to a wider window gives that error its form, and the probe gives it its size.
+        The change to a wider window gives that error its form, and the exact Y gives it its size.
         With them comes the share of the error that even the wider window does not show.
         """
         width, count = candidate.error.width or 0, len(candidate.missing)
         fitting = (w for w in (width + 2, width + 1) if self.layout.dimension(w) <= WIDEST)
-        if not (wider := next(fitting, 0)) or not self._probe:
+        if not (wider := next(fitting, 0)) or not self._exact:
             return None
-        both = self.generator(width, wider)
-        found = _windowed(both)
+        both, found = self.generator(width, wider)
         images = self._images(both, found)
         changes = np.array([_length(b - a) for a, b in zip(images, images[count:])])
         shown = changes > _LEAST_SEEN * candidate.missing
@@ -196,11 +195,9 @@ class Windows:
             [Pair(a.X, a.Y.plus(b.Y, 1 - x, x)) for (a, b), x in zip(pairs, sign * factors)]
             for sign in (1, -1)
         )
-        sides = [
-            replace(both, terms=[*both.channels, *each]) for each in (found[:count], *amplified)
-        ]
-        unseen = sum(map(_length, map(np.subtract, self._probe.images, images[count:])))
-        unseen += sum(each.sum() for each in self._probe.unresolved)
+        sides = [self._with_baths(both, each) for each in (found[:count], *amplified)]
+        unseen = sum(map(_length, map(np.subtract, self._exact.images, images[count:])))
+        unseen += sum(each.sum() for each in self._exact.unresolved)
         return sides, unseen / candidate.missing.sum()
 
     def with_responses(self, candidate: Candidate, ranks: tuple[int, ...]) -> Candidate:
@@ -217,10 +214,10 @@ class Windows:
             and (made := self._amplified_equations(candidate))
         ):
             return candidate
-        assert self._probe
+        assert self._exact
         (plain, *sides), unseen = made
         event = (
-            request.start.scale * np.average(self._probe.frequencies(), weights=candidate.missing)
+            request.start.scale * np.average(self._exact.frequencies(), weights=candidate.missing)
             + 1e-300
         )
         read = [o if o.operator else Observable(o.key) for o in request.observables]
@@ -246,10 +243,6 @@ class Windows:
             if self.excess(candidate.error) <= WINDOW_SHARE or not noisy:
                 break
         return candidate
-
-
-def _windowed(generator: Generator) -> list[Pair]:
-    return [pair for pair in generator.pairs if pair.Y.is_local]
 
 
 def _length(images: np.ndarray) -> float:

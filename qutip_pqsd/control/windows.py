@@ -5,15 +5,16 @@ import math
 import numpy as np
 
 from .. import limits
+from ..assembly import Tabulation
 from ..errors import ToleranceWarning, warn
 from ..generator.generator import Generator
 from ..inputs.equation import Equation
+from ..redfield.filter import exact_bytes
 from ..redfield.readings import History
-from ..redfield.terms import exact_bytes
 from ..redfield.windows import Layout
 from ..run.job import WindowError
 from .tolerance import MOST_WINDOW_SHARE
-from .window_errors import PILOT_RANKS, WIDEST, WINDOW_SHARE, Candidate, Request, Tabulate, Windows
+from .window_errors import PILOT_RANKS, WIDEST, WINDOW_SHARE, Candidate, Request, Windows
 
 # The dimension up to which diagonalising H takes less time than measuring a window.
 _SMALL_DIMENSION = 256
@@ -75,19 +76,19 @@ def _describe_error(windows: Windows, error: WindowError) -> str:
 def with_windows(
     equation: Equation,
     tlist: np.ndarray,
-    tabulate: Tabulate,
+    settings: Tabulation,
     history: History | None = None,
     request: Request | None = None,
 ) -> tuple[Generator, WindowError] | None:
     """Return the generator that `window` asks for with its error, or None for the exact one.
 
-    `tabulate` is `assembly.assemble`. Without a `request`, the error is judged by that of Y alone.
+    Without a `request`, the error is judged by that of Y alone.
     """
     width, dims, history = equation.approximation.window, equation.space.dims, history or History()
     n = math.prod(dims)
     if width is None or (isinstance(width, int) and width >= len(dims)):
         return None
-    affordable = limits.fits(exact_bytes(n, len(equation.baths)))
+    affordable = limits.fits(exact_bytes(n, len(equation.couplings)))
     rank = request and (n if request.options["method"] == "full" else request.options["rank"])
     if (
         width == "auto"
@@ -101,7 +102,7 @@ def with_windows(
             f"window={width} is too narrow: a coupling in a_ops acts on {layout.narrowest} "
             "subsystems at once. Give at least so many."
         )
-    windows = Windows(equation, tlist, tabulate, history, request, layout)
+    windows = Windows(equation, tlist, settings, history, request, layout)
     causes = "A slow bath, a low temperature or couplings of long range need a wide window."
     if isinstance(width, int):
         candidate = _given(windows, width)

@@ -41,12 +41,13 @@ class Spectrum:
     source: Any
     timed: bool = False  # whether its form allows it to depend on time
     form: Exponents | Profile | None = None  # of an environment
+    place: int = 0  # among the spectra of that environment
 
     @classmethod
-    def of(cls, form: Exponents | Profile, name: str, source: Any) -> "Spectrum":
+    def of(cls, form: Exponents | Profile, name: str, source: Any, place: int = 0) -> "Spectrum":
         if isinstance(form, Exponents):
-            return cls(name, lambda t, w: 2 * form.gamma(w).real, source, form=form)
-        return cls(name, lambda t, w: form(w), source, form=form)
+            return cls(name, lambda t, w: 2 * form.gamma(w).real, source, False, form, place)
+        return cls(name, lambda t, w: form(w), source, False, form, place)
 
     @property
     def in_time(self) -> bool:
@@ -67,14 +68,21 @@ class Spectrum:
         return require_finite(values, frequencies, self.name)
 
 
-class Bath(NamedTuple):
-    """A bath is one coupling X with its spectrum. A fermionic lead makes two of them."""
+class Coupling(NamedTuple):
+    """One operator X by which a bath acts, with the spectrum of that action."""
 
     name: str
-    coupling: Varying
+    X: Varying
     spectrum: Spectrum
-    evolving: bool  # whether the coupling came in a time-dependent form
-    hermitian: bool = True  # whether the coupling has to be
+    evolving: bool  # whether X came in a time-dependent form
+    must_be_hermitian: bool = False
+
+
+class Bath(NamedTuple):
+    """One entry of ``a_ops``. Each of its couplings becomes a term of the dissipator."""
+
+    couplings: list[Coupling]
+    fermionic: bool = False  # whether those change the fermion parity
 
 
 def parameters(function: Any) -> list[str]:
@@ -237,7 +245,7 @@ def misshapen(entry: Any) -> str:
 
 
 def read_baths(a_ops: Any, context: Context, space: Space) -> list[Bath]:
-    """Read ``a_ops``. A fermionic lead gives one bath for X and one for its adjoint."""
+    """Read ``a_ops``. A fermionic lead couples by X, as particles leave, and by its adjoint."""
     if not isinstance(a_ops, list | tuple):
         raise TypeError("a_ops must be a list of (operator, spectrum) pairs.")
     if (a_ops and isinstance(a_ops[0], qutip.Qobj | qutip.QobjEvo)) or misshapen(a_ops):
@@ -248,19 +256,25 @@ def read_baths(a_ops: Any, context: Context, space: Space) -> list[Bath]:
         if (cure := misshapen(pair)) or not isinstance(pair, list | tuple) or len(pair) != 2:
             raise TypeError(f"{name} must be a pair (operator, spectrum). {cure}".strip())
         op, source = pair
-        coupling, _, is_super = read_operator(op, name, context, space)
+        X, _, is_super = read_operator(op, name, context, space)
         if is_super:
             raise TypeError(
                 f"{name} must couple through an operator. Give a superoperator as a channel."
             )
         evolving = not isinstance(op, qutip.Qobj)
+        is_lead = isinstance(source, qutip.FermionicEnvironment)
         if id(source) not in spectra:
             spectra[id(source)] = (
-                [Spectrum.of(form, name, source) for form in read_fermionic(source, name)]
-                if isinstance(source, qutip.FermionicEnvironment)
+                [
+                    Spectrum.of(x, name, source, j)
+                    for j, x in enumerate(read_fermionic(source, name))
+                ]
+                if is_lead
                 else [_read_spectrum(source, name, context)]
             )
-        leaving, *entering = spectra[id(source)]
-        baths.append(Bath(name, coupling, leaving, evolving, hermitian=not entering))
-        baths += [Bath(name, _adjoint(coupling), s, evolving, hermitian=False) for s in entering]
+        sides = zip([X, _adjoint(X)] if is_lead else [X], spectra[id(source)])
+        couplings = [
+            Coupling(name, *side, evolving, must_be_hermitian=not is_lead) for side in sides
+        ]
+        baths.append(Bath(couplings, fermionic=is_lead))
     return baths

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..generator.matrices import largest, zero
 from ..generator.space import Space
-from .baths import Bath, read_baths
+from .baths import Bath, Coupling, read_baths
 from .channels import GivenChannel, read_channels
 from .varying import Context, Function, Scalar, Varying, is_flag, read_args, read_operator
 
@@ -47,16 +47,20 @@ class Equation:
     reading_time: float = 0.0  # seconds
 
     @property
+    def couplings(self) -> list[Coupling]:
+        return [coupling for bath in self.baths for coupling in bath.couplings]
+
+    @property
     def sources(self) -> list[Scalar | Function]:
         """The functions of time among the operators and rates."""
         ops = [self.H, *(channel.op for channel in self.channels), *self.superoperators]
-        ops += [bath.coupling for bath in self.baths]
+        ops += [coupling.X for coupling in self.couplings]
         rates = [channel.rate for channel in self.channels if isinstance(channel.rate, Scalar)]
         return list(dict.fromkeys([*rates, *(source for op in ops for source in op.sources)]))
 
     @property
     def may_vary(self) -> bool:
-        timed = any(bath.spectrum.timed for bath in self.baths)
+        timed = any(coupling.spectrum.timed for coupling in self.couplings)
         return bool(self.sources) or timed or self.approximation.bath_memory
 
     def fingerprint(self, times: np.ndarray) -> np.ndarray:
@@ -69,12 +73,12 @@ class Equation:
                 found.append(
                     [np.abs(source(t).data).sum() + source(t).data.sum() for t in times[::3]]
                 )
-        for bath in self.baths if self.may_vary else ():
+        for spectrum in [c.spectrum for c in self.couplings] if self.may_vary else ():
             H = self.H(times[0])
             frequencies = (largest(H) or 1.0) * np.array([-2.1, -0.6, 0.13, 0.7, 1.02, 2.3])
             with np.errstate(all="ignore"), suppress(Exception):
-                at = 1 / np.abs(frequencies) if bath.spectrum.in_time else frequencies
-                found.append(bath.spectrum.function(times[1], at))
+                at = 1 / np.abs(frequencies) if spectrum.in_time else frequencies
+                found.append(spectrum.function(times[1], at))
         return np.concatenate(found)
 
 
@@ -99,7 +103,7 @@ def _read_window(window: Any) -> int | str | None:
 def _require_windows(equation: Equation) -> None:
     """Refuse an equation whose baths cannot be taken from windows."""
     memory, space = equation.approximation.bath_memory, equation.space
-    couplings = [bath.coupling for bath in equation.baths]
+    couplings = [coupling.X for coupling in equation.couplings]
     if not couplings:
         raise ValueError("window concerns the baths in a_ops. Pass a_ops too, or leave it out.")
     if equation.approximation.secular:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ..assembly import assemble, is_constant
+from ..assembly import Tabulation, assemble, is_constant
 from ..errors import names_own_arguments
 from ..generator.generator import Generator
 from ..generator.space import Space
@@ -191,5 +191,7 @@ def check_p_divisibility(
         ):
             raise ValueError("The dissipation depends on time: give the times to examine as tlist.")
         times = np.zeros(1)
-    generator = assemble(equation, times, read_duration(max_step, "max_step") or math.inf)
+    generator = assemble(
+        equation, times, Tabulation(read_duration(max_step, "max_step") or math.inf)
+    )
     return examine(generator, equation.space, times)

@@ -1,4 +1,4 @@
-"""This module computes the operator Y(t) of a bath with memory.
+"""The filter of a bath with memory.
 
     Y(t) = integral of C(t - u) U(t, u) X(u) U(t, u)+ du,  from the first time to t
 
@@ -8,7 +8,7 @@ of C with X as it is seen from the frame of H.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
@@ -28,13 +28,15 @@ from ..generator.polynomials import (
     worst,
 )
 from ..generator.tabulated import Tabulated
+from ..inputs.environments import Vectorised
+from ..inputs.equation import Equation
 from ..inputs.table import Table
 from ..limits import CHUNK, chunks, in_chunks, require_count
 from .convolution import convolve
 from .correlation import Correlation
-from .frame import Frame, Matrices, follow
-from .levels import Levels
-from .readings import History, Reading, thinned
+from .filter import TOLERANCE, Filter
+from .frame import Frame, follow
+from .readings import Reading, thinned
 
 _PIECE_RADIANS = 3.0  # radians in one piece of time, which ORDER nodes can follow
 
@@ -126,6 +128,7 @@ class SteadyMemory(Memory):
         """
         X, elapsed, frequencies = self.X, table.times - self.origin, self.frequencies
         used, band = X != 0, np.abs(frequencies).max()
+        # The Chebyshev series of exp(i x w) has the terms J_k(x), below 1e-15 from k = 1.2 x + 30.
         needed = 1.2 * band * min(elapsed[-1], self.correlation.depth) + 30
         side = math.ceil(math.sqrt(min(needed, len(frequencies))))
         points, direct = chebpts1(side**2), side**2 >= len(frequencies)
@@ -195,59 +198,84 @@ class MovingMemory(Memory):
         return table.tabulate(self.name, stacks, self.left_out)
 
 
-class CoupledBath(NamedTuple):
-    """This is one bath with its coupling X, which is given in the basis of the `Levels`."""
+class WithMemory(Filter):
+    """The filter of the time-convolutionless equation of second order."""
 
-    name: str
-    X: Matrices
-    reading: Reading
+    remembers = True
+    precision = 1e-6  # what the table of such a Y leaves unknown, with a margin
+    _memories: Sequence[Memory] = ()  # which a stretch of no duration does not have
 
+    @staticmethod
+    def serves(equation: Equation) -> bool:
+        return equation.approximation.bath_memory
 
-def steady_memories(
-    baths: Sequence[CoupledBath], levels: Levels, history: History, tolerance: float
-) -> list[Memory]:
-    """Return the memory of each bath, for a constant H and constant couplings.
+    @classmethod
+    def transfer(cls, reading: Reading, elapsed: float, size: float) -> Vectorised:
+        if not elapsed:
+            return np.zeros_like
+        table = reading.correlation(elapsed, reading.levels.band, TOLERANCE / (size**2 or 1.0))
+        return lambda w: table.gamma(w, np.array([elapsed]))[0]
 
-    `tolerance` is for the integral over time of the error of Gamma.
-    """
-    origin, Xs = history.begin(levels.tlist[0]), [bath.X(levels.tlist[:1])[0] for bath in baths]
-    gaps = [levels.gaps(levels.energies[0])[X != 0] for X in Xs]
-    for bath, frequencies in zip(baths, gaps):
-        bath.reading.note(frequencies)
-    found: list[Memory] = []
-    for (name, _, reading), X, frequencies in zip(baths, Xs, gaps):
-        speed = np.abs(reading.used).max(initial=0.0)
-        table = reading.correlation(levels.tlist[-1] - origin, speed, tolerance)
-        found.append(SteadyMemory(name, table, origin, X, frequencies))
-    return found
+    def refined(self, breaks: np.ndarray) -> np.ndarray:
+        """Work out each coupling's memory, and add the breaks that it needs."""
+        # It is for the integral over time of Gamma's error. Half goes to the tables of C, and half
+        # to what is made of them.
+        tolerance = self.stretch.tolerance / (2 * sum(self.strengths) + 1e-300)
+        readings = [self.readings[coupling.spectrum] for coupling in self.couplings]
+        make = self._steady if self.constant else self._moving
+        self._memories = make(readings, tolerance)
+        for memory in self._memories:
+            breaks = memory.refine(breaks)
+        return breaks
 
+    def filtered(self, Xs: list[Tabulated], table: Table) -> list[Tabulated]:
+        Ys = [memory.tabulate(table) for memory in self._memories]
+        return Ys or [X.mapped(lambda x: 0 * x) for X in Xs]
 
-def moving_memories(
-    baths: Sequence[CoupledBath],
-    levels: Levels,
-    history: History,
-    tolerance: float,
-    breaks: np.ndarray,
-) -> list[Memory]:
-    """Do the same where H or a coupling varies, and is a polynomial between these breaks."""
-    elapsed, frames = breaks[-1] - history.begin(breaks[0]), history.frames
-    bands = np.zeros(len(breaks) - 1) + levels.band * (not levels.H.varies)
-    pieces = np.searchsorted(breaks[1:-1], levels.sample_times, "right")
-    np.maximum.at(bands, pieces, np.ptp(levels.energies, axis=1))
-    counts = np.maximum(np.ceil(np.diff(breaks) * bands / _PIECE_RADIANS), 1)
-    _require_pieces(counts.sum())
-    edges = np.append(subdivide(breaks[:-1], np.diff(breaks), counts.astype(int))[0], breaks[-1])
+    def report(self) -> float:
+        if not self._memories:
+            return 0.0
+        elapsed = self.tlist[-1] - self.stretch.history.origin
+        return self.judged(elapsed, [memory.error for memory in self._memories])
 
-    forgotten = breaks[0] - max(bath.reading.response.lifetime for bath in baths)
-    frames[:-1] = [frame for frame in frames[:-1] if frame.U.breaks[-1] > forgotten]
-    # The pieces follow the frequencies of H and of the coefficients, so they tell how fast X turns.
-    held = np.concatenate([*(frame.U.breaks[:-1] for frame in frames), edges])
-    speed = levels.band + _PIECE_RADIANS * len(held) / np.ptp(held)
-    tables = [bath.reading.correlation(elapsed, speed, tolerance) for bath in baths]
-    H = levels.H.dense if levels.H.varies else levels.energies[0] - levels.energies.mean()
-    first = frames[-1].last if frames else np.eye(levels.n)
-    precision = min(table.precision for table in tables)
-    frames.append(follow(H, [bath.X for bath in baths], edges, first, precision))
-    for bath in baths:
-        bath.reading.note(np.r_[0, levels.bohr.ravel()])
-    return [MovingMemory(b.name, t, frames, k) for k, (b, t) in enumerate(zip(baths, tables))]
+    def _steady(self, readings: list[Reading], tolerance: float) -> list[Memory]:
+        """Return the memories for a constant H and constant couplings."""
+        levels, origin = self.levels, self.stretch.history.begin(self.tlist[0])
+        Xs = [self.dense_coupling(coupling, self.tlist[:1])[0] for coupling in self.couplings]
+        gaps = [levels.gaps(levels.energies[0])[X != 0] for X in Xs]
+        for reading, frequencies in zip(readings, gaps):
+            reading.note(frequencies)
+        found: list[Memory] = []
+        for coupling, reading, X, frequencies in zip(self.couplings, readings, Xs, gaps):
+            speed = np.abs(reading.used).max(initial=0.0)
+            table = reading.correlation(self.tlist[-1] - origin, speed, tolerance)
+            found.append(SteadyMemory(coupling.name, table, origin, X, frequencies))
+        return found
+
+    def _moving(self, readings: list[Reading], tolerance: float) -> list[Memory]:
+        """Return the memories where H or a coupling depends on time."""
+        levels, history, breaks = self.levels, self.stretch.history, self.stretch.breaks
+        elapsed, frames = breaks[-1] - history.begin(breaks[0]), history.frames
+        bands = np.zeros(len(breaks) - 1) + levels.band * (not levels.H.varies)
+        pieces = np.searchsorted(breaks[1:-1], levels.sample_times, "right")
+        np.maximum.at(bands, pieces, np.ptp(levels.energies, axis=1))
+        counts = np.maximum(np.ceil(np.diff(breaks) * bands / _PIECE_RADIANS), 1)
+        _require_pieces(counts.sum())
+        edges = np.append(
+            subdivide(breaks[:-1], np.diff(breaks), counts.astype(int))[0], breaks[-1]
+        )
+
+        forgotten = breaks[0] - max(reading.response.lifetime for reading in readings)
+        frames[:-1] = [frame for frame in frames[:-1] if frame.U.breaks[-1] > forgotten]
+        # The pieces follow the frequencies of H and of the coefficients, and so those of X.
+        held = np.concatenate([*(frame.U.breaks[:-1] for frame in frames), edges])
+        speed = levels.band + _PIECE_RADIANS * len(held) / np.ptp(held)
+        tables = [reading.correlation(elapsed, speed, tolerance) for reading in readings]
+        H = levels.H.dense if levels.H.varies else levels.energies[0] - levels.energies.mean()
+        first = frames[-1].last if frames else np.eye(levels.n)
+        Xs = [partial(self.dense_coupling, coupling) for coupling in self.couplings]
+        frames.append(follow(H, Xs, edges, first, min(table.precision for table in tables)))
+        for reading in readings:
+            reading.note(np.r_[0, levels.bohr.ravel()])
+        names = [coupling.name for coupling in self.couplings]
+        return [MovingMemory(*each, frames, k) for k, each in enumerate(zip(names, tables))]

@@ -54,14 +54,12 @@ class Reading:
     way the bath was given, and `shifted` says whether the Lamb shift is kept.
     """
 
-    def __init__(
-        self, given: Spectrum, place: int, shifted: bool, levels: Levels, history: History
-    ) -> None:
+    def __init__(self, given: Spectrum, shifted: bool, levels: Levels, history: History) -> None:
         self.given, self.shifted, self.levels, self.history = given, shifted, levels, history
         self.name = given.name
         self.used = np.zeros(0)  # some of the frequencies that were asked for
         # New args give a new Spectrum, but cannot change an environment.
-        self.key = given if given.form is None else place
+        self.key = given if given.form is None else (given.name, given.place)
         self.spectrum = given
         if given.in_time:
             self.spectrum = replace(given, function=lambda t, w: 2 * self.response.gamma(w).real)

@@ -28,8 +28,8 @@ def _is_even(start: Mixture, equation: Equation, t: float) -> bool:
     states have the same parity if every path between them takes a lead an even number of times.
     """
     n, baths = start.kets.shape[1], equation.baths
-    even = _links([equation.H, *(bath.coupling for bath in baths if bath.hermitian)], t, n)
-    odd = _links([bath.coupling for bath in baths if not bath.hermitian], t, n)
+    even = _links([equation.H, *(c.X for b in baths if not b.fermionic for c in b.couplings)], t, n)
+    odd = _links([c.X for b in baths if b.fermionic for c in b.couplings], t, n)
     # Each state appears twice, as reached by an even and by an odd number of leads.
     _, labels = connected_components(sp.bmat([[even, odd], [odd, even]], "csr"), directed=False)
     support = np.flatnonzero(start.kets.any(axis=0))
@@ -50,7 +50,7 @@ def warn_of_regression(start: Mixture, equation: Equation, t: float) -> None:
             "hold, and a side band can come out on the wrong side: then use QuTiP's HEOM solver.",
             RegressionWarning,
         )
-    if not all(bath.hermitian for bath in equation.baths) and not _is_even(start, equation, t):
+    if any(bath.fermionic for bath in equation.baths) and not _is_even(start, equation, t):
         warn(
             "The initial operator may change the fermion parity, as d.dag() * rho does. Such an "
             "operator needs the opposite sign in the jump terms of a fermionic lead, which neither "

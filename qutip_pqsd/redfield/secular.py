@@ -1,4 +1,4 @@
-"""This module makes the secular approximation as brmesolve does.
+"""The secular approximation, as brmesolve makes it.
 
 It keeps the terms whose frequencies differ by less than the cutoff times the least splitting of H.
 Unlike there, rounding decides nothing: the energies come with equal levels exactly equal.
@@ -11,14 +11,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import limits
-from ..generator import dissipator
+from ..generator import dissipator, superoperators
+from ..generator.curves import Signal, choose_breaks, probe_times
 from ..generator.dissipator import Pairs
+from ..generator.matrices import as_array, dag, kron
 from ..generator.polynomials import bisect, jittered, spans
-from ..limits import chunks
+from ..generator.tabulated import Tabulated
+from ..generator.terms import Pair, Tensor
+from ..inputs.equation import Equation
+from ..inputs.table import COMPUTED, Table
+from ..limits import chunks, in_chunks
 from ..rounding import INPUT_ROUNDING
+from .filter import BathTerms
+from .markovian import Markovian
 
 # For changes in the kept terms. Briefer ones are left to the general bisection.
 _SAMPLE_TIMES = 1024
+_FEW_TERMS = 6  # up to so many, the terms of a secular tensor are each split into channels
 _MOST_CHANGES = 16 * _SAMPLE_TIMES  # that are located: more are taken for flicker from rounding
 
 
@@ -28,17 +37,6 @@ def require_room(n: int, entries: float) -> None:
         f"The secular Redfield superoperator of dimension {n}",
         "Use sec_cutoff=-1, which builds no superoperator.",
     )
-
-
-def width(energies: np.ndarray, cutoff: float, resolution: float) -> np.ndarray:
-    """Return, for each row of energies, the mismatch of two frequencies below which a term is kept.
-
-    A mismatch has the rounding of two gaps, each of which may be off by `resolution`. Within that
-    of zero it is zero, and within that of the cutoff it is the cutoff, and so not below it.
-    """
-    splittings = np.diff(np.sort(energies))
-    least = np.where(splittings > 0, splittings, 1e300).min(axis=-1, initial=1e300)
-    return np.maximum(cutoff * least - 2 * resolution, 2 * resolution * (cutoff > 0))
 
 
 def has_ties(energies: np.ndarray, width: np.ndarray, resolution: float) -> bool:
@@ -92,3 +90,82 @@ def changes(signature: Callable[[np.ndarray], np.ndarray], breaks: np.ndarray) -
     times = bisect(np.union1d(breaks, breaks[0] + span * jittered(_SAMPLE_TIMES)), is_unresolved)
     found = times[1:][differ(times[:-1], times[1:])]
     return found[np.diff(found, append=breaks[-1]) > INPUT_ROUNDING * span]
+
+
+class Secular(Markovian):
+    """The Markovian filter, followed by the secular approximation."""
+
+    @staticmethod
+    def serves(equation: Equation) -> bool:
+        return equation.approximation.secular
+
+    def signals(self) -> list[Signal]:
+        found = super().signals()
+        if self.constant:
+            return found
+        require_room(self.n, 16.0 * self.n**4)
+        return [*found, self.signal(self._tensors, self.n**4, [probe_times(self.tlist, 1)], 2)]
+
+    def refined(self, breaks: np.ndarray) -> np.ndarray:
+        signals = self.signals()
+        if self.H.varies:
+            breaks = np.union1d(breaks, changes(self._signature, breaks))
+        return choose_breaks(signals, self.tlist, breaks)
+
+    def terms(self, table: Table) -> BathTerms:
+        if self.constant:
+            return super().terms(table)
+        self.read_couplings(table)  # which checks them
+        stacks = (self._tensors(table.times[part]) for part in chunks(len(table.times), self.n**4))
+        tensor = table.tabulate("the secular terms of a_ops", stacks, real=True)
+        error = COMPUTED * tensor.bound(table.values).max()
+        if len(tensor.columns) > _FEW_TERMS:
+            return BathTerms([Tensor(tensor)], error_rate=error)
+        parts = map(superoperators.split, map(sp.csr_array, tensor.terms()))
+        return BathTerms([], dict(zip(tensor.columns.tolist(), parts)), error)
+
+    def combined(self, pairs: list[Pair]) -> BathTerms:
+        """Return the secular terms of constant couplings."""
+        dense = [(as_array(X), as_array(Y)) for X, Y in map(Pair.matrices, pairs)]
+        if not self.stretch.keep_tensor:
+            # There is up to one channel for each transition, as dense as the eigenvectors are.
+            spread = 1 if self.basis is None else np.count_nonzero(self.basis) / self.n
+            links = np.count_nonzero(sum(np.abs(X) for X, _ in dense))
+            require_room(self.n, float(links * max(self.n, spread**2)))
+        energies = self.levels.energies[0]
+        tensor = sparse_tensor(energies, dense, self.width(energies))
+        if self.stretch.keep_tensor:
+            return BathTerms([Tensor(Tabulated.of([(tensor, 0)]))])
+        return BathTerms([], {0: superoperators.split(tensor)}, superoperators.rounding(tensor))
+
+    def _tensors(self, times: np.ndarray) -> np.ndarray:
+        """Return the secular superoperator at each time, in `basis`."""
+        energies, vectors, pairs = self.instant(times)
+        kept, indices = self._kept(energies), dissipator.all_indices(self.n)
+        tensors = dissipator.elements(pairs, dissipator.loss(pairs), indices).reshape(kept.shape)
+        tensors *= kept
+        if vectors is None:
+            return tensors
+        rotation = kron(vectors.conj(), vectors)
+        return rotation @ tensors @ dag(rotation)
+
+    def _kept(self, energies: np.ndarray) -> np.ndarray:
+        return kept_terms(energies, self.width(energies))
+
+    def width(self, energies: np.ndarray) -> np.ndarray:
+        """Return, by row of energies, the mismatch of two frequencies below which a term is kept.
+
+        A mismatch has the rounding of two gaps, each of which may be off by the levels' resolution.
+        Within that of zero it is zero, and within that of the cutoff it is not below the cutoff.
+        """
+        cutoff, resolution = self.approximation.sec_cutoff, self.levels.resolution
+        splittings = np.diff(np.sort(energies))
+        least = np.where(splittings > 0, splittings, 1e300).min(axis=-1, initial=1e300)
+        return np.maximum(cutoff * least - 2 * resolution, 2 * resolution * (cutoff > 0))
+
+    def _signature(self, times: np.ndarray) -> np.ndarray:
+        """Return a number that changes when the set of secular terms does."""
+        labels = np.random.default_rng(0).integers(2**20, size=self.n**4).astype(float)
+        return in_chunks(
+            times, self.n**4, lambda t: self._kept(self.levels.at(t)).reshape(len(t), -1) @ labels
+        )

@@ -1,4 +1,4 @@
-"""This module builds Redfield terms from windows, the few subsystems nearest to each coupling.
+"""The terms of the baths from windows, the few subsystems nearest to each coupling.
 
 Y is the coupling X, spread by H for as long as the bath remembers. So it is nearly what the part of
 H within a window makes of X, and only that part is diagonalised.
@@ -7,7 +7,6 @@ H within a window makes of X, and only that part is diagonalised.
 import math
 from dataclasses import replace
 from functools import partial
-from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,14 +19,12 @@ from ..generator.space import Space
 from ..generator.strings import Strings
 from ..generator.tabulated import Tabulated
 from ..generator.terms import Pair
-from ..inputs.baths import Bath
+from ..inputs.baths import Bath, Coupling
 from ..inputs.equation import Equation
 from ..inputs.table import Table
 from ..inputs.varying import Varying
-from .readings import History
-from .terms import Redfield, Terms, cleaned, exact_bytes
-
-_WITHOUT = "Leave window out, so that the whole of H is diagonalised."
+from . import filter_for
+from .filter import BathTerms, Filter, Stretch, cleaned, exact_bytes
 
 
 def _local_terms(coupling: Varying, dims: list[int]) -> dict[Sites, Varying]:
@@ -57,7 +54,7 @@ class Layout:
         self.dims = equation.space.dims
         self.H = Strings.of(equation.H.constant, self.dims)
         self.size = largest(equation.H.constant)
-        self.terms = [_local_terms(bath.coupling, self.dims) for bath in equation.baths]
+        self.terms = [_local_terms(coupling.X, self.dims) for coupling in equation.couplings]
         self.narrowest = max(len(sites) for terms in self.terms for sites in terms)
         # The length of a bond is about the time that it takes to carry an operator across.
         bonds = sp.csr_array(self.H.bonds())
@@ -88,69 +85,58 @@ def _widened(op: Varying, dims: list[int], sites: Sites) -> Varying:
 
 
 class Windowed:
-    """This class takes the place of `Redfield`, and builds each Y from the H of a window.
+    """The equation's own filter, applied to each part of a coupling within its window.
 
-    It gives one coupling for each width and bath, in that order.
+    It stands in for a `Filter` in `assemble`, and has a term for each width and coupling in turn.
     """
 
-    basis = None
-
     def __init__(
-        self,
-        layout: Layout,
-        widths: tuple[int, ...],
-        equation: Equation,
-        tlist: np.ndarray,
-        breaks: np.ndarray,
-        probes: int,
-        history: History | None,
-        tolerance: float,
+        self, equation: Equation, stretch: Stretch, layout: Layout, widths: tuple[int, ...]
     ) -> None:
-        self.layout, self.breaks, history = layout, breaks, history or History()
-        spectra = list(dict.fromkeys(bath.spectrum for bath in equation.baths))
-        share = tolerance / sum(len(terms) ** 2 for terms in layout.terms)
+        self.layout, self.breaks, self.kind = layout, stretch.breaks, filter_for(equation)
+        self.precision = self.kind.precision
+        self.pairs: list[Pair] = []  # X and Y of each term, once those are made
+        share = stretch.tolerance / sum(len(terms) ** 2 for terms in layout.terms)
+        stretch = stretch._replace(tolerance=share, energy_scale=layout.size)
 
-        def part(bath: Bath, sites: Sites, X: Varying, width: int) -> tuple[Sites, Redfield]:
+        def part(coupling: Coupling, sites: Sites, X: Varying, width: int) -> tuple[Sites, Filter]:
             window = layout.window(sites, width)
             dims = [layout.dims[k] for k in window]
             limits.require(
                 exact_bytes(math.prod(dims), 1), f"Diagonalising window={width}", "Narrow it."
             )
-            bath = bath._replace(coupling=_widened(X, dims, tuple(map(window.index, sites))))
-            H, place = Varying(layout.H.traced(window)), spectra.index(bath.spectrum)
+            bath = Bath([coupling._replace(X=_widened(X, dims, tuple(map(window.index, sites))))])
+            H = Varying(layout.H.traced(window))
             small = replace(equation, space=Space(dims), H=H, baths=[bath])
-            redfield = Redfield(
-                small, tlist, self.breaks, probes, history, share, place, layout.size
-            )
-            if redfield.varies:
+            found = self.kind(small, stretch._replace(breaks=self.breaks))
+            if found.varies:
                 raise ValueError(
-                    f"The spectrum of {bath.name} depends on time, and a window needs a stationary "
-                    f"bath. Move the dependence on time into its coupling. Or: {_WITHOUT}"
+                    f"The spectrum of {coupling.name} depends on time, and a window needs a "
+                    "stationary bath. Move the dependence on time into its coupling. Or: Leave "
+                    "window out, so that the whole of H is diagonalised."
                 )
-            self.breaks = redfield.breaks
-            return window, redfield
+            self.breaks = found.breaks
+            return window, found
 
-        self.baths = [
-            (terms, [part(bath, sites, X, width) for sites, X in terms.items()])
+        self._parts = [
+            (terms, [part(coupling, sites, X, width) for sites, X in terms.items()])
             for width in widths
-            for bath, terms in zip(equation.baths, layout.terms)
+            for coupling, terms in zip(equation.couplings, layout.terms)
         ]
 
-    def enter(self, table: Table, keep_tensor: bool = False) -> Terms:
-        def dressed(redfield: Redfield) -> Tabulated:
-            Y, basis = cast(Pair, redfield.enter(table).terms[0]).Y, redfield.basis
+    def terms(self, table: Table) -> BathTerms:
+        def filtered(part: Filter) -> Tabulated:
+            Y, basis = part.pairs(table)[0].Y, part.basis
             return Y if basis is None else Y.mapped(lambda y: cleaned(rotated(y, dag(basis))))
 
-        dims, couplings = self.layout.dims, []
-        for terms, windows in self.baths:
+        dims = self.layout.dims
+        for terms, parts in self._parts:
             Xs = [Tabulated.of(table.read(X)) for X in terms.values()]
             X = LocalTabulated(dims, list(map(list, terms)), Xs)
-            Y = LocalTabulated(
-                dims, [list(w) for w, _ in windows], [dressed(r) for _, r in windows]
-            )
-            couplings.append(Pair(X, Y))
-        return Terms(couplings, {})
+            Y = LocalTabulated(dims, [list(w) for w, _ in parts], [filtered(f) for _, f in parts])
+            self.pairs.append(Pair(X, Y))
+        return BathTerms([self.kind.term(pair.X, pair.Y) for pair in self.pairs])
 
     def report(self) -> float:
-        """Do as `Redfield.report`. The error of each term's Y is counted for every term of X."""
-        return sum(len(terms) * part.report() for terms, parts in self.baths for _, part in parts)
+        """Do as `Filter.report`. The error of each part's Y is counted for every part of X."""
+        return sum(len(terms) * part.report() for terms, parts in self._parts for _, part in parts)

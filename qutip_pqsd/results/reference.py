@@ -9,7 +9,7 @@ import numpy as np
 import qutip
 
 from .. import costs, limits
-from ..assembly import PROBES, assemble
+from ..assembly import PROBES, Tabulation, assemble
 from ..control.loop import Run
 from ..control.planning import Planner
 from ..control.tolerance import Goal
@@ -47,22 +47,17 @@ def _terms(equation: Equation) -> tuple[Any, list[Any]]:
 
 
 def _couplings(equation: Equation) -> list[tuple[Any, Any]]:
-    """Return the user's a_ops.
+    """Return the user's a_ops, from the first coupling of each bath.
 
-    A fermionic bath is two of ours, of which the second has no `given`. A constant coupling goes as
-    a Qobj, since with a QobjEvo brmesolve can lose the decay by a lead.
+    A constant one goes as a Qobj, since with a QobjEvo brmesolve can lose the decay by a lead.
     """
-    pairs = []
-    for bath in equation.baths:
-        op = bath.coupling.given
-        steady = isinstance(op, qutip.QobjEvo) and not (bath.coupling.varies or bath.spectrum.timed)
-        pairs.append((op(0) if steady else op, bath.spectrum.source))
-    args = {**equation.args, "w": 0}
-    return [
-        (op, qutip.coefficient(source, args=args) if isinstance(source, str) else source)
-        for op, source in pairs
-        if op is not None
-    ]
+    pairs, args = [], {**equation.args, "w": 0}
+    for _, X, spectrum, *_ in (bath.couplings[0] for bath in equation.baths):
+        op, source = X.given, spectrum.source
+        steady = isinstance(op, qutip.QobjEvo) and not (X.varies or spectrum.timed)
+        given = qutip.coefficient(source, args=args) if isinstance(source, str) else source
+        pairs.append((op(0) if steady else op, given))
+    return pairs
 
 
 def _is_plain(equation: Equation) -> bool:
@@ -184,7 +179,7 @@ def solve(data: ResultData) -> Reference:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             longest, probes = data.options["max_step"] or np.inf, 3 * PROBES // 2
-            generator = assemble(equation, times, longest, probes, tolerance=_TOLERANCES["rtol"])
+            generator = assemble(equation, times, Tabulation(longest, probes, _TOLERANCES["rtol"]))
     if generator.windowed:
         tables += ", and so the reference shares the error of the window"
     if equation and equation.baths:

@@ -1,6 +1,5 @@
 """This module defines `bath_currents`, the rate at which each bath changes an observable."""
 
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -8,15 +7,14 @@ import qutip
 
 from ..assembly import PROBES
 from ..errors import names_own_arguments
-from ..generator.curves import choose_breaks
 from ..generator.matrices import as_array, dag, hermitian_part, is_hermitian, rotated, traceless
 from ..generator.polynomials import nodes
-from ..generator.tabulated import Tabulated
-from ..generator.terms import Pair, Tensor
 from ..inputs.equation import Equation
 from ..inputs.table import Table
 from ..inputs.varying import Context, read_operator
-from ..redfield.terms import Redfield
+from ..redfield import filter_for
+from ..redfield.filter import Stretch
+from ..redfield.readings import History
 from .state import read_constant
 
 
@@ -27,13 +25,6 @@ def _read_observable(of: Any, equation: Equation) -> Any:
     if is_super or op.varies:
         raise TypeError("of must be one constant operator, such as H or the number of particles.")
     return op.constant
-
-
-def _adjoint(redfield: Redfield, couplings: list[Pair], Q: np.ndarray) -> np.ndarray:
-    """G+[Q], defined by tr(G+[Q] rho) = tr(Q G[rho]), for the terms G of these couplings."""
-    if redfield.approximation.secular:
-        return Tensor(Tabulated.of([(redfield.steady_tensor(couplings), 0)])).adjoint(Q)
-    return np.sum([pair.adjoint(Q) for pair in couplings], axis=0)
 
 
 @names_own_arguments
@@ -64,18 +55,18 @@ def bath_currents(
     given = _read_observable(of, equation)
     if not equation.baths:
         return []
-    times = np.zeros(1)
-    breaks = choose_breaks([], times)
-    redfield = Redfield(equation, times, breaks, PROBES)
-    couplings = redfield.couplings(Table([], nodes(breaks)))
-    redfield.report()
+    now = np.zeros(1)
+    stretch = Stretch(now, now[[0, 0]], PROBES, History(), keep_tensor=True)
+    baths = filter_for(equation)(equation, stretch)
+    pairs = iter(baths.pairs(Table([], nodes(stretch.breaks))))
+    baths.report()
     # No bath changes the trace, so a constant in the observable would only add rounding.
-    basis, Q = redfield.basis, as_array(traceless(given))
+    basis, Q = baths.basis, as_array(traceless(given))
     Q = Q if basis is None else rotated(Q, basis)
     currents, hermitian = [], is_hermitian([given])[0]
-    # A fermionic lead is two couplings of one name: particles leave by one and enter by the other.
-    for _, group in groupby(zip(equation.baths, couplings), lambda pair: pair[0].name):
-        J = _adjoint(redfield, [coupling for _, coupling in group], Q)
+    for bath in equation.baths:
+        terms = baths.combined([next(pairs) for _ in bath.couplings]).terms
+        J = np.sum([term.adjoint(Q) for term in terms], axis=0)
         J = J if basis is None else rotated(J, dag(basis))
         currents.append(equation.space.operator(hermitian_part(J) if hermitian else J))
     return currents

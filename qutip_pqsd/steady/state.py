@@ -8,7 +8,7 @@ import numpy as np
 import qutip
 
 from .. import limits
-from ..assembly import assemble, is_constant
+from ..assembly import Tabulation, assemble, is_constant
 from ..errors import (
     AccuracyWarning,
     PositivityWarning,
@@ -159,7 +159,7 @@ def steadystate(
     """
     channels = {"c_ops": c_ops, "ops_and_rates": ops_and_rates}
     equation = read_constant(H, channels, a_ops, sec_cutoff, lamb_shift, "steadystate")
-    generator = assemble(equation, _NOW, keep_tensor=True)
+    generator = assemble(equation, _NOW, Tabulation(keep_tensor=True))
     given = _as_given(equation) or generator
     found, corrector = _solve(generator, given)
     _judge(found)

@@ -173,7 +173,7 @@ class TestNarrowFeatures:
 
     @pytest.fixture(autouse=True)
     def lower_order(self, monkeypatch):
-        monkeypatch.setattr("qutip_pqsd.control.probe._LAST_ORDER", 512)
+        monkeypatch.setattr("qutip_pqsd.control.exact._LAST_ORDER", 512)
 
     def error_and_bar(self, X, spectrum, first=0):
         call = {"H": self.H, "psi0": qutip.basis([2] * 5, [first, 0, 0, 0, 0]), "tlist": [0, 100]}

@@ -7,8 +7,8 @@ import qutip
 from support import errors, run, run_redfield, sm, solve, sx, sy, sz, up, weighted
 
 from qutip_pqsd import ComparisonWarning, models
-from qutip_pqsd.assembly import assemble
-from qutip_pqsd.redfield.terms import Redfield
+from qutip_pqsd.assembly import Tabulation
+from qutip_pqsd.redfield.markovian import Markovian
 from qutip_pqsd.results.comparison import Comparison
 from qutip_pqsd.results.data import Reference
 
@@ -132,7 +132,7 @@ def test_a_small_population_that_is_ten_times_too_large_does_not_agree():
 
 
 def test_the_reference_does_not_share_the_runs_tables(monkeypatch, tmp_path):
-    monkeypatch.setattr("qutip_pqsd.solver.assemble", partial(assemble, probes=4))
+    monkeypatch.setattr("qutip_pqsd.solver.Tabulation", partial(Tabulation, probes=4))
     result = solve(sz, up, [0, 1], [(sm, lambda t: 500.0 * (0.31 < t < 0.312))], e_ops=sz)
     assert result.expect[0][-1] == pytest.approx(1)  # with so few probes the pulse is missed
     qutip.qsave(result, tmp_path / "run")
@@ -191,8 +191,8 @@ def test_the_reference_is_qutips_own(name, call, monkeypatch):
 
 
 def test_a_factor_of_two_in_the_redfield_terms_is_found(monkeypatch):
-    gamma = Redfield._gamma
-    monkeypatch.setattr(Redfield, "_gamma", lambda *args: 2 * gamma(*args))
+    gamma = Markovian.factor
+    monkeypatch.setattr(Markovian, "factor", staticmethod(lambda *args: 2 * gamma(*args)))
     assert "do NOT agree with brmesolve" in str(
         _exactly(ASKS_QUTIP["brmesolve"][0]).compare_mesolve()
     )

@@ -1,4 +1,4 @@
-"""This module applies the exact Y of each bath to one vector, without diagonalising H.
+"""The exact Y of each bath applied to one vector, without diagonalising H.
 
 Y_ab = X_ab Gamma(E_b - E_a). With H scaled into [-1, 1], expand Gamma(y - x) as the sum of
 c_jk T_j(x) T_k(y) in Chebyshev's polynomials. Then Y v is the sum of c_jk T_j(H) X T_k(H) v, which
@@ -10,7 +10,6 @@ the series. So the series is checked at frequencies that resolve Gamma, and what
 counted for all the transitions that lie near.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -29,6 +28,8 @@ from ..inputs.environments import Exponents
 from ..inputs.equation import Equation
 from ..inputs.varying import Varying
 from ..kernels.workspace import empty
+from ..redfield import filter_for
+from ..redfield.filter import Filter
 from ..redfield.levels import Levels
 from ..redfield.readings import History, Reading
 from ..rounding import ROUNDING
@@ -36,7 +37,6 @@ from ..rounding import ROUNDING
 _FIRST_ORDER, _LAST_ORDER = 32, 2048  # the last has a table of 16 million values of Gamma
 _SAMPLES = 8  # of Gamma, for each one that an order can resolve
 _AT_ONCE = 16  # vectors that are formed in one product, for BLAS to read the others less often
-_TABLE_ERROR = 1e-6  # of a correlation function, as a change in the state: far below a window's
 
 _PROBES = 4 * PROBES  # of a user's own spectrum, as many as `Levels.crossings` takes under a drive
 _RESOLVED = 1e-5  # of Gamma, for the last terms of a panel: a hundredth of a good window's error
@@ -48,38 +48,29 @@ _BLUR = 9 * _SAMPLES // 8
 _FADING = 16
 
 
-def _gamma(
-    reading: Reading, equation: Equation, elapsed: float, size: float
-) -> Callable[[np.ndarray], np.ndarray]:
-    """Return Gamma(w) at the end of the run, when a memory is longest. `size` is the norm of X."""
-    if equation.approximation.bath_memory:
-        if not elapsed:
-            return np.zeros_like
-        table = reading.correlation(elapsed, reading.levels.band, _TABLE_ERROR / (size**2 or 1.0))
-        return lambda w: table.gamma(w, np.array([elapsed]))[0]
-    if equation.approximation.lamb_shift:
-        return reading.response.gamma
+class _LenientReading(Reading):
+    """A reading for frequencies that H may not have, and at which S need not be finite."""
 
-    def half_spectrum(w: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):  # the bound on H reaches beyond its frequencies
-            values = np.real(reading.spectrum.function(float(reading.levels.tlist[0]), w))
+    def gamma(self, t: float, frequencies: np.ndarray) -> np.ndarray:
+        if self.shifted:
+            return self.response.gamma(frequencies)
+        with np.errstate(all="ignore"):
+            values = np.real(self.spectrum.function(t, frequencies))
         return np.nan_to_num(values, posinf=0, neginf=0) / 2
 
-    return half_spectrum
 
-
-class _Filter:
+class _GammaTable:
     """This is Gamma of one bath, on the frequencies from -2 to 2 of the scaled H.
 
     It is held on panels that resolve it, as the table of a spectrum is.
     """
 
-    def __init__(self, reading: Reading, equation: Equation, elapsed: float, size: float) -> None:
-        gamma, unit = _gamma(reading, equation, elapsed, size), reading.levels.band / 2
+    def __init__(self, reading: Reading, kind: type[Filter], elapsed: float, size: float) -> None:
+        gamma, unit = kind.transfer(reading, elapsed, size), reading.levels.band / 2
         edges, probes = np.array([-2.0, 0, 2]), np.zeros(0)
         # With a shift or a memory, a line has tails like 1 / w, which lead the bisection to it.
         # Without, it has to be known or probed for.
-        if not (equation.approximation.bath_memory or equation.approximation.lamb_shift):
+        if not (kind.remembers or reading.shifted):
             form = reading.given.profile(0.0)
             knots = form.nu.imag if isinstance(form, Exponents) else form.knots * (not form.in_time)
             edges = np.union1d(edges, (knots / unit).clip(-2, 2))
@@ -129,8 +120,8 @@ class _Filter:
         return chebval(grid / 2, series), envelope
 
 
-class Probe:
-    """A probe holds Y v for one vector v, against which windows are measured.
+class ExactY:
+    """The exact Y v for one test vector v, against which windows are measured.
 
     `images` has it for each bath and each term of its X, and `errors_left` has the estimated errors
     of those. `unresolved` is the part of these that is due to narrow features.
@@ -160,14 +151,15 @@ class Probe:
         band = Varying(diagonal(np.array([-self.radius, self.radius])))
         levels = Levels(band, tlist, tlist[[0, -1]])
         own = History(responses=history.responses)
-        spectra = list(dict.fromkeys(bath.spectrum for bath in equation.baths))
+        spectra = list(dict.fromkeys(coupling.spectrum for coupling in equation.couplings))
         elapsed = tlist[-1] - (tlist[0] if history.origin is None else history.origin)
         size = max(sum(np.linalg.norm(X @ self.v) for X in terms) for terms in Xs)
-        self._filters = [
-            _Filter(Reading(spectrum, place, False, levels, own), equation, elapsed, float(size))
-            for place, spectrum in enumerate(spectra)
+        kind, shifted = filter_for(equation), equation.approximation.lamb_shift
+        self._tables = [
+            _GammaTable(_LenientReading(spectrum, shifted, levels, own), kind, elapsed, float(size))
+            for spectrum in spectra
         ]
-        self._places = [spectra.index(bath.spectrum) for bath in equation.baths]
+        self._places = [spectra.index(coupling.spectrum) for coupling in equation.couplings]
         self.order, self.images = _FIRST_ORDER // 2, [[0 * self.v for _ in terms] for terms in Xs]
         self.refine()
         self.refine()
@@ -190,7 +182,7 @@ class Probe:
         """Double the order. What that changes, or misses, is taken for the error that is left."""
         self.order *= 2
         self._extend()
-        values, envelopes = zip(*(each.at_order(self.order) for each in self._filters))
+        values, envelopes = zip(*(each.at_order(self.order) for each in self._tables))
         series, old = list(map(self._series, values)), self.images
         self.images = [
             list(map(partial(self._sum, series[place]), terms))

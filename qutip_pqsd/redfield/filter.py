@@ -1,0 +1,209 @@
+"""What all filters share. A filter is one way to make Y from H, a coupling X and its bath.
+
+Y is linear in X. If H is constant, everything is worked out in its eigenbasis, and stays there.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import limits
+from ..errors import if_it_takes
+from ..generator.matrices import Snapshot, dag, is_hermitian, norm, rotated
+from ..generator.polynomials import nodes
+from ..generator.tabulated import Tabulated
+from ..generator.terms import Pair, Term
+from ..inputs.baths import Coupling
+from ..inputs.environments import WARNING_LEVEL, Vectorised
+from ..inputs.equation import Equation
+from ..inputs.table import Table
+from ..limits import in_chunks
+from ..rounding import ROUNDING
+from .levels import Levels
+from .readings import History, Reading
+
+# What the tables of the baths may add to the state: a tenth of the full rank's aim.
+TOLERANCE = 1e-6
+
+
+class Stretch(NamedTuple):
+    """The times over which a filter works, and what it is to achieve there."""
+
+    tlist: np.ndarray
+    breaks: np.ndarray  # between which H and the couplings are polynomials
+    probes: int  # at how many times a spectrum is searched for a dependence on time
+    history: History  # what the baths remember. It is read, and brought up to date.
+    tolerance: float = TOLERANCE  # the error in the state that the baths' tables may cause
+    keep_tensor: bool = False  # whether a constant superoperator is not split into channels
+    energy_scale: float = 0.0  # the size of a larger H, if this one is a window of it
+
+
+class BathTerms(NamedTuple):
+    """What the baths add to a generator."""
+
+    terms: Sequence[Term] = ()
+    # H and channels, each keyed by the column of the curve that multiplies it.
+    split: dict[int, Snapshot] = {}
+    error_rate: float = 0.0  # at which their tables, or that splitting, can change the state
+
+
+def exact_bytes(n: int, couplings: int) -> float:
+    """Return the memory needed for the eigenvectors of H, and for X and Y in that basis."""
+    return 24.0 * (3 + 2 * couplings) * n**2
+
+
+def cleaned(X: np.ndarray) -> np.ndarray:
+    """Return the matrix with the entries that are only rounding set to zero."""
+    sizes = np.abs(X)
+    return np.where(sizes > ROUNDING * sizes.max(axis=(-1, -2), keepdims=True), X, 0)
+
+
+class Filter(ABC):
+    """The baths of one equation over one stretch of time, on their way to becoming terms.
+
+    `assemble` asks for the `breaks` in time that they need, then for their `terms`, and last for
+    the `report` of their error. A subclass gives `serves`, `filtered` and `transfer`.
+    """
+
+    remembers = False  # whether Y depends on the time since the baths were switched on
+    precision = 0.0  # what its tables leave unknown of a rate, relative to the largest
+
+    def __init__(self, equation: Equation, stretch: Stretch) -> None:
+        """Diagonalise H, and check the baths."""
+        self.H, self.approximation, self.stretch = equation.H, equation.approximation, stretch
+        self.n, self.tlist = self.H.constant.shape[0], stretch.tlist
+        self.span, shifted = float(np.ptp(self.tlist)), self.approximation.lamb_shift
+        limits.require(
+            exact_bytes(self.n, len(equation.couplings)),
+            "Diagonalising H for a_ops",
+            if_it_takes(
+                "window",
+                "If H is constant and made of subsystems, pass window='auto' and sec_cutoff=-1. "
+                "Otherwise truncate the space, or give the dissipation as channels.",
+                "Truncate the space.",
+            ),
+        )
+        self.levels = Levels(self.H, self.tlist, stretch.breaks, stretch.energy_scale)
+        self.basis = self.levels.basis
+        readings = {
+            given: Reading(given, shifted, self.levels, stretch.history)
+            for given in dict.fromkeys(coupling.spectrum for coupling in equation.couplings)
+        }
+        self.couplings = [
+            each._replace(spectrum=readings[each.spectrum].spectrum) for each in equation.couplings
+        ]
+        self.readings = {reading.spectrum: reading for reading in readings.values()}
+        self.timed = {s: self.levels.depends_on_time(s, stretch.probes) for s in self.readings}
+        for coupling in self.couplings:
+            if self.timed[coupling.spectrum] and (shifted or self.remembers):
+                raise ValueError(
+                    f"The spectrum of {coupling.name} depends on time, but the Lamb shift and "
+                    "the memory need a stationary bath. Move the dependence on time into its "
+                    "coupling."
+                )
+            if self.timed[coupling.spectrum] and not (self.H.varies or coupling.evolving):
+                raise ValueError(
+                    f"The spectrum of {coupling.name} depends on time, which brmesolve ignores "
+                    "when H and the coupling are plain Qobj. Pass the coupling as "
+                    "qutip.QobjEvo(op) to follow it."
+                )
+        self.varies = self.H.varies or any(self.timed.values())  # whether the filter itself does
+        self.constant = not (self.varies or any(each.X.varies for each in self.couplings))
+
+    @staticmethod
+    @abstractmethod
+    def serves(equation: Equation) -> bool:
+        """Return whether this is the filter that the equation asks for."""
+
+    @abstractmethod
+    def filtered(self, Xs: list[Tabulated], table: Table) -> list[Tabulated]:
+        """Return Y for the X of each coupling, and enter its coefficients into the table."""
+
+    @classmethod
+    @abstractmethod
+    def transfer(cls, reading: Reading, elapsed: float, size: float) -> Vectorised:
+        """Return Y_ab / X_ab as a function of E_b - E_a, for a constant H after this time.
+
+        Windows are measured against it. `size` is the norm of X.
+        """
+
+    @staticmethod
+    def term(X: Tabulated, Y: Tabulated) -> Pair:
+        """Return the term of the dissipator that a coupling makes with its Y."""
+        return Pair(X, Y)
+
+    def refined(self, breaks: np.ndarray) -> np.ndarray:
+        """Add breaks until each Y is a polynomial between them."""
+        return breaks
+
+    @cached_property
+    def breaks(self) -> np.ndarray:
+        return self.refined(self.stretch.breaks) if self.span else self.stretch.breaks
+
+    def pairs(self, table: Table) -> list[Pair]:
+        """Return X and Y of each coupling, from a table whose times are the nodes of `breaks`."""
+        Xs = self.read_couplings(table)
+        return list(map(Pair, Xs, self.filtered(Xs, table)))
+
+    def combined(self, pairs: list[Pair]) -> BathTerms:
+        """Return the terms of these couplings."""
+        return BathTerms([self.term(pair.X, pair.Y) for pair in pairs])
+
+    def terms(self, table: Table) -> BathTerms:
+        return self.combined(self.pairs(table))
+
+    def report(self) -> float:
+        """Warn of what the baths' data leave out, and return the rate at which their errors act."""
+        return self.judged(np.inf, [0.0] * len(self.couplings))
+
+    def judged(self, elapsed: float, errors: list[float]) -> float:
+        """Do as `report`, for Gamma up to this time and with these further errors of it."""
+        rate = 0.0
+        for k, coupling in enumerate(self.couplings):
+            reading = self.readings[coupling.spectrum]
+            reading.warn_of_range()
+            if error := reading.error(elapsed) + errors[k]:
+                rate += error * self.strengths[k]
+                reading.warn_of_error(error, self.strengths[k], elapsed)
+            if coupling.spectrum.in_time:
+                most = WARNING_LEVEL * self.stretch.tolerance / TOLERANCE
+                reading.warn_of_tmax(most, self.strengths[k], elapsed)
+        return rate
+
+    @cached_property
+    def strengths(self) -> list[float]:
+        """For each coupling, the rate at which a Gamma of 1 can change the state: 4 |X|^2."""
+        times = nodes(self.stretch.breaks)
+        found = []
+        for X in (coupling.X for coupling in self.couplings):
+            size = norm(X.constant)
+            if X.varies:
+                sums = in_chunks(times, self.n**2, lambda t, X=X: np.abs(X.dense(t)).sum(axis=1))
+                size = sums.max()
+            found.append(4 * float(size) ** 2)
+        return found
+
+    def dense_coupling(self, coupling: Coupling, times: np.ndarray) -> np.ndarray:
+        """Return X at each of these times, in `basis`."""
+        X = coupling.X.dense(times if coupling.X.varies else times[:1])
+        X = X if self.basis is None else cleaned(dag(self.basis) @ X @ self.basis)
+        return np.broadcast_to(X, (len(times), self.n, self.n))
+
+    def read_couplings(self, table: Table) -> list[Tabulated]:
+        """Enter each X into the table, and return it in `basis`."""
+        return [self._read_coupling(coupling, table) for coupling in self.couplings]
+
+    def _read_coupling(self, coupling: Coupling, table: Table) -> Tabulated:
+        X, values, basis = Tabulated.of(table.read(coupling.X)), table.values, self.basis
+        if (
+            coupling.must_be_hermitian
+            and not is_hermitian([X.sparse(values[k]) for k in X.spanning_rows(values)]).all()
+        ):
+            raise ValueError(
+                f"The coupling of {coupling.name} is not Hermitian. Give the whole of it, such as "
+                "a + a.dag()."
+            )
+        return X if basis is None else X.mapped(lambda x: cleaned(rotated(x, basis)))
