@@ -4,7 +4,7 @@ The method is that of Caiaffa, Smirne and Bassi, Phys. Rev. A 95, 062101 (2017).
 below, and those of `models`, are public.
 """
 
-from . import models
+from . import former_names, models
 from .conversion import LindbladForm, lindblad_form, redfield_to_lindblad
 from .errors import (
     AccuracyWarning,
@@ -30,6 +30,8 @@ from .solve import psdesolve
 from .solver import PSDESolver
 from .steady.currents import bath_currents
 from .steady.state import steadystate
+
+former_names.install()
 
 __all__ = [
     "AccuracyWarning",

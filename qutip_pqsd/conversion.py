@@ -18,17 +18,15 @@ from .generator.space import Space, to_csr
 from .inputs.equation import Equation, read_approximation, read_equation
 from .inputs.states import read_times
 from .inputs.varying import Context, read_operator
+from .job import Window
 from .limits import in_chunks
 from .positivity.intervals import Kossakowski
 from .redfield.readings import History
-from .run.job import WindowError
 
 
-def _sampled(
-    equation: Equation, tlist: np.ndarray, history: History
-) -> tuple[Generator, WindowError]:
+def _sampled(equation: Equation, tlist: np.ndarray, history: History) -> tuple[Generator, Window]:
     found = with_windows(equation, tlist, Tabulation(), history)
-    return found or (assemble(equation, tlist, history=history), WindowError())
+    return found or (assemble(equation, tlist, history=history), Window())
 
 
 class _TimeDependentForm:
@@ -125,7 +123,7 @@ class LindbladForm:
     H: qutip.Qobj | qutip.QobjEvo
     ops_and_rates: list[tuple[Any, Any]]
     _varying: _TimeDependentForm | None = field(default=None, compare=False)
-    _window: WindowError = field(default=WindowError(), compare=False)
+    _window: Window = field(default=Window(), compare=False)
 
     @property
     def window(self) -> int | None:

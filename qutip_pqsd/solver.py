@@ -24,13 +24,13 @@ from .inputs.observables import read_observables
 from .inputs.positions import sorts_positions
 from .inputs.states import read_state, read_time, read_times
 from .inputs.varying import is_flag, read_args
+from .job import Job, Window, count_monitored, stored_times
 from .options import DEFAULTS, DefaultCount, Options, read_duration
 from .positivity.check import examine
 from .redfield.regression import warn_of_regression
 from .results.data import ResultData
 from .results.outcome import finish, mixed, out_of_time, stratify
 from .results.result import PSDEResult
-from .run.job import Job, WindowError, count_monitored, stored_times
 from .seeds import read_seeds
 from .stepper import Stepper
 
@@ -132,7 +132,7 @@ class PSDESolver:
         if self._stepper:
             self._stepper.forget_plan()
 
-    def _generator(self, times: np.ndarray, request: Request) -> tuple[Generator, WindowError]:
+    def _generator(self, times: np.ndarray, request: Request) -> tuple[Generator, Window]:
         """Return the equation as arrays over these times, and the error of any window."""
         equation, longest = self._equation, self._options["max_step"] or math.inf
         tolerance = request.goal.for_tables(request.observables, request.options)
@@ -140,9 +140,9 @@ class PSDESolver:
         if found := with_windows(equation, times, settings, request=request):
             return found
         if equation.may_vary:
-            return assemble(equation, times, settings), WindowError()
+            return assemble(equation, times, settings), Window()
         self._constant = self._constant or assemble(equation, times)
-        return self._constant, WindowError()
+        return self._constant, Window()
 
     def _wants_mean(self, job: Job, ntraj: Any, seeds: Any) -> bool:
         """Return whether the call is like brmesolve's: baths, and no word on trajectories."""

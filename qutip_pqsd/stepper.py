@@ -17,11 +17,11 @@ from .generator.matrices import random_vectors
 from .inputs.equation import Equation
 from .inputs.states import Mixture
 from .integrators.block import Block, Integrator, States, draw_kets
+from .job import Job, count_monitored
 from .kernels import scalars
 from .redfield.readings import History
 from .results.notices import warn_of_single_runs, warn_of_steps, warn_of_violation
 from .run.advance import StopRules, advance_block, positivity_of
-from .run.job import Job, count_monitored
 from .run.plan import Plan
 from .run.tally import MIN_SAMPLE
 from .seeds import read_seeds

@@ -13,9 +13,9 @@ from scipy.ndimage import maximum_filter1d
 
 from ..generator.matrices import Matrix, dag, largest, random_vectors
 from ..inputs.observables import Observable
+from ..job import Job
 from ..rounding import ROUNDING
 from ..run.drifts import Drifts
-from ..run.job import Job
 from ..run.plan import Method, Plan
 from ..run.recorder import sampled_steps
 from ..run.tally import MIN_SAMPLE, Diagnostics, Moments, Tally
@@ -237,7 +237,7 @@ class Checks:
         mirrored = 2 * (diagnostics.flips > 0) * (diagnostics.flips < MIN_SAMPLE)
         elapsed = job.times - job.times[0]
         windows = [
-            job.window.of(k, job.start.scale * x, by_time(elapsed, x))
+            job.window.error_of(k, job.start.scale * x, by_time(elapsed, x))
             for k, x in enumerate(self._sizes)
         ]
         goal = replace(self.goal, reserved=windows)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import limits
+from ..job import Job
 from ..run.advance import WeightsTooLarge
 from ..run.drifts import Slow, slow_observables
 from ..run.ensemble import Ensemble
-from ..run.job import Job
 from ..run.plan import Plan
 from ..run.recorder import Recorder
 from ..run.tally import MIN_SAMPLE, Positivity, Tally

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..inputs.observables import LARGEST_PROJECTOR
-from ..run.advance import advance_block
-from ..run.job import Job
+from ..job import Job
+from ..run.advance import StopRules, advance_block
 from ..run.methods import METHODS
 from ..run.pilots import pilot_block
 from ..run.plan import COARSER, Method, Plan
@@ -97,7 +97,7 @@ class Planner:
         method = self._cheapest(1, MIN_SAMPLE, limit=0.0)
         if not self.job.options["dt"] and (integrator := method.rough(COARSER**2)):
             block = pilot_block(self.job, integrator, self.job.weight_sample)
-            advance_block(integrator, block, 0, len(integrator.steps), self.job.rules)
+            advance_block(integrator, block, 0, len(integrator.steps), StopRules.of(self.job))
 
     def _trial(self, rank: int, weighted: bool = True) -> list[np.ndarray]:
         """Return the values of each observable in a few trajectories with long steps."""

@@ -20,10 +20,10 @@ from ..generator.terms import Pair
 from ..inputs.equation import Approximation, Equation
 from ..inputs.observables import Observable
 from ..inputs.states import Mixture
+from ..job import Job, Window
 from ..redfield import filter_for
 from ..redfield.readings import History
 from ..redfield.windows import Layout
-from ..run.job import Job, WindowError
 from ..run.tally import MIN_SAMPLE
 from ..run.trials import trial_values
 from .exact import ExactY
@@ -77,12 +77,12 @@ class Candidate(NamedTuple):
     """A candidate is the equation with windows of one width, and what is known of its error."""
 
     generator: Generator
-    error: WindowError
+    error: Window
     missing: np.ndarray  # for each bath, the error of Y on the test vector
     attenuation: float  # the inverse of the pilots' amplification
 
 
-class Windows:
+class WindowGauge:
     """This class builds the windows of one equation at any width, and measures their error."""
 
     def __init__(
@@ -135,13 +135,15 @@ class Windows:
         v = self._exact.v
         return [np.array([p.Y.at(row) @ v for row in self._rows(generator, p)]) for p in pairs]
 
-    def errors(self, error: WindowError) -> np.ndarray:
+    def errors(self, error: Window) -> np.ndarray:
         """Return the error of each thing that was requested, at the end of the run."""
         if not self.request:
             return np.array([error.relative])
-        return np.array([error.of(k, x, np.array(self.span)) for k, x in enumerate(self.sizes)])
+        return np.array(
+            [error.error_of(k, x, np.array(self.span)) for k, x in enumerate(self.sizes)]
+        )
 
-    def excess(self, error: WindowError) -> float:
+    def excess(self, error: Window) -> float:
         """Return the largest error over its tolerance."""
         return float((self.errors(error) / self.tolerances).max())
 
@@ -149,7 +151,7 @@ class Windows:
         """Return the equation at this width, with the first estimate of its error."""
         generator, pairs = self.generator(width)
         if self.layout.is_exact(width):
-            return Candidate(generator, WindowError(width), np.zeros(0), 0.0)
+            return Candidate(generator, Window(width), np.zeros(0), 0.0)
         ours, exact = self._images(generator, pairs), self._exact
         assert exact
         norms = [self.filter.term(p.X, p.Y).X.bound(generator.peaks)[0] for p in pairs]
@@ -160,7 +162,7 @@ class Windows:
                 norms, list(map(partial(_dissipative_length, exact.v), exact.Xs, exact.images))
             )
             rate = 4 * float(np.dot(norms, missing))
-            error = WindowError(width, rate / (4 * float(whole) + 1e-300), rate)
+            error = Window(width, rate / (4 * float(whole) + 1e-300), rate)
             # The exact Y is good enough if it is the lesser part of the error, or that is small.
             resolved = (
                 np.dot(norms, seen) * 4 > 2 / 3 * rate or self.excess(error) < WINDOW_SHARE / 4

@@ -9,19 +9,19 @@ from ..assembly import Tabulation
 from ..errors import ToleranceWarning, warn
 from ..generator.generator import Generator
 from ..inputs.equation import Equation
+from ..job import Window
 from ..redfield.filter import exact_bytes
 from ..redfield.readings import History
 from ..redfield.windows import Layout
-from ..run.job import WindowError
 from .tolerance import MOST_WINDOW_SHARE
-from .window_errors import PILOT_RANKS, WIDEST, WINDOW_SHARE, Candidate, Request, Windows
+from .window_errors import PILOT_RANKS, WIDEST, WINDOW_SHARE, Candidate, Request, WindowGauge
 
 # The dimension up to which diagonalising H takes less time than measuring a window.
 _SMALL_DIMENSION = 256
 _FIRST_GUESS = 0.25  # at an amplified response. It only decides which widths are worth pilots.
 
 
-def _given(windows: Windows, width: int) -> Candidate:
+def _given(windows: WindowGauge, width: int) -> Candidate:
     """Return the candidate of a width that the user gave, with its error measured."""
     candidate = windows.candidate(width)
     return (
@@ -31,7 +31,7 @@ def _given(windows: Windows, width: int) -> Candidate:
     )
 
 
-def _narrowest(windows: Windows, largest: float) -> Candidate | None:
+def _narrowest(windows: WindowGauge, largest: float) -> Candidate | None:
     """Return the narrowest candidate that meets its share of the tolerance.
 
     If none does, return the widest whose dimension is at most `largest`.
@@ -61,7 +61,7 @@ def _narrowest(windows: Windows, largest: float) -> Candidate | None:
     return candidate
 
 
-def _describe_error(windows: Windows, error: WindowError) -> str:
+def _describe_error(windows: WindowGauge, error: Window) -> str:
     wrong = f"the terms of the baths are wrong by {100 * error.relative:.2g}%"
     if not windows.request:
         return wrong
@@ -79,7 +79,7 @@ def with_windows(
     settings: Tabulation,
     history: History | None = None,
     request: Request | None = None,
-) -> tuple[Generator, WindowError] | None:
+) -> tuple[Generator, Window] | None:
     """Return the generator that `window` asks for with its error, or None for the exact one.
 
     Without a `request`, the error is judged by that of Y alone.
@@ -102,7 +102,7 @@ def with_windows(
             f"window={width} is too narrow: a coupling in a_ops acts on {layout.narrowest} "
             "subsystems at once. Give at least so many."
         )
-    windows = Windows(equation, tlist, settings, history, request, layout)
+    windows = WindowGauge(equation, tlist, settings, history, request, layout)
     causes = "A slow bath, a low temperature or couplings of long range need a wide window."
     if isinstance(width, int):
         candidate = _given(windows, width)

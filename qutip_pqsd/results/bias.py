@@ -6,7 +6,7 @@ import numpy as np
 
 from ..control.planning import Planner
 from ..generator.carrier import without_carrier
-from ..run.job import Job
+from ..job import Job
 from ..run.plan import Extrapolation, Plan
 from ..run.recorder import Recorder
 from .data import ResultData

@@ -14,7 +14,7 @@ from ..errors import (
     TrajectoryWarning,
     warn,
 )
-from ..run.job import Job
+from ..job import Job
 from ..run.plan import Method, Plan
 from ..run.tally import FEWEST_EFFECTIVE, MIN_SAMPLE, Positivity
 from .data import ResultData

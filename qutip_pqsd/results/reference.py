@@ -19,8 +19,8 @@ from ..inputs.equation import Equation
 from ..inputs.observables import Observable
 from ..inputs.varying import Scalar
 from ..integrators.full import MATRICES
+from ..job import Job
 from ..redfield.pitfalls import why_not_brmesolve
-from ..run.job import Job
 from ..seeds import read_seeds
 from ..stepping.features import SMOOTH, panels
 from .bias import job_of

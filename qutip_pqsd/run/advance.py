@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import PositivityError
 from ..generator.space import Space
 from ..integrators.block import Block, Integrator
+from ..job import Job
 from ..kernels import scalars
 from .tally import Positivity, has_large_weights
 
@@ -27,6 +28,10 @@ class StopRules(NamedTuple):
     strict: bool  # whether a violation raises PositivityError
     # Unless this is 0, weights that are too large for a sample of this size raise WeightsTooLarge.
     weight_sample: int = 0
+
+    @classmethod
+    def of(cls, job: Job) -> "StopRules":
+        return cls(job.space, job.strict, job.weight_sample)
 
 
 def positivity_of(block: Block, start: float) -> Positivity:

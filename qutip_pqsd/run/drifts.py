@@ -35,9 +35,9 @@ from ..generator.polynomials import ORDER, jittered, points
 from ..generator.tabulated import Tabulated
 from ..inputs.observables import Observable
 from ..integrators.block import Integrator
+from ..job import Job
 from ..limits import chunks
 from ..stepping.features import with_breaks
-from .job import Job
 from .readout import Readout, ValueTable
 from .tally import Moments
 

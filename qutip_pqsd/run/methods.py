@@ -23,11 +23,11 @@ from ..integrators.precision import fits_single
 from ..integrators.propagators import Precision
 from ..integrators.sparse import Sparse, choose_substeps
 from ..integrators.spectral import Spectral
+from ..job import Job
 from ..limits import MOST_STEPS, require_count
 from ..stepping.bounds import STEP_LIMIT_POSITIVE, STEP_LIMIT_SIGNED
 from ..stepping.features import panels
 from ..stepping.grid import Steps, inside, make_steps
-from .job import Job
 from .pilots import Pilots
 from .plan import COARSER, Method, Plan
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from ..generator.generator import Generator
 from ..integrators.block import Block, Integrator, KetBlock
+from ..job import Job
 from ..kernels.lanes import WIDTH
 from ..seeds import substream
 from ..stepping.bounds import CHECKPOINTS, STEP_LIMIT_SIGNED, Rates, StepBound
 from ..stepping.grid import Steps
-from .advance import advance_block
-from .job import Job
+from .advance import StopRules, advance_block
 
 _ACCEPTED_EXCESS = 4  # a pilot's rates are trusted if they ask for under this many times its steps
 
@@ -53,7 +53,7 @@ class Pilots:
         job = self.job
         used = int(np.clip(2**11 // job.n, 1, WIDTH))  # a large ket averages over itself
         block = pilot_block(job, integrator, max(used, integrator.batch))
-        rules, done, kets = job.rules._replace(strict=False), 0, []
+        rules, done, kets = StopRules.of(job)._replace(strict=False), 0, []
         stops = np.searchsorted(integrator.steps.starts, self.bound.checkpoints).tolist()
         for k, stop in enumerate(stops):
             advance_block(integrator, block, done, stop, rules)

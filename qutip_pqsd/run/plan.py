@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..integrators.block import Integrator
+from ..job import Job
 from ..stepping.features import jumps
 from ..stepping.grid import Steps, make_steps
-from .job import Job
 
 # The companion's steps are this many times as long. At second order its error is then nine times
 # ours, so that the difference shows our error with an eighth of the noise, at a third of the cost.

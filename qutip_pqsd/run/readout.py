@@ -11,11 +11,11 @@ from ..generator.operators import stored
 from ..generator.tabulated import Tabulated
 from ..integrators.block import Block, Integrator, KetBlock, States
 from ..integrators.packing import pack_operators
+from ..job import Job
 from ..kernels import scalars
 from ..kernels.lanes import WIDTH, allocate
 from ..kernels.operators import expectations
 from ..rounding import INPUT_ROUNDING
-from .job import Job
 
 
 class Readout:

@@ -11,13 +11,13 @@ import numpy as np
 from .. import limits
 from ..generator.polynomials import jittered
 from ..integrators.block import Block, States
+from ..job import Job
 from ..kernels.lanes import WIDTH
 from ..kernels.workspace import recycling
 from ..seeds import substream, uniform
 from ..stepping.grid import Steps
-from .advance import advance_block, positivity_of
+from .advance import StopRules, advance_block, positivity_of
 from .drifts import ENOUGH, Drifts, Slow
-from .job import Job
 from .plan import Plan
 from .readout import Readout, ValueTable
 from .tally import Diagnostics, Moments, Record, Runs, Tally
@@ -65,7 +65,7 @@ class Recorder:
         self.times, self.stored, self.heterodyne = job.times, job.stored, job.heterodyne
         self.keep = job.options["keep_runs_results"]
         self.signal = job.options["store_measurement"]
-        self.rules = job.rules
+        self.rules = StopRules.of(job)
         self.reported, self.monitored = len(job.observables), job.monitored
         self.scale = job.start.scale
         self.starts = [

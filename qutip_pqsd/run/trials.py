@@ -12,7 +12,7 @@ import numpy as np
 import qutip
 
 from .. import limits
-from .job import Job
+from ..job import Job
 from .pilots import pilot_keys
 from .plan import Plan
 from .recorder import Recorder

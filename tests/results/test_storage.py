@@ -8,6 +8,7 @@ import qutip
 from support import sm, solve, sx, sz, up, weighted
 
 from qutip_pqsd import AccuracyWarning, models
+from qutip_pqsd.conversion import LindbladForm
 
 pytestmark = weighted
 SAVED = Path(__file__).parent / "saved"
@@ -178,3 +179,8 @@ def test_the_classes_in_a_released_comparison_keep_their_module():
     result = signed_run()
     for name, found in ("Positivity", result.positivity), ("Moments", result._data.tally.trace):
         assert pickle.loads(f"cqutip_pqsd.results.tally\n{name}\n.".encode()) is type(found)
+
+
+def test_the_window_of_a_released_lindblad_form_opens():
+    window = pickle.loads(b"cqutip_pqsd.run.job\nWindowError\n(I3\nF0.01\nF0.2\n(ttR.")
+    assert LindbladForm(sz, [], None, window).window == 3

@@ -9,26 +9,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .. import limits
-from ..generator.generator import Generator
-from ..generator.matrices import as_csr, diagonal
-from ..generator.space import Space
-from ..generator.tabulated import Tabulated
-from ..inputs.equation import Equation
-from ..inputs.observables import Observable
-from ..inputs.states import Mixture
-from .advance import StopRules
+from . import limits
+from .generator.generator import Generator
+from .generator.matrices import as_csr, diagonal
+from .generator.space import Space
+from .generator.tabulated import Tabulated
+from .inputs.equation import Equation
+from .inputs.observables import Observable
+from .inputs.states import Mixture
 
 
-class WindowError(NamedTuple):
-    """This is the measured error of taking the baths from windows. It is no exception."""
+class Window(NamedTuple):
+    """The width of the windows from which the baths are taken, and the measured error of that."""
 
     width: int | None = None  # or None if they are exact
     relative: float = 0.0  # the error of Y over Y
     rate: float = 0.0  # at which that error can change the state
     responses: Sequence[float] = ()  # what it was seen to do to the first observables, or infinity
 
-    def of(self, k: int, size: np.ndarray | float, elapsed: np.ndarray) -> np.ndarray:
+    def error_of(self, k: int, size: np.ndarray | float, elapsed: np.ndarray) -> np.ndarray:
         """Return the error of observable k, which has this size, after these times."""
         response = self.responses[k] if k < len(self.responses) else math.inf
         change = np.minimum(self.rate * elapsed, 2)  # two states are no further apart
@@ -52,7 +51,7 @@ class Job:
     # Unless 0, give up once the weights are too large for a sample of this many kets.
     weight_sample: int = 0
     unused_options: tuple[str, ...] = ()  # those of QuTiP's other solvers that the call gave
-    window: WindowError = WindowError()
+    window: Window = Window()
 
     @property
     def n(self) -> int:
@@ -65,10 +64,6 @@ class Job:
     @property
     def strict(self) -> bool:
         return self.options["on_negative"] == "raise"
-
-    @property
-    def rules(self) -> StopRules:
-        return StopRules(self.space, self.strict, self.weight_sample)
 
     @property
     def density(self) -> float:
