@@ -8,7 +8,7 @@ import qutip
 
 from . import limits, plots
 from .assembly import Tabulation, assemble, is_constant
-from .control.windows import with_windows
+from .control.windows import choose_window
 from .errors import names_own_arguments
 from .generator import superoperators
 from .generator.canonical import canonical
@@ -25,7 +25,7 @@ from .redfield.readings import History
 
 
 def _sampled(equation: Equation, tlist: np.ndarray, history: History) -> tuple[Generator, Window]:
-    found = with_windows(equation, tlist, Tabulation(), history)
+    found = choose_window(equation, tlist, Tabulation(), history)
     return found or (assemble(equation, tlist, history=history), Window())
 
 

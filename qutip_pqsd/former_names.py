@@ -11,7 +11,7 @@ from . import results, run
 from .job import Window
 from .run.tally import Moments, Positivity
 
-_FORMER = {
+_FORMER: dict[tuple[ModuleType, str], dict[str, type]] = {
     (results, "tally"): {"Moments": Moments, "Positivity": Positivity},
     (run, "job"): {"WindowError": Window},
 }

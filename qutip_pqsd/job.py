@@ -1,15 +1,16 @@
-"""This module defines `Job`, which holds everything that one run is asked for."""
+"""What one run is asked for: a `Request`, and the `Job` that it makes with a generator."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from . import limits
+from .generator.carrier import without_carrier
 from .generator.generator import Generator
 from .generator.matrices import as_csr, diagonal
 from .generator.space import Space
@@ -17,6 +18,8 @@ from .generator.tabulated import Tabulated
 from .inputs.equation import Equation
 from .inputs.observables import Observable
 from .inputs.states import Mixture
+
+Made = TypeVar("Made")
 
 
 class Window(NamedTuple):
@@ -35,27 +38,21 @@ class Window(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Job:
-    """A job is a tabulated equation with its initial state, times, observables and options."""
+class Request:
+    """What a call asks for, apart from its equation."""
 
-    generator: Generator
     space: Space
     times: np.ndarray
     start: Mixture
     observables: list[Observable]
     options: dict[str, Any]
     heterodyne: bool = True
-    monitored: int = 0  # how many of the first channels need a noise of their own
     stored: int = 0  # at how many of the last output times states are stored
-    accuracy: float | None = None  # wanted of the mean, relative to the observables' scales
-    # Unless 0, give up once the weights are too large for a sample of this many kets.
-    weight_sample: int = 0
     unused_options: tuple[str, ...] = ()  # those of QuTiP's other solvers that the call gave
-    window: Window = Window()
 
     @property
     def n(self) -> int:
-        return self.generator.n
+        return self.start.kets.shape[1]
 
     @property
     def span(self) -> float:
@@ -78,11 +75,48 @@ class Job:
         callbacks = [o.callback for o in self.observables if o.callback]
         return not all(f.is_linear(float(self.times[-1]), self.space, self.n) for f in callbacks)
 
-    @property
-    def needs_kets(self) -> bool:
-        """Whether the call asks for more than the mean, or for something that only kets have."""
-        asked = self.monitored or self.strict or self.options["method"] == "spectral"
-        return bool(asked or self.shows_single_runs)
+    def on(self, generator: Generator, **more: Any) -> "Job":
+        """Return the job of this request for that equation. Every job is made here."""
+        own = {each.name: getattr(self, each.name) for each in fields(Request)}
+        return Job(**(own | more), generator=generator)
+
+
+class Shared:
+    """What all the plans of a job have in common, such as large matrices. A copy starts empty."""
+
+    def __init__(self) -> None:
+        self._made: dict[Hashable, Any] = {}
+
+    def __call__(self, make: Callable[..., Made], *arguments: Hashable) -> Made:
+        """Return make(*arguments), which is called only the first time."""
+        return self.under((make, *arguments), lambda: make(*arguments))
+
+    def under(self, key: Hashable, make: Callable[[], Made]) -> Made:
+        if key not in self._made:
+            self._made[key] = make()
+        return self._made[key]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Shared, ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job(Request):
+    """A request together with its equation as arrays."""
+
+    generator: Generator
+    monitored: int = 0  # how many of the first channels need a noise of their own
+    accuracy: float | None = None  # wanted of the mean, relative to the observables' scales
+    # Unless 0, give up once the weights are too large for a sample of this many kets.
+    weight_sample: int = 0
+    window: Window = Window()
+    shared: Shared = field(default_factory=Shared)
+
+    def detecting(self, equation: Equation, record: bool, conditional: bool) -> "Job":
+        """Return the job with its monitored channels counted, or else its carrier removed."""
+        if monitored := _count_monitored(equation, self, record, conditional):
+            return replace(self, monitored=monitored)
+        return replace(self, generator=without_carrier(self.generator, self.span))
 
     def is_deterministic(self, rank: int) -> bool:
         """Return whether nothing is random at this rank, so that one trajectory is enough."""
@@ -154,16 +188,14 @@ def stored_times(options: dict[str, Any], observables: int, times: int) -> int:
     return int(options["store_final_state"])
 
 
-def count_monitored(
-    equation: Equation, generator: Generator, heterodyne: bool, record: bool, conditional: bool
-) -> int:
+def _count_monitored(equation: Equation, job: Job, record: bool, conditional: bool) -> int:
     """Return how many channels are measured one by one.
 
     A record and homodyne noise need that. So do `conditional` states, if the call has both c_ops
     and sc_ops.
     """
-    count = equation.monitored or 0
-    negative = any(channel.signed for channel in generator.channels[:count])
+    count, heterodyne = equation.monitored or 0, job.heterodyne
+    negative = any(channel.signed for channel in job.generator.channels[:count])
     if heterodyne and not record:
         return count * bool(conditional and equation.split and not negative)
     what = "A measurement record" if heterodyne else "heterodyne=False"

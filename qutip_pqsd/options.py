@@ -12,8 +12,8 @@ import qutip
 from qutip.ui.progressbar import progress_bars
 
 from .errors import InputWarning, warn
+from .integrators import METHODS
 from .qutip_private import MAPS
-from .run.methods import METHODS
 
 DEFAULTS: dict[str, Any] = {
     "method": "auto",
@@ -110,7 +110,7 @@ def _read(key: str, value: Any) -> Any:
         return copy.copy(DEFAULTS[key])
     if key == "map" and isinstance(value, Executor):
         return value
-    if known := ["auto", *METHODS] if key == "method" else _CHOICES.get(key):
+    if known := list(METHODS) if key == "method" else _CHOICES.get(key):
         if not isinstance(value, str | int | np.bool_) or value not in known:
             choices = ", ".join(map(repr, known))
             choices += ", or a concurrent.futures.Executor" * (key == "map")

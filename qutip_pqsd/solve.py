@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .control.planning import USUAL_NTRAJ
+from .control.chooser import USUAL_NTRAJ
 from .inputs.positions import sorts_positions
 from .options import DefaultCount
 from .results.result import PSDEResult

@@ -10,21 +10,19 @@ import numpy as np
 
 from . import limits
 from .assembly import Tabulation, assemble
+from .control.chooser import USUAL_NTRAJ, begins_with_kets, wants_only_mean
 from .control.loop import Run
-from .control.planning import USUAL_NTRAJ
 from .control.reminders import Reminders
 from .control.tolerance import Goal
-from .control.window_errors import Request
-from .control.windows import with_windows
+from .control.windows import choose_window
 from .errors import ComparisonWarning, PositivityError, warn
-from .generator.carrier import without_carrier
 from .generator.generator import Generator
 from .inputs.equation import read_approximation, read_equation
 from .inputs.observables import read_observables
 from .inputs.positions import sorts_positions
 from .inputs.states import read_state, read_time, read_times
 from .inputs.varying import is_flag, read_args
-from .job import Job, Window, count_monitored, stored_times
+from .job import Job, Request, Window, stored_times
 from .options import DEFAULTS, DefaultCount, Options, read_duration
 from .positivity.check import examine
 from .redfield.regression import warn_of_regression
@@ -132,23 +130,21 @@ class PSDESolver:
         if self._stepper:
             self._stepper.forget_plan()
 
-    def _generator(self, times: np.ndarray, request: Request) -> tuple[Generator, Window]:
-        """Return the equation as arrays over these times, and the error of any window."""
-        equation, longest = self._equation, self._options["max_step"] or math.inf
-        tolerance = request.goal.for_tables(request.observables, request.options)
+    def _generator(self, request: Request, goal: Goal) -> tuple[Generator, Window]:
+        """Return the equation as arrays over the times of a request, and any window."""
+        equation, times, longest = (
+            self._equation,
+            request.times,
+            self._options["max_step"] or math.inf,
+        )
+        tolerance = goal.for_tables(request.observables, request.options)
         settings = Tabulation(longest, tolerance=tolerance, evolved=True)
-        if found := with_windows(equation, times, settings, request=request):
+        if found := choose_window(equation, times, settings, None, request, goal):
             return found
         if equation.may_vary:
             return assemble(equation, times, settings), Window()
         self._constant = self._constant or assemble(equation, times)
         return self._constant, Window()
-
-    def _wants_mean(self, job: Job, ntraj: Any, seeds: Any) -> bool:
-        """Return whether the call is like brmesolve's: baths, and no word on trajectories."""
-        unsaid = seeds is None and job.options["rank"] is None and self._heterodyne is None
-        default = unsaid and isinstance(ntraj, DefaultCount)
-        return bool(self._equation.baths) and default and not job.needs_kets
 
     def _remind(self, job: Job, from_ket: bool) -> None:
         """Say where what this job stores differs from what QuTiP's solvers would store."""
@@ -158,8 +154,7 @@ class PSDESolver:
         if closed and from_ket and job.stored and not kept:
             self._reminders.of_closed_system()
         measured = job.monitored or (
-            options["rank"] in (None, 1)
-            and options["method"] != "full"
+            begins_with_kets(options)
             and equation.monitored
             and not any(c.signed for c in job.generator.channels[: equation.monitored])
         )
@@ -199,22 +194,26 @@ class PSDESolver:
                 start = read_state(state, space)
                 starts = stratify(start, ntraj)
                 warn_of_regression(start, self._equation, float(times[0]))
-                operators = (
-                    options["rank"] not in (None, 1)
-                    or options["method"] == "full"
-                    or not start.is_state
-                )
+                operators = not (begins_with_kets(options) and start.is_state)
                 observables = read_observables(e_ops, space, times, start, operators)
                 goal = Goal.read(target_tol, len(observables))
                 total = sum(count for _, count in starts)
                 all_seeds = read_seeds(seeds, total)
                 stored = stored_times(options, len(observables), len(times))
-                request = Request(start, observables, options, stored, goal)
-                generator, window = self._generator(times, request)
-                job = Job(generator, space, times, start, observables, options, self.heterodyne)
-                job = replace(job, stored=stored, unused_options=self._options.unused)
-                job = self._detect(replace(job, window=window))
-                if self._wants_mean(job, ntraj, seeds):
+                request = Request(
+                    space,
+                    times,
+                    start,
+                    observables,
+                    options,
+                    self.heterodyne,
+                    stored,
+                    self._options.unused,
+                )
+                generator, window = self._generator(request, goal)
+                job = self._detect(request.on(generator, window=window))
+                unsaid = seeds is self._heterodyne is None and isinstance(ntraj, DefaultCount)
+                if wants_only_mean(job, self._equation, unsaid):
                     job = replace(job, options=options | {"rank": "auto"})
                     starts, all_seeds = [(start, USUAL_NTRAJ)], read_seeds(None, USUAL_NTRAJ)
         except limits.OutOfTime:
@@ -267,16 +266,7 @@ class PSDESolver:
             and rank not in (None, 1)
             and (rank != "auto" or job.shows_single_runs)
         )
-        monitored = count_monitored(
-            self._equation,
-            job.generator,
-            self.heterodyne,
-            record,
-            conditional and job.start.is_state,
-        )
-        if monitored:
-            return replace(job, monitored=monitored)
-        return replace(job, generator=without_carrier(job.generator, job.span))
+        return job.detecting(self._equation, record, conditional and job.start.is_state)
 
     def start(
         self, state0: Any = None, t0: float | None = None, seed: Any = None, *, state: Any = None

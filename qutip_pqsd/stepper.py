@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from .assembly import PROBES, Tabulation, assemble
+from .control.chooser import stepping_rank
 from .control.loop import Run
 from .control.tolerance import Goal
-from .control.windows import with_windows
+from .control.windows import choose_window
 from .errors import PositivityError
-from .generator.carrier import without_carrier
 from .generator.matrices import random_vectors
 from .inputs.equation import Equation
 from .inputs.states import Mixture
-from .integrators.block import Block, Integrator, States, draw_kets
-from .job import Job, count_monitored
+from .integrators.block import Block, States, draw_kets
+from .integrators.method import Method, Plan
+from .job import Job, Request
 from .kernels import scalars
 from .redfield.readings import History
 from .results.notices import warn_of_single_runs, warn_of_steps, warn_of_violation
 from .run.advance import StopRules, advance_block, positivity_of
-from .run.plan import Plan
 from .run.tally import MIN_SAMPLE
 from .seeds import read_seeds
 from .stepping.grid import make_steps
@@ -42,10 +42,10 @@ class Stepper:
         self.block: Block | None = None
         self.history, self.warned, self._warned_of_steps = History(), False, False
         self.rank = 0  # fixed by the first step
-        self._integrator: Integrator | None = None  # the last, in whose basis the block is ...
+        self._method: Method | None = None  # the last, in whose basis the block is ...
         self._origin = t  # ... since this time
-        self._plan: Plan | None = None
-        self._planned_for: Any = None  # what the plan was made for
+        self._job: Job | None = None  # that it was built for
+        self._planned_for: Any = None  # what its plan was made for
         self._usual_loss = 0.0  # of trace in one step of that plan
 
     @property
@@ -57,8 +57,8 @@ class Stepper:
 
     def _states(self, factorised: bool) -> States:
         """Return the state in the user's basis, times its weight."""
-        assert self.block and self._integrator
-        states, generator = self.block.operators(factorised), self._integrator.generator
+        assert self.block and self._method
+        states, generator = self.block.operators(factorised), self._method.generator
         if generator.basis is None and generator.carrier is None:
             return states
         return states.transformed(partial(generator.to_lab, elapsed=self.t - self._origin))
@@ -75,107 +75,95 @@ class Stepper:
 
     def _new_plan(
         self, equation: Equation, options: dict[str, Any], heterodyne: bool, record: bool, t: float
-    ) -> Plan:
+    ) -> tuple[Job, Method]:
         """Tabulate the equation up to the time t, and find steps that are short enough."""
         times = np.array([self.t, t] if equation.may_vary else [0.0, t - self.t])
         probes = PROBES // 16  # a call covers a small part of an evolution
         longest, tolerance = options["max_step"] or math.inf, Goal().for_tables([], options)
         settings = Tabulation(longest, probes, tolerance, evolved=True)
-        found = with_windows(equation, times, settings, self.history)
+        found = choose_window(equation, times, settings, self.history)
         generator = found[0] if found else assemble(equation, times, settings, self.history)
-        monitored = count_monitored(equation, generator, heterodyne, record, conditional=True)
-        if not monitored:
-            generator = without_carrier(generator, t - self.t)
-        if first := not self.rank:
-            rank = generator.n if options["method"] == "full" else options["rank"]
-            self.rank = min(rank, generator.n) if isinstance(rank, int) else 1
-        start, quiet = self._as_mixture(), {"rank": self.rank, "map": "serial", "progress_bar": ""}
-        if self.rank == 1:
+        first, rank = not self.rank, self.rank or stepping_rank(options, generator.n)
+        start, quiet = self._as_mixture(), {"rank": rank, "map": "serial", "progress_bar": ""}
+        if rank == 1:
             start = Mixture(np.ones(1), draw_kets(self.keys, start.probabilities, start.kets))
-        job = Job(
-            generator, equation.space, times, start, [], options | quiet, heterodyne, monitored
-        )
+        request = Request(equation.space, times, start, [], options | quiet, heterodyne)
+        job, self.rank = request.on(generator).detecting(equation, record, conditional=True), rank
         run = Run(job.for_trial(keep=True), Goal(), read_seeds(0, MIN_SAMPLE), MIN_SAMPLE // 2)
         run()
         done = run.finished()
         assert done and done.tally.diagnostics
-        plan = done.plan
+        method, plan = done.method, done.method.plan
         self._usual_loss = done.tally.diagnostics.lost.rms[-1] / max(len(plan.steps), 1)
         if first:
             warn_of_single_runs(run.job, plan, equation.split)
         if not self._warned_of_steps and done.assessment.needs_refining:
             self._warned_of_steps = True
-            warn_of_steps(run.job, plan, done.assessment)
-        if not (equation.may_vary or options["dt"]):
-            # The plan will serve states that no trial has seen, so it allows for all frequencies.
-            factor = plan.method.shortfall(plan, random_vectors(generator.n)[:1], times[:1])
-            plan = plan.finer(math.ceil(factor)) if factor else plan
-        return plan
+            warn_of_steps(run.job, method, done.assessment)
+        # A plan that is kept will serve states that no trial has seen, and all their frequencies.
+        kept, anywhere = not (equation.may_vary or options["dt"]), random_vectors(generator.n)[:1]
+        if kept and (factor := run.chooser.shortfall(plan, anywhere, times[:1])):
+            method = plan.method(run.job, plan.finer(math.ceil(factor)))
+        return run.job, method
 
-    def _stretched(self, plan: Plan, duration: float) -> Plan:
-        """Return the plan for another duration, with steps that are no longer than before."""
+    def _stretched(self, job: Job, plan: Plan, duration: float) -> Method:
+        """Return the method for another duration, with steps that are no longer than before."""
         times = np.array([0.0, duration])
-        density = (
-            plan.method.job.density
-            if plan.method.job.options["dt"]
-            else 1 / plan.steps.widths.max()
-        )
-        return replace(plan, steps=make_steps(times, times, density))
+        density = job.density if job.options["dt"] else 1 / plan.steps.widths.max()
+        return plan.method(job, replace(plan, steps=make_steps(times, times, density)))
 
-    def _converted(self, integrator: Integrator) -> Block:
+    def _converted(self, method: Method) -> Block:
         """Return a copy of the trajectory, in the layout and the basis of this integrator."""
-        generator, old = integrator.generator, self.block
-        if old and integrator is self._integrator and integrator.holds_kets:
+        generator, old = method.generator, self.block
+        if old and method is self._method and method.block.pure:
             return old.copy()
         start = self._as_mixture()
-        block = integrator.begin(
-            self.keys, start.probabilities, generator.rows_from_lab(start.kets)
-        )
+        block = method.begin(self.keys, start.probabilities, generator.rows_from_lab(start.kets))
         if old:
             block.scalars[:], block.clock = old.scalars, old.clock
             block.load(self._states(factorised=True).transformed(generator.from_lab))
         self._origin = self.t
         return block
 
-    def _advanced(self, plan: Plan, rules: StopRules) -> tuple[Block, float]:
-        """Return a copy of the trajectory after these steps, and the trace lost in each."""
-        block = self._converted(plan.integrator)
+    def _advanced(self, job: Job, method: Method, rules: StopRules) -> tuple[Block, float]:
+        """Return a copy of the trajectory after the method's steps, and the trace lost in each."""
+        block = self._converted(method)
         block.scalars[:, scalars.LOST_TRACE] = 0
         try:
-            advance_block(plan.integrator, block, 0, len(plan.steps), rules)
+            advance_block(method, block, 0, len(method.steps), rules)
         except PositivityError as error:
-            t = error.t + self.t - plan.method.job.times[0]
+            t = error.t + self.t - job.times[0]
             raise PositivityError(t, error.state, error.eigenvalue) from None
-        return block, abs(block.scalars[0, scalars.LOST_TRACE, 0]) / max(len(plan.steps), 1)
+        return block, abs(block.scalars[0, scalars.LOST_TRACE, 0]) / max(len(method.steps), 1)
 
     def step(
         self, equation: Equation, options: dict[str, Any], heterodyne: bool, record: bool, t: float
     ) -> tuple[Any, Any]:
         """Return the state at the time t, and the noise on the way if `record`."""
-        plan, duration, origin = self._plan, t - self.t, self._origin
+        job, method, duration, origin = self._job, self._method, t - self.t, self._origin
         asked = record, *map(options.get, ("method", "dt", "max_step", "atol", "rtol"))
-        known = float(plan.steps.widths.sum()) if plan and asked == self._planned_for else 0.0
+        known = float(method.steps.widths.sum()) if method and asked == self._planned_for else 0.0
         rules, block, lost = StopRules(equation.space, options["on_negative"] == "raise"), None, 0.0
         # A far longer call may be able to take longer steps, so it gets a plan of its own.
-        if plan and 0 < duration < 4 * known and plan.method.job.generator.constant:
+        if job and method and 0 < duration < 4 * known and job.generator.constant:
             if abs(duration - known) > 1e-12 * known + 4 * math.ulp(t):
-                plan = self._stretched(plan, duration)
-            block, lost = self._advanced(plan, rules)
-        if not (plan and block) or lost > 10 * self._usual_loss + 1e-9:
+                method = self._stretched(job, method.plan, duration)
+            block, lost = self._advanced(job, method, rules)
+        if not (job and method and block) or lost > 10 * self._usual_loss + 1e-9:
             self._origin = origin
-            plan = self._new_plan(equation, options, heterodyne, record, t)
-            block, lost = self._advanced(plan, rules)
+            job, method = self._new_plan(equation, options, heterodyne, record, t)
+            block, lost = self._advanced(job, method, rules)
             self._usual_loss = max(self._usual_loss, lost)
-        block.clock += len(plan.steps)
-        shift = self.t - plan.method.job.times[0]
-        self.block, self._integrator, self._plan, self.t = block, plan.integrator, plan, t
+        block.clock += len(method.steps)
+        shift = self.t - job.times[0]
+        self.block, self._method, self._job, self.t = block, method, job, t
         self._planned_for = None if equation.may_vary else asked
 
         if not self.warned and block.scalars[0, scalars.FIRST_TIME, 0] < np.inf:
             self.warned, seen = True, positivity_of(block, 0.0)
             seen = replace(seen, time=seen.time + shift, first_time=(seen.first_time or 0) + shift)
             warn_of_violation(seen, "Multiply what you compute from each state by solver.weight.")
-        dW = block.take_increments(heterodyne)[0, : plan.method.job.monitored] if record else None
+        dW = block.take_increments(heterodyne)[0, : job.monitored] if record else None
         states = self._states(factorised=False)
         block.clear_step_data()
         states = states._replace(coefficients=states.coefficients / (self.weight or 1e-300))

@@ -35,7 +35,7 @@ def on_states():
     V = np.random.default_rng(0).standard_normal((n, 4, 2)) @ [1, 1j]
     rho = V @ V.conj().T
     channels = replace(generator.as_channels, H=generator.H)
-    pair, apart = (OperatorForm(each, energies, 0.0) for each in (generator, channels))
+    pair, apart = (OperatorForm(each, energies) for each in (generator, channels))
     report("hot_chain(9), on rho", lambda: pair(ROW, rho), "as channels", lambda: apart(ROW, rho))
     (group,) = Dissipation(generator, 0, None, False).groups(0.0, 2)
 

@@ -13,13 +13,13 @@ from scipy.ndimage import maximum_filter1d
 
 from ..generator.matrices import Matrix, dag, largest, random_vectors
 from ..inputs.observables import Observable
+from ..integrators.precision import AIM
 from ..job import Job
 from ..rounding import ROUNDING
-from ..run.drifts import Drifts
-from ..run.plan import Method, Plan
-from ..run.recorder import sampled_steps
+from ..run.recorder import Recorder, sampled_steps
 from ..run.tally import MIN_SAMPLE, Diagnostics, Moments, Tally
 from ..stepping.features import table_error
+from .chooser import Chooser
 from .tolerance import Goal
 from .uncertainty import Integral, Uncertainty, by_time, student
 
@@ -136,20 +136,20 @@ class Checks:
     Called with a tally, it returns an `Assessment`.
     """
 
-    def __init__(self, job: Job, plan: Plan, goal: Goal, ntraj: int, drifts: Drifts | None) -> None:
-        self.job, self.plan, self.goal = job, plan, goal
-        self.ntraj, self.drifts = ntraj, drifts
-        generator, self.started = plan.integrator.generator, plan.steps.stops > 0
-        self.exponentials = job.start.scale * plan.integrator.error * self.started
+    def __init__(self, chooser: Chooser, recorder: Recorder, goal: Goal, ntraj: int) -> None:
+        job, method = self.job, self.method = chooser.job, recorder.method
+        plan = self.plan = method.plan
+        self.chooser, self.goal, self.ntraj = chooser, goal, ntraj
+        self.drifts, self.extrapolation = recorder.drifts, recorder.extrapolation
+        generator, self.started = method.generator, plan.steps.stops > 0
+        self.exponentials = job.start.scale * method.error * self.started
         self.rounding = np.finfo(float).eps * (generator.radians(job.span) + len(plan.steps))
         # With the tables of coefficients, relative to a value. No refinement reduces it.
         self.floor = self.rounding + table_error(generator)
         self.building = job.start.scale * job.generator.error_rate * job.span * self.started
         trace = job.start.probabilities.sum()
         self._offsets = [trace * o.offsets(job.space) for o in job.observables]
-        self._entrywise = (
-            plan.integrator.holds_matrices and generator.basis is None and len(plan.steps)
-        )
+        self._entrywise = method.deterministic and generator.basis is None and len(plan.steps)
         self._sizes: list[np.ndarray] = []
         self._too_long, self._looked_at = 0.0, 0
 
@@ -162,10 +162,10 @@ class Checks:
             return
         job, plan, self._looked_at = self.job, self.plan, count
         times = np.append(plan.steps.starts, job.times[-1])[sampled_steps(plan.steps)]
-        self._too_long = plan.method.shortfall(plan, samples, times)
+        self._too_long = self.chooser.shortfall(plan, samples, times)
         # No trajectory may have started from a rare part of the initial state.
         start = np.sqrt(count * np.abs(job.start.probabilities)) @ job.start.kets
-        columns = np.c_[plan.integrator.generator.to_lab(samples.T), start]
+        columns = np.c_[self.method.generator.to_lab(samples.T), start]
         self._sizes = [
             _reach(job, observable, columns, moments.mean, seen)
             for observable, moments, seen in zip(job.observables, tally.expect, tally.reaches)
@@ -173,10 +173,10 @@ class Checks:
 
     def _compare(self, first: Moments, seconds: list[Moments], k: int) -> _Difference:
         """Estimate the step's error in mean k, from its distance to the second solution."""
-        if not (seconds and self.plan.companion):
+        if not (seconds and self.extrapolation):
             none, rows = 0 * first.std, np.arange(len(first.std))
             return _Difference(0 * first.mean, none, none, first.count, rows)
-        rule, second = self.plan.companion[1], seconds[k]
+        rule, second = self.extrapolation, seconds[k]
         share = np.sqrt(1 / first.count + 1 / second.count)
         return _Difference(
             rule(second.mean - first.mean),
@@ -229,10 +229,10 @@ class Checks:
         return found
 
     def __call__(self, tally: Tally) -> Assessment:
-        job, integrator, diagnostics = self.job, self.plan.integrator, tally.diagnostics
+        job, method, diagnostics = self.job, self.method, tally.diagnostics
         assert diagnostics
         self._look_at_states(tally, diagnostics.samples)
-        lost, aim = self._unexplained(diagnostics), self.plan.method.aim
+        lost, aim = self._unexplained(diagnostics), method.aim(job)
         # A change of sign also mirrors the mean, which counts for as long as such changes are few.
         mirrored = 2 * (diagnostics.flips > 0) * (diagnostics.flips < MIN_SAMPLE)
         elapsed = job.times - job.times[0]
@@ -241,10 +241,10 @@ class Checks:
             for k, x in enumerate(self._sizes)
         ]
         goal = replace(self.goal, reserved=windows)
-        wanted = goal.for_steps(tally, integrator.holds_matrices)
+        wanted = goal.for_steps(tally, method.deterministic)
         share, integrals = diagnostics.piece.rms / tally.count, self._integrals(diagnostics, lost)
         found = Uncertainty([], [], [], [], share, diagnostics.mixed.mean, integrals)
-        steps, exponentials = self._too_long ** (integrator.order or 1), 0.0
+        steps, exponentials = self._too_long ** (method.order or 1), 0.0
         at_start = []
         for k, (moments, size) in enumerate(zip(tally.expect, self._sizes)):
             mean, difference = moments.mean, self._compare(moments, diagnostics.second, k)
@@ -252,7 +252,7 @@ class Checks:
             size = np.maximum(size, by_time(mirrored, mean) * np.abs(mean - offsets))
             known, trace_error = (by_time(x, mean) * size for x in (self.exponentials, lost))
             started = by_time(self.started, mean)
-            known = known + integrator.rounding * np.abs(mean) * started
+            known = known + method.rounding * np.abs(mean) * started
             floor = self.floor * np.abs(mean).max() * started
             found.bias.append(difference.bias + known * np.where(difference.bias.real < 0, -1, 1))
             error = np.maximum(started * difference.certain(mean), trace_error)
@@ -291,5 +291,5 @@ class Checks:
         # No tolerance applies to the rounding of the initial value, which may well be zero.
         found.bound[:] = map(np.add, found.bound, at_start)
         return Assessment(
-            found, steps, exponentials, shortfall, remainder, windows, self.floor / Method.aim
+            found, steps, exponentials, shortfall, remainder, windows, self.floor / AIM
         )

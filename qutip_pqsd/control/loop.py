@@ -6,36 +6,29 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
 from .. import limits
-from ..job import Job
+from ..integrators.method import Method
+from ..job import Job, Shared
 from ..run.advance import WeightsTooLarge
 from ..run.drifts import Slow, slow_observables
 from ..run.ensemble import Ensemble
-from ..run.plan import Plan
 from ..run.recorder import Recorder
 from ..run.tally import MIN_SAMPLE, Positivity, Tally
 from ..seeds import Seeds
 from .checks import Assessment, Checks
-from .planning import USUAL_NTRAJ, Planner
+from .chooser import USUAL_NTRAJ, Chooser, first_rank
 from .reminders import Reminders
 from .tolerance import Goal
-from .uncertainty import SURE
 
 _REFINEMENTS = 6  # each gains a factor of four or more, so an error that outlasts them will stay
-_FULL_RANK_RECORD = 64  # up to this dimension, a record beside negative rates is made at full rank
 _WAIT = 2.0  # seconds, below which a warning would cost more attention than it saves
-# Seconds that the full rank may take to show a signal that the noise has hidden. This is a choice
-# of how long a user who gave no tolerance would wait, and the page on ranks states it.
-_PATIENCE = 30.0
 _MUCH_SLOWER = 10  # a factor beyond the errors of the two estimates
 
 
 class Finished(NamedTuple):
-    """This is the part of a run that has finished, with its plan and its measured errors."""
+    """This is the part of a run that has finished, with its method and its measured errors."""
 
-    plan: Plan
+    method: Method
     tally: Tally
     seeds: Seeds
     assessment: Assessment
@@ -44,14 +37,14 @@ class Finished(NamedTuple):
 class _Attempt:
     """An attempt runs one plan. It stops early if it meets the goal, or needs refining."""
 
-    def __init__(self, run: "Run", plan: Plan, may_refine: bool) -> None:
+    def __init__(self, run: "Run", method: Method, may_refine: bool) -> None:
         self.run = run
-        self.plan = plan
+        self.method = method
         self.may_refine = may_refine
         self.weight_sample = run.job.weight_sample
-        deterministic = run.job.is_deterministic(plan.rank)
-        recorder = Recorder(run.job, plan, slow=None if deterministic else run.slow)
-        self.checks = Checks(run.job, plan, run.goal, run.ntraj, recorder.drifts)
+        deterministic = run.job.is_deterministic(method.plan.rank)
+        recorder = Recorder(run.job, method, slow=None if deterministic else run.slow)
+        self.checks = Checks(run.chooser, recorder, run.goal, run.ntraj)
         self.may_stop_early = run.goal.tolerances is not None
         self._assessed: tuple[int, Assessment] | None = None
         seeds = run.seeds.part(0, 1 if deterministic else min(run.ntraj, len(run.seeds)))
@@ -74,12 +67,12 @@ class _Attempt:
         assessment = self._assess(tally)
         if self.may_stop_early and assessment.remainder > 1:
             needed = tally.count * min(assessment.remainder, 1e100) ** 2
-            self.run.warn_if_slow(self.plan, min(needed, self.run.ntraj) - tally.count)
+            self.run.warn_if_slow(self.method, min(needed, self.run.ntraj) - tally.count)
         return assessment.remainder <= 1 or (self.may_refine and assessment.needs_refining)
 
     def finished(self) -> Finished | None:
         found = self.ensemble.collect()
-        return found and Finished(self.plan, *found, self._assess(found[0]))
+        return found and Finished(self.method, *found, self._assess(found[0]))
 
 
 class Run:
@@ -95,7 +88,9 @@ class Run:
         reminders: Reminders | None = None,
     ) -> None:
         accuracy = goal.accuracy(job.observables, job.start.scale)
-        self._asked, self.job = job, replace(job, accuracy=accuracy).with_test_operators()
+        self._asked = job
+        self.job = replace(job, accuracy=accuracy, shared=Shared()).with_test_operators()
+        self.chooser = Chooser(self.job)
         self.goal, self.seeds, self.ntraj, self.deadline = goal, seeds, ntraj, deadline
         self.abandoned: Positivity | None = None  # what kets met, before the rank was raised
         self.started = time.time()  # when the last attempt left its preparation
@@ -110,22 +105,15 @@ class Run:
         """Make the run, and return the end condition."""
         try:
             with limits.until(self.deadline):
-                return self._from_options()
+                return self._at_first_rank()
         except limits.OutOfTime:
             return "timeout"
 
-    def _from_options(self) -> str:
-        """Run at the rank that the options ask for. By default, try kets first."""
-        job, rank = self.job, self.job.options["rank"]
-        small_record = job.monitored and job.generator.signed and job.n <= _FULL_RANK_RECORD
-        if (rank is None and small_record) or (
-            job.options["method"] == "full" and rank in (None, "auto")
-        ):
-            rank = job.n
-        if rank is not None:
+    def _at_first_rank(self) -> str:
+        """Run at the rank that the chooser starts from. If that is kets, they may be given up."""
+        job = self.job
+        if (rank := first_rank(job)) is not None:
             return self._at(rank)
-        if not job.generator.signed or job.needs_kets:
-            return self._at(1)
         try:
             self.job = replace(job, weight_sample=min(self.ntraj, 2 * MIN_SAMPLE))
             return self._at(1)
@@ -144,73 +132,74 @@ class Run:
 
     def _at(self, rank: int | str) -> str:
         """Run at this rank or at "auto", and refine the plan until its errors are small enough."""
-        job, planner, chosen = self.job, Planner(self.job), rank == "auto"
+        job, chosen, method = self.job, rank == "auto", self._first_method(rank)
+        left = 0 if job.options["dt"] and method.plan.rank < job.n else _REFINEMENTS
+        while True:
+            ended, done = self._attempt(method, left > 0)
+            if not (left and done.assessment.needs_refining and time.time() < self.deadline):
+                break
+            finer = self._refined(done, chosen)
+            if finer is None and ended == "ntraj reached":
+                break
+            method, left = finer or method, left - 1 if finer else 0
+        rank, found = method.plan.rank, done.assessment
+        if ended == "ntraj reached" and not job.is_deterministic(rank):
+            self.seeds.require(self.ntraj)
+        # Without target_tol the rank was chosen for the precision of kets, whatever the signal is.
+        # A call with one, or with fewer kets than usual, has said that it takes that noise.
+        said = (self.goal.given and self.goal.tolerances is not None) or self.ntraj < USUAL_NTRAJ
+        free = chosen and not said and ended != "timeout"
+        if free and self.chooser.is_worth_full_rank(rank, done.tally, found.uncertainty):
+            self.goal = Goal()
+            return self._at(job.n)
+        if ended != "target tolerance reached":
+            return ended
+        if found.needs_refining and left:
+            return "timeout"
+        return "limited by the window" if found.remainder <= 1 < found.shortfall else ended
+
+    def _first_method(self, rank: int | str) -> Method:
+        """Choose the first plan, and build its method."""
+        job, chosen = self.job, rank == "auto"
+        self.chooser = Chooser(job)
         if isinstance(rank, str):
             self._reminders = None
-            rank, self.goal = planner.choose_rank(self.goal, self.ntraj, pure=not self.abandoned)
+            rank, self.goal = self.chooser.choose_rank(self.goal, self.ntraj, not self.abandoned)
         rank = min(rank, job.n)
         count = self.copies(rank) if job.is_deterministic(rank) else self.ntraj
         if not (chosen or job.weight_sample):
             self.seeds.require(count)
         job.require_room(rank, count)
         if job.weight_sample:
-            planner.try_kets_first()
-        plan, left = planner.plan(rank), 0 if job.options["dt"] and rank < job.n else _REFINEMENTS
-        while True:
-            ended, done = self._attempt(plan, left > 0)
-            if not (left and done.assessment.needs_refining and time.time() < self.deadline):
-                break
-            finer = planner.refined(
-                plan, done.assessment.steps, done.assessment.exponentials, chosen
-            )
-            if finer is None and ended == "ntraj reached":
-                break
-            plan, left = finer or plan, left - 1 if finer else 0
-        if ended == "ntraj reached" and not job.is_deterministic(plan.rank):
-            self.seeds.require(self.ntraj)
-        if chosen and ended != "timeout" and self._is_worth_full_rank(done, planner):
-            self.goal = Goal()
-            return self._at(job.n)
-        unmet = ended == "target tolerance reached" and done.assessment.needs_refining
-        if (
-            ended == "target tolerance reached"
-            and done.assessment.remainder <= 1 < done.assessment.shortfall
-        ):
-            ended = "limited by the window"
-        return "timeout" if unmet and left else ended
+            self.chooser.try_kets()
+        plan = self.chooser.plan(rank)
+        return plan.method(job, plan)
 
-    def _is_worth_full_rank(self, done: Finished, planner: Planner) -> bool:
-        """Return whether noise hides the change of some mean, which the full rank would soon show.
+    def _refined(self, done: Finished, any_rank: bool) -> Method | None:
+        """Build the method of a finer plan, if there is one that can be run."""
+        found = done.assessment
+        try:
+            plan = self.chooser.refined(done.method, found.steps, found.exponentials, any_rank)
+            return plan.method(self.job, plan) if plan else None
+        except ValueError:  # it would need too many steps, or too much memory
+            return None
 
-        Without target_tol the rank was chosen for the precision of kets, whatever the signal is.
-        A call with a target_tol, or with fewer kets than usual, has said that it takes that noise.
-        """
-        job, found = self.job, done.assessment.uncertainty
-        asked = (self.goal.given and self.goal.tolerances is not None) or self.ntraj < USUAL_NTRAJ
-        if asked or job.shows_single_runs or job.is_deterministic(done.plan.rank):
-            return False
-        hidden = (  # a change is the difference of two values, each of which has that error
-            np.abs(m.mean - m.mean[0]).max() < 2 * found.bar(k, m, SURE).max()
-            for k, m in enumerate(done.tally.expect)
-        )
-        return any(hidden) and planner.least_seconds(job.n, 1) < _PATIENCE
-
-    def warn_if_slow(self, plan: Plan, count: float) -> None:
+    def warn_if_slow(self, method: Method, count: float) -> None:
         """Before a long wait for so many trajectories, say if the full rank would spare it."""
-        job, reminders = self.job, self._reminders
+        job, plan, reminders = self.job, method.plan, self._reminders
         if not reminders or job.monitored or job.is_deterministic(plan.rank):
             return
-        if (seconds := count * plan.integrator.cost * len(plan.steps)) > _WAIT:
-            self._reminders, full = None, Planner(job).least_seconds(job.n, 1)
+        if (seconds := count * method.cost * len(plan.steps)) > _WAIT:
+            self._reminders, full = None, self.chooser.least_seconds(job.n, 1)
             if seconds > _MUCH_SLOWER * full:
                 reminders.of_faster_rank(plan.rank, seconds, max(full, limits.SHORT_TIME))
 
-    def _attempt(self, plan: Plan, may_refine: bool) -> tuple[str, Finished]:
-        attempt = _Attempt(self, plan, may_refine)
+    def _attempt(self, method: Method, may_refine: bool) -> tuple[str, Finished]:
+        attempt = _Attempt(self, method, may_refine)
         # The one before is kept, in case this one is stopped before it has anything.
         self._attempts, self.started = [attempt, *self._attempts[:1]], time.time()
         if self.goal.tolerances is None:
-            self.warn_if_slow(plan, self.ntraj)
+            self.warn_if_slow(method, self.ntraj)
         ended, done = attempt.ensemble.run(), attempt.finished()
         assert done
         if self.job.weight_sample and done.tally.has_large_weights and ended != "timeout":

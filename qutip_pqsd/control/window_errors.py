@@ -19,16 +19,15 @@ from ..generator.tabulated import Tabulated
 from ..generator.terms import Pair
 from ..inputs.equation import Approximation, Equation
 from ..inputs.observables import Observable
-from ..inputs.states import Mixture
-from ..job import Job, Window
+from ..job import Job, Request, Window
 from ..redfield import filter_for
 from ..redfield.readings import History
 from ..redfield.windows import Layout
 from ..run.tally import MIN_SAMPLE
-from ..run.trials import trial_values
+from .chooser import Chooser
 from .exact import ExactY
-from .planning import Planner
 from .tolerance import Goal
+from .trials import trial
 
 # The tolerance where the call gives none: of an observable's scale, or else of Y.
 _DEFAULT_TOLERANCE = 0.01
@@ -43,34 +42,26 @@ PILOT_RANKS = 4, 16  # the second has a fifth of the noise, for about four times
 _LEAST_SEEN = 0.25  # of the error, which a wider window must show if it is to stand for it
 
 
-class Request(NamedTuple):
-    """A request holds what a call asks for, by which the error of a window is judged."""
+def _sizes(request: Request) -> np.ndarray:
+    """Return the half-range of each observable, and then 1 for any states.
 
-    start: Mixture
-    observables: list[Observable]
-    options: dict[str, Any]
-    stored: int
-    goal: Goal
+    A function is taken to be of order one.
+    """
+    sizes = [o.half_range() if o.operator else 1.0 - o.silent for o in request.observables]
+    return request.start.scale * np.array(sizes + [1.0] * bool(request.stored or not sizes))
 
-    def sizes(self) -> np.ndarray:
-        """Return the half-range of each observable, and then 1 for any states.
 
-        A function is taken to be of order one.
-        """
-        sizes = [o.half_range() if o.operator else 1.0 - o.silent for o in self.observables]
-        return self.start.scale * np.array(sizes + [1.0] * bool(self.stored or not sizes))
+def _tolerances(request: Request, goal: Goal) -> np.ndarray:
+    """Return the tolerance for each of `_sizes`.
 
-    def tolerances(self) -> np.ndarray:
-        """Return the tolerance for each of `sizes`.
-
-        A mean is taken to be a quarter of its scale, as in `Goal.accuracy`.
-        """
-        scales = [o.spacing() / 2 or 1.0 for o in self.observables]
-        scales = self.start.scale * np.array(scales + [1.0] * bool(self.stored or not scales))
-        found = _DEFAULT_TOLERANCE * scales
-        if (given := self.goal.tolerances) is not None:
-            found[: len(given)] = given[:, 0] + given[:, 1] * scales[: len(given)] / 4
-        return found + 1e-300
+    A mean is taken to be a quarter of its scale, as in `Goal.accuracy`.
+    """
+    scales = [o.spacing() / 2 or 1.0 for o in request.observables]
+    scales = request.start.scale * np.array(scales + [1.0] * bool(request.stored or not scales))
+    found = _DEFAULT_TOLERANCE * scales
+    if (given := goal.tolerances) is not None:
+        found[: len(given)] = given[:, 0] + given[:, 1] * scales[: len(given)] / 4
+    return found + 1e-300
 
 
 class Candidate(NamedTuple):
@@ -92,6 +83,7 @@ class WindowGauge:
         settings: Tabulation,
         history: History,
         request: Request | None,
+        goal: Goal,
         layout: Layout,
     ) -> None:
         self.equation, self.tlist, self.history, self.request = equation, tlist, history, request
@@ -99,8 +91,8 @@ class WindowGauge:
         self.settings, self.filter = settings, filter_for(equation)
         alone = Equation(equation.space, equation.H, Approximation(), equation.args)
         self.H = assemble(alone, tlist, settings).H
-        self.sizes = request.sizes() if request else np.ones(1)
-        self.tolerances = request.tolerances() if request else np.full(1, _DEFAULT_TOLERANCE)
+        self.sizes = _sizes(request) if request else np.ones(1)
+        self.tolerances = _tolerances(request, goal) if request else np.full(1, _DEFAULT_TOLERANCE)
         self._exact: ExactY | None = None
 
     def generator(self, *widths: int) -> tuple[Generator, list[Pair]]:
@@ -129,8 +121,8 @@ class WindowGauge:
         """Return Y v for the test vector v, for each bath and each term of its X."""
         if self._exact is None:
             Xs = [list(map(pair.X.at, self._rows(generator, pair))) for pair in pairs]
-            start = self.request and np.sqrt(np.abs(self.request.start.probabilities))
-            ket = self.request and start @ self.request.start.kets
+            start = self.request.start if self.request else None
+            ket = np.sqrt(np.abs(start.probabilities)) @ start.kets if start else None
             self._exact = ExactY(self.equation, self.H, Xs, self.tlist, self.history, ket)
         v = self._exact.v
         return [np.array([p.Y.at(row) @ v for row in self._rows(generator, p)]) for p in pairs]
@@ -225,14 +217,14 @@ class WindowGauge:
         read = [o if o.operator else Observable(o.key) for o in request.observables]
         read.append(Observable(None, self.H, np.ones((1, 1)), real=True))
         options = request.options | {"method": "auto", "dt": None, "atol": None, "rtol": None}
-        job = Job(plain, self.equation.space, self.tlist, request.start, read, options)
-        job = replace(job, accuracy=_DEFAULT_TOLERANCE).for_trial()
+        job = request.on(plain, observables=read, options=options, accuracy=_DEFAULT_TOLERANCE)
+        job = replace(job.for_trial(), heterodyne=True)
         for rank in ranks:
             try:
                 *found, (energy, uncertainty) = _responses(job, sides, rank)
             except (ValueError, np.linalg.LinAlgError):  # they overflowed, or would not fit
                 break
-            # As far as it stands out.
+            # Use only the part of the response beyond two standard errors.
             least = unseen * (energy.max() - 2 * uncertainty.max()) / event
             responses = [
                 _MARGIN * candidate.attenuation * max((change + noise).max(), least * size)
@@ -267,17 +259,12 @@ def _responses(job: Job, sides: list[Generator], rank: int) -> list[tuple[np.nda
     They take the steps of the job itself. Their own norms are those of two large terms that
     nearly cancel, and would ask for far more.
     """
-    planner, count = Planner(job), MIN_SAMPLE // 2
-    if rank >= job.n or planner.least_seconds(job.n, 1) < planner.least_seconds(rank, count):
-        plan, count = planner.plan(job.n), 1
-    else:
-        plan = planner.plan(rank).coarser()[0]
-    jobs = [replace(job, generator=side) for side in sides]
-    trials = [(each, replace(plan, method=type(plan.method)(each))) for each in jobs]
+    plan, count = Chooser(job).quickest_of(rank, MIN_SAMPLE // 2)
+    values = [trial(job.on(side, accuracy=job.accuracy), plan, count) for side in sides]
     return [
         (
             np.abs(a.mean(axis=0) - b.mean(axis=0)) / 2,
             np.sqrt((a.var(axis=0) + b.var(axis=0)) / max(count - 1, 1)) / 2,
         )
-        for a, b in zip(*trial_values(trials, count))
+        for a, b in zip(*values)
     ]

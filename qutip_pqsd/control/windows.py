@@ -9,12 +9,13 @@ from ..assembly import Tabulation
 from ..errors import ToleranceWarning, warn
 from ..generator.generator import Generator
 from ..inputs.equation import Equation
-from ..job import Window
+from ..job import Request, Window
 from ..redfield.filter import exact_bytes
 from ..redfield.readings import History
 from ..redfield.windows import Layout
-from .tolerance import MOST_WINDOW_SHARE
-from .window_errors import PILOT_RANKS, WIDEST, WINDOW_SHARE, Candidate, Request, WindowGauge
+from .chooser import asked_rank
+from .tolerance import MOST_WINDOW_SHARE, Goal
+from .window_errors import PILOT_RANKS, WIDEST, WINDOW_SHARE, Candidate, WindowGauge
 
 # The dimension up to which diagonalising H takes less time than measuring a window.
 _SMALL_DIMENSION = 256
@@ -73,12 +74,13 @@ def _describe_error(windows: WindowGauge, error: Window) -> str:
     )
 
 
-def with_windows(
+def choose_window(
     equation: Equation,
     tlist: np.ndarray,
     settings: Tabulation,
     history: History | None = None,
     request: Request | None = None,
+    goal: Goal = Goal(),  # noqa: B008
 ) -> tuple[Generator, Window] | None:
     """Return the generator that `window` asks for with its error, or None for the exact one.
 
@@ -89,7 +91,7 @@ def with_windows(
     if width is None or (isinstance(width, int) and width >= len(dims)):
         return None
     affordable = limits.fits(exact_bytes(n, len(equation.couplings)))
-    rank = request and (n if request.options["method"] == "full" else request.options["rank"])
+    rank = request and asked_rank(request.options, n)
     if (
         width == "auto"
         and affordable
@@ -102,7 +104,7 @@ def with_windows(
             f"window={width} is too narrow: a coupling in a_ops acts on {layout.narrowest} "
             "subsystems at once. Give at least so many."
         )
-    windows = WindowGauge(equation, tlist, settings, history, request, layout)
+    windows = WindowGauge(equation, tlist, settings, history, request, goal, layout)
     causes = "A slow bath, a low temperature or couplings of long range need a wide window."
     if isinstance(width, int):
         candidate = _given(windows, width)

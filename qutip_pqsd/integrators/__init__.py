@@ -1,1 +1,18 @@
-"""This package advances blocks of trajectories in time. Each method has its own file."""
+"""The methods, each of which advances blocks of trajectories in time."""
+
+from .dense import Dense, DenseCut
+from .factor import DenseFactor, Factor, FilledFactor
+from .full import Integrated, IntegratedDense, IntegratedSparse, Propagated
+from .method import Method
+from .sparse import Sparse
+from .spectral import Spectral
+
+# What each value of the option `method` admits, in the order of preference where costs are equal.
+METHODS: dict[str, tuple[type[Method], ...]] = {
+    "auto": (Integrated, Propagated, Dense, DenseCut, FilledFactor, Sparse, Factor),
+    "full": (Integrated, Propagated),
+    "dense": (Dense, DenseCut, Propagated),
+    "blas": (IntegratedDense, DenseFactor),
+    "sparse": (IntegratedSparse, Sparse, Factor),
+    "spectral": (Spectral,),
+}

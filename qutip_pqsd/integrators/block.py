@@ -1,21 +1,21 @@
-"""This module defines a `Block` of trajectories, and the `Integrator` that advances one."""
+"""Blocks of trajectories that are stepped together, and the states that are read off them."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import limits
-from ..generator.generator import Generator
+from .. import costs
 from ..generator.space import Space
 from ..generator.tabulated import Tabulated
+from ..job import Job
 from ..kernels import scalars
 from ..kernels.factors import add_overlaps
 from ..kernels.lanes import WIDTH, allocate
+from ..kernels.operators import OperatorStack, expectations
 from ..kernels.workspace import as_reals
 from ..seeds import uniform
-from ..stepping.grid import Steps
 
 BasisChange = Callable[[np.ndarray], np.ndarray]  # a change of basis, acting on columns
 
@@ -72,7 +72,9 @@ class Block:
     Each has a state, and the numbers that ``kernels/scalars.py`` lists.
     """
 
-    coarse: Any = None  # the same with steps twice as long, if the integrator carries that along
+    pure = False  # whether each state is a normalised ket, with its weight kept apart
+    cuts = False  # whether only what is cut off a state is random
+    coarse: Any = None  # the same with steps twice as long, if the method carries that along
 
     def __init__(self, keys: np.ndarray) -> None:
         self.count, self.keys = len(keys), keys
@@ -116,8 +118,22 @@ class Block:
         """Return the states, times their weights. If `factorised`, the duals are the vectors."""
         raise NotImplementedError
 
-    def expect(self, term: Tabulated) -> complex:
-        """Return the mean of a constant operator, if the block holds one density matrix."""
+    @staticmethod
+    def reads_directly(job: Job, turned: bool) -> bool:
+        """Return whether `expect` is quicker than forming the states.
+
+        If `turned`, the observables would first have to be taken to the generator's basis.
+        """
+        return False
+
+    @staticmethod
+    def packed(terms: list[Tabulated], n: int) -> Any:
+        """Return constant operators in the form that `expect` takes."""
+        return terms
+
+    @staticmethod
+    def expect(blocks: list[Any], factors: list[complex], terms: Any, out: np.ndarray) -> None:
+        """Write the means in the sum of these blocks to `out`, by part, term, pack and lane."""
         raise NotImplementedError
 
     def load(self, states: States) -> None:
@@ -154,6 +170,8 @@ def draw_kets(keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> 
 class KetBlock(Block):
     """This block holds normalised kets, in packs of eight as the kernels take them."""
 
+    pure = True
+
     def __init__(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> None:
         """Start each key from one of `kets`, drawn with these probabilities."""
         super().__init__(keys)
@@ -182,6 +200,18 @@ class KetBlock(Block):
     def load(self, states: States) -> None:
         self.set_kets(states.vectors[..., 0].T)
 
+    @staticmethod
+    def reads_directly(job: Job, turned: bool) -> bool:
+        return job.start.is_state and (not turned or job.n <= costs.SMALL)
+
+    @staticmethod
+    def packed(terms: list[Tabulated], n: int) -> OperatorStack:
+        return pack_operators(terms, n)
+
+    @staticmethod
+    def expect(blocks: list[Any], factors: list[complex], terms: Any, out: np.ndarray) -> None:
+        expectations(blocks[0].states, terms, out)
+
     def clear_step_data(self) -> None:
         self.noises[:] = 0
 
@@ -191,38 +221,22 @@ class KetBlock(Block):
         return np.sqrt(2) * np.stack([xi.real, -xi.imag], axis=-1) if heterodyne else xi.real
 
 
-class Integrator:
-    """An integrator holds the arrays for one plan of steps, and advances blocks along it.
+def pack_operators(ops: Sequence[Tabulated], n: int) -> OperatorStack:
+    starts = np.cumsum([0, *(op.size for op in ops)])
+    rows = np.arange(n + 1, dtype=np.int64) * n
+    indptr = [start + np.searchsorted(op.places, rows) for op, start in zip(ops, starts)]
+    varying = [op for op in ops if not op.constant]
+    terms = [values for op in varying for values in op.values]
 
-    It is pickled to reach workers.
-    """
+    def joined(parts: Sequence[np.ndarray], dtype: type) -> np.ndarray:
+        return np.concatenate([np.zeros(0, dtype), *parts], dtype=dtype, casting="unsafe")
 
-    generator: Generator
-    steps: Steps
-    cost: float  # rough seconds for each trajectory and step
-    vectors = 1  # kets of working memory for each trajectory
-    batch = WIDTH  # blocks are a multiple of this many trajectories
-    efficient_block = WIDTH  # and cost no less for each if they are smaller than this
-    smallest_block = 0  # a block of fewer is slow even where a larger one would leave the cache
-    holds_kets = False  # whether its blocks are KetBlocks
-    cuts = False  # whether they are FactorBlocks, in which only what is cut is random
-    holds_matrices = False  # whether they hold a density matrix, and a coarser one beside it
-    order = 0  # of the mean's error in the step, or 0 if the step leaves none
-    error = 0.0  # in the state over the whole run, from its exponentials: measured as they are made
-    rounding = 0.0  # the part of that which also changes the trace, and so any offset of a value
-
-    def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> Any:
-        """Return a block that starts from this mixture, given in the generator's basis."""
-        return KetBlock(keys, probabilities, kets)
-
-    def advance(self, block: Any, first: int, last: int, strict: bool) -> bool:
-        """Take steps first..last. If `strict`, stop at a violation and return False."""
-        raise NotImplementedError
-
-    def stretches(self, block: Block, first: int, last: int) -> Iterator[tuple[int, int]]:
-        """Yield the steps first..last in short parts, since a kernel cannot be interrupted."""
-        seconds = self.cost * max(block.count, self.batch)
-        size = max(1, int(limits.SHORT_TIME / seconds))
-        for start in range(first, last, size):
-            limits.check_time(seconds / 4 * self.holds_kets)  # `cost` is good to a factor of 4
-            yield start, min(start + size, last)
+    return OperatorStack(
+        indptr=joined(indptr, np.uint64).reshape(len(ops), n + 1),
+        indices=joined([op.places % n for op in ops], np.uint32),
+        values=joined([op.values[0] for op in ops], complex),
+        first_term=np.cumsum([0, *(0 if op.constant else len(op.columns) for op in ops)]),
+        columns=joined([op.columns for op in varying], np.int64),
+        offsets=np.cumsum([0, *(len(values) for values in terms)]),
+        terms=joined(terms, complex),
+    )

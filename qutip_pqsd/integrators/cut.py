@@ -119,6 +119,8 @@ class Eigensystem:
 class FactorBlock(Block):
     """This block holds trajectories V diag(signs) V+. The weight of each is its trace."""
 
+    cuts = True
+
     def __init__(
         self,
         keys: np.ndarray,

@@ -4,30 +4,123 @@ So the step adds no error to the mean, beyond that of the propagator itself. The
 each step is stated in ``kernels/dense.py``.
 """
 
+import copy
+from abc import abstractmethod
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
-from .. import costs
+from .. import costs, limits
 from ..generator.generator import Generator
 from ..generator.polynomials import INSET
+from ..job import Job
 from ..kernels import dense, qubit, scalars
 from ..kernels.lanes import allocate
 from ..seeds import substream
-from ..stepping.grid import Steps, make_steps
-from .block import Integrator, KetBlock
+from ..stepping.features import panels
+from ..stepping.grid import Steps, inside, make_steps
+from .block import KetBlock
 from .cut import Eigensystem, FactorBlock
-from .liouvillian import Superoperators, exact_propagators, from_coordinates, to_coordinates
+from .liouvillian import (
+    Superoperators,
+    exact_propagators,
+    from_coordinates,
+    preparation_seconds,
+    to_coordinates,
+)
+from .method import Mesh, Method, Plan, Priority
 
 _TRIALS = 256  # kets that retake a step in 32 parts, so that one is likely to stop where W < 0
+# The dense mean is right for any step, but single kets follow the paper's diffusion only if the
+# step times the fastest rate is this small. Above rank 1 it need only keep the cuts even.
+_DENSE_DECAY, _CUT_DECAY = 0.01, 0.5
+_STIFF = 2e5  # dense steps, beyond which the fastest rates are resolved only for single runs
+_MOST_DECAYS = 1e13  # in steps of a ket. Beyond, the slow rates would be lost to rounding.
 
 
-class Dense(Integrator):
+class _ByPropagators(Method):
+    """The base of the methods that apply a propagator, with a draw or a cut after each."""
+
+    name = "dense"
+
+    @classmethod
+    def priority(cls, job: Job, rank: int) -> Priority:
+        if job.n <= 3:  # it has no step error, and there it is never far behind
+            return Priority.PREFERRED
+        small = job.n <= costs.SMALL and not job.generator.closed
+        return Priority.USUAL if small else Priority.LAST_RESORT
+
+    @classmethod
+    def for_kets(cls, job: Job) -> type[Method]:
+        return Dense
+
+    @staticmethod
+    def _edges(job: Job) -> np.ndarray:
+        make = partial(panels, job.generator, job.times, 3 * _DENSE_DECAY, with_hamiltonian=False)
+        return job.shared.under(_ByPropagators, make)
+
+    @classmethod
+    def measure_rates(cls, job: Job) -> np.ndarray:
+        """Return the dissipator's rates in rising order, for each panel."""
+        source = job.shared(Superoperators, job.generator)
+        rates = source.decay_rates(inside(cls._edges(job)).ravel())
+        return np.sort(rates).reshape(3, -1, rates.shape[1]).max(axis=0)
+
+    @classmethod
+    def _is_stiff(cls, job: Job, rank: int, rates: np.ndarray) -> bool:
+        """Return whether the fastest rates are left unresolved."""
+        count = np.diff(cls._edges(job)) @ rates[:, -1] / _decay(rank)
+        return count > _STIFF and (count > limits.MOST_STEPS or not job.shows_single_runs)
+
+    @classmethod
+    def mesh(cls, job: Job, rank: int, rates: np.ndarray | None) -> Mesh:
+        if rates is None:
+            return Mesh(cls._edges(job))
+        densities = rates / _decay(rank)
+        if cls._is_stiff(job, rank, rates):
+            densities = np.where(densities * job.span > _STIFF / 10, 0, densities)
+        return Mesh(cls._edges(job), densities.max(axis=1))
+
+    @staticmethod
+    @abstractmethod
+    def estimate(generator: Generator) -> float:
+        """Estimate the seconds for one trajectory and step."""
+
+    @classmethod
+    def seconds(cls, job: Job, rank: int, steps: float) -> tuple[float, float]:
+        preparation = preparation_seconds(job.generator, job.times, steps)
+        return preparation, steps * cls.estimate(job.generator)
+
+    @classmethod
+    def first_plan(cls, job: Job, rank: int, rates: np.ndarray | None) -> Plan:
+        if rates is None:
+            return super().first_plan(job, rank, rates)
+        count = float(np.diff(cls._edges(job)) @ rates[:, -1]) / _DENSE_DECAY
+        cure = "Shorten tlist, or check the units of the rates."
+        limits.require_count(count, "steps", cure, _MOST_DECAYS)
+        caveat = (
+            "The fastest rates are too fast to resolve, so each step covers them whole. That adds "
+            "no error to averages. Single runs are valid draws of the state, but follow the "
+            "paper's diffusion only for the slower rates."
+        ) * bool(cls._is_stiff(job, rank, rates))
+        return replace(super().first_plan(job, rank, rates), caveat=caveat)
+
+
+def _decay(rank: int) -> float:
+    return _DENSE_DECAY if rank == 1 else _CUT_DECAY
+
+
+class Dense(_ByPropagators):
     """This integrator applies the propagator to |psi><psi|, and draws a ket with that mean."""
 
-    holds_kets = True
+    def __init__(self, job: Job, plan: Plan) -> None:
+        super().__init__(job, plan)
+        self.n, self.cost = job.n, self.estimate(job.generator)
+        self._tabulate(job.shared(Superoperators, job.generator), plan.steps, plan.precision.atol)
 
-    def __init__(self, source: Superoperators, steps: Steps, tolerance: float) -> None:
-        generator = self.generator = source.generator
-        self.n, self.steps, self.cost = generator.n, steps, self.estimate(generator)
+    def _tabulate(self, source: Superoperators, steps: Steps, tolerance: float) -> None:
+        generator, self.steps = self.generator, steps
         propagators, rows, negativity_floor, self.error = exact_propagators(
             source, steps, tolerance
         )
@@ -71,9 +164,8 @@ class Dense(Integrator):
         """Retake a step in parts, to find where within it W turned negative."""
         t, state, _ = block.violation()
         span = np.array([t, t + self.steps.widths[np.searchsorted(self.steps.starts, t)]])
-        finer = Dense(
-            Superoperators(self.generator), make_steps(span, span, 32 / np.ptp(span)), 1.0
-        )
+        finer, parts = copy.copy(self), make_steps(span, span, 32 / np.ptp(span))
+        finer._tabulate(Superoperators(self.generator), parts, 1.0)
         trial = KetBlock(
             substream(block.keys[:1], np.arange(_TRIALS)), np.ones(1), state.vectors[..., 0].T
         )
@@ -81,14 +173,20 @@ class Dense(Integrator):
             vars(block).update(vars(trial))
 
 
-class DenseCut(Integrator):
+class DenseCut(_ByPropagators):
     """This integrator applies the propagator to a state of higher rank, and then cuts it."""
 
-    cuts = True
+    block = FactorBlock
 
-    def __init__(self, source: Superoperators, steps: Steps, rank: int, tolerance: float) -> None:
-        self.generator, self.steps, self.rank = source.generator, steps, rank
-        self.exact = exact_propagators(source, steps, tolerance)
+    @classmethod
+    def refusal(cls, job: Job, rank: int) -> str | None:
+        between = 1 < rank < job.n
+        return super().refusal(job, rank) if between else "leaves that rank to another method"
+
+    def __init__(self, job: Job, plan: Plan) -> None:
+        super().__init__(job, plan)
+        source = job.shared(Superoperators, job.generator)
+        self.exact = exact_propagators(source, plan.steps, plan.precision.atol)
         self.cost, self.error = self.estimate(self.generator), self.exact.error
         self.vectors = 8 * self.generator.n
 
@@ -98,7 +196,7 @@ class DenseCut(Integrator):
         return 2 * (costs.eigh(n) + 4 * costs.FLOP * n**4) + 100 * costs.ENTRY * n * n
 
     def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> FactorBlock:
-        return FactorBlock(keys, probabilities, kets, self.rank)
+        return FactorBlock(keys, probabilities, kets, self.plan.rank)
 
     def advance(self, block: FactorBlock, first: int, last: int, strict: bool) -> bool:
         propagators, rows, negativity_floor, _ = self.exact

@@ -9,6 +9,7 @@ last, so that it cannot disturb the trace. The columns of all trajectories in a 
 and each operator acts on them in one product.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -20,17 +21,20 @@ from .. import costs, limits
 from ..generator.generator import Generator
 from ..generator.matrices import as_csr, dag, zero
 from ..generator.tabulated import Tabulated
+from ..job import Job
 from ..kernels import scalars
 from ..kernels.factors import join
 from ..kernels.workspace import empty
 from ..seeds import substream
 from ..stepping.grid import Steps
-from .block import Integrator, KetBlock
+from .block import KetBlock
 from .cut import Eigensystem, FactorBlock, cut
 from .dissipation import Dissipation, Group
-from .precision import single_error
-from .propagators import Precision, UnitarySteps
-from .sparse import Sparse, alternate
+from .method import COARSER, Method, Plan, Priority, working_generator
+from .precision import AIM, Precision, fits_single, single_error
+from .propagators import UnitarySteps
+from .sparse import Sparse, alternate, unitary_precision
+from .split import Split
 
 _ENTRIES = 2**14  # in one product of a small system, for its calls not to dominate
 # Entries of a factor, up to which a block of such columns stays in the cache.
@@ -108,22 +112,55 @@ def rounding_in_single(generator: Generator, steps: Steps) -> float:
     return single_error(generator, span) + float(np.finfo(np.float32).eps * roundings)
 
 
-class Factor(Integrator):
+class Factor(Split):
     """This integrator takes the step above, with NumPy arrays that hold a whole block."""
 
-    cuts = True
+    name, block, batch = "sparse", FactorBlock, 2
+    dense: bool | None = None  # the form of its operators, or None for the faster
+    # The run measures the error of these steps sharply, so the first guess can be bolder.
+    chord_error, fewest_steps = 5 * AIM, COARSER**2
 
-    def __init__(
-        self,
-        dissipation: Dissipation,
-        steps: Steps,
-        rank: int,
-        heterodyne: bool,
-        precision: Precision,
-    ) -> None:
-        """The channels that `dissipation` skips are monitored."""
-        generator = self.generator = dissipation.generator
-        self.dissipation, self.steps, self.rank = dissipation, steps, rank
+    @classmethod
+    def refusal(cls, job: Job, rank: int) -> str | None:
+        return None
+
+    @classmethod
+    def priority(cls, job: Job, rank: int) -> Priority:
+        behind = job.generator.filled or not Sparse.refusal(job, rank)
+        return Priority.LAST_RESORT if behind else Priority.USUAL
+
+    @classmethod
+    def for_kets(cls, job: Job) -> type[Method]:
+        return cls if Sparse.refusal(job, 1) else Sparse
+
+    @classmethod
+    def _may_be_single(cls, job: Job) -> bool:
+        generator = working_generator(job, cls.eigenbasis)
+        return not job.monitored and job.shared(fits_single, generator, job.accuracy or 0.0)
+
+    @classmethod
+    def kick_seconds(cls, job: Job, rank: int) -> float:
+        generator = working_generator(job, cls.eigenbasis)
+        fits = rank == 1 or limits.fits(cls.bytes(generator, rank, cls._may_be_single(job)))
+        return cls.estimate(generator, rank) if fits else math.inf
+
+    @classmethod
+    def precision(cls, job: Job, plan: Plan) -> Precision:
+        """Allow single precision if it rounds no more than the series leave out."""
+        found, generator = unitary_precision(job, plan), working_generator(job, cls.eigenbasis)
+        single = (
+            cls._may_be_single(job) and rounding_in_single(generator, plan.steps) <= found.series
+        )
+        return found._replace(single=single)
+
+    def __init__(self, job: Job, plan: Plan) -> None:
+        super().__init__(job, plan)
+        generator = self.generator = working_generator(job, self.eigenbasis)
+        steps, rank, precision = plan.steps, plan.rank, plan.precision
+        dissipation = job.shared(
+            Dissipation, generator, job.monitored, self.dense, precision.single
+        )
+        self.dissipation, self.rank = dissipation, rank
         self.size, n = _group_size(generator, rank), generator.n
         self.blended = _is_blended(generator, rank)
         # Whether one group's negative rates may be made up for by another's positive ones.
@@ -151,7 +188,7 @@ class Factor(Integrator):
             self.rounding = rounding_in_single(generator, steps)
             self.error += self.rounding
         self.backwards = alternate(steps.widths)
-        self.detector = self._detector(heterodyne) if dissipation.skipped else None
+        self.detector = self._detector(job) if job.monitored else None
 
     @staticmethod
     def bytes(generator: Generator, rank: int, single: bool) -> float:
@@ -172,16 +209,20 @@ class Factor(Integrator):
         columns = (2 if blended else size + 1) * rank
         applied += blended * m * costs.ENTRY * n
         side = min(columns, n)
-        applied *= (1 + _inner_rank(n, size, rank) / rank) / 2 if size > 1 and not blended else 1
+        if size > 1 and not blended:  # half of the products act on the inner term's columns
+            applied *= (1 + _inner_rank(n, size, rank) / rank) / 2
+        # A cut forms a Gram matrix, diagonalises it and mixes the columns, in four passes.
         cutting = costs.eigh(side) + n * columns * (
             4 * costs.FLOP * (side + 2 * rank) + 4 * costs.ENTRY
         )
+        # A group of several channels cuts its inner term too, and signs add a factorisation.
         cuts = -(-m // size) * (1 if size == 1 or blended else 2 + generator.signed / 2)
+        # A diagonal H takes one product, and any other a series of about ten.
         turning = generator.H.cost * (1 if generator.H.size <= n else 10)
         calls = costs.CUT_CALLS * (rank + 1 / 2) / _COLUMNS
         return costs.COPIES * (rank * (4 * applied + turning) + cuts * cutting) + cuts * calls
 
-    def _detector(self, heterodyne: bool) -> Sparse:
+    def _detector(self, job: Job) -> Sparse:
         """Return an integrator for the monitored channels.
 
         It treats the factor V as one ket of length n K, on which each L acts from the left, so the
@@ -196,7 +237,7 @@ class Factor(Integrator):
                 for c in generator.channels[:count]
             ],
         )
-        return Sparse(monitored, self.steps, heterodyne, Precision())
+        return Sparse(job.on(monitored), Plan(Sparse, 1, self.steps))
 
     def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> FactorBlock:
         dtype = np.complex64 if self.dissipation.single else complex
@@ -361,3 +402,23 @@ class Factor(Integrator):
             block.vectors = np.ascontiguousarray(psi.T[:, :, None])
         block.record_rate(t, least * violated, violated)
         return violated
+
+
+class FilledFactor(Factor):
+    """The same where the dissipator is dense, in the eigenbasis of H if that pays."""
+
+    name, eigenbasis = "blas", True
+
+    @classmethod
+    def priority(cls, job: Job, rank: int) -> Priority:
+        return Priority.USUAL if job.generator.filled else Priority.LAST_RESORT
+
+    @classmethod
+    def for_kets(cls, job: Job) -> type[Method]:
+        return cls
+
+
+class DenseFactor(FilledFactor):
+    """The same with every operator dense."""
+
+    dense = True

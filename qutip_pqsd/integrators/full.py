@@ -3,24 +3,43 @@
 Each integrator here also carries a coarser solution, whose steps are twice as long.
 """
 
+import math
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from .. import costs, limits
 from ..generator.matrices import apply, hermitian_part, random_vectors
 from ..generator.tabulated import Tabulated
+from ..inputs.observables import most_levels
 from ..inputs.states import Mixture
+from ..job import Job
 from ..kernels import scalars
 from ..limits import require_count
 from ..rounding import ROUNDING
-from ..stepping.grid import Steps
-from .block import Block, Integrator, States
-from .liouvillian import Superoperators, from_coordinates, paired_propagators, to_coordinates
+from ..stepping.grid import make_steps
+from . import master
+from .block import Block, States
+from .liouvillian import (
+    Superoperators,
+    from_coordinates,
+    paired_propagators,
+    preparation_seconds,
+    to_coordinates,
+)
 from .master import MasterEquation
-from .precision import single_error
+from .method import Mesh, Method, Plan, Priority, working_generator
+from .precision import Precision, single_error, suits_single
 from .runge_kutta import Controller
 
-MATRICES = 48  # of the size of rho: sixteen slopes and eight others, for each of two solutions
+_AIM = 1e-5  # the error that is allowed without any tolerance, over an observable's scale
+
+
+def working_bytes(n: int) -> float:
+    """Return the memory of the Runge-Kutta solver in this dimension."""
+    return 16.0 * n * n * 2 * (16 + 8)  # each of two solutions has sixteen slopes and eight others
 
 
 class DensityBlock(Block):
@@ -38,7 +57,18 @@ class DensityBlock(Block):
         n = len(self.rho)
         return States(self.rho[:, None], np.ones((1, n)), np.eye(n, dtype=complex)[:, None])
 
-    def expect(self, term: Tabulated) -> complex:
+    @staticmethod
+    def reads_directly(job: Job, turned: bool) -> bool:
+        # Turning an observable takes two products, and so does turning each of two solutions back.
+        return not turned or len(job.observables) < 4 * len(job.times)
+
+    @staticmethod
+    def expect(blocks: list[Any], factors: list[complex], terms: Any, out: np.ndarray) -> None:
+        for k, term in enumerate(terms):
+            value = np.dot(factors, [block._mean(term) for block in blocks])
+            out[:, k, 0, 0] = value.real, value.imag
+
+    def _mean(self, term: Tabulated) -> complex:
         entries = self.rho.ravel() if term.keys is None else self.rho.ravel()[term.keys]
         return apply(term.values.conj(), entries[:, None])[0, 0].conjugate()
 
@@ -49,11 +79,52 @@ class DensityBlock(Block):
         self.controller = None
 
 
-class FullRank(Integrator):
-    """This is the base of the integrators at full rank. It watches for a negative eigenvalue."""
+class FullRank(Method):
+    """The base of the methods at full rank, which watches for a negative eigenvalue."""
 
-    batch, holds_matrices = 1, True
+    name, block, deterministic = "full", DensityBlock, True
+    batch, cost = 1, costs.CUT_CALLS
     dtype: np.dtype = np.dtype(complex)  # of its arithmetic
+
+    @classmethod
+    def refusal(cls, job: Job, rank: int) -> str | None:
+        return f"needs the full rank, {job.n}" if rank < job.n else super().refusal(job, rank)
+
+    @classmethod
+    def priority(cls, job: Job, rank: int) -> Priority:
+        return Priority.PREFERRED
+
+    @classmethod
+    def mesh(cls, job: Job, rank: int, rates: None) -> Mesh:
+        """Return one step to each output time. The method divides them as it needs."""
+        return Mesh(np.unique(job.times))
+
+    @classmethod
+    def aim(cls, job: Job) -> float:
+        return _AIM if job.options["atol"] is job.options["rtol"] is None else math.inf
+
+    @classmethod
+    def tolerances(cls, job: Job) -> np.ndarray:
+        """Return the first atol and rtol of the coarse solution."""
+        atol, rtol = job.options["atol"], job.options["rtol"]
+        if atol is None and rtol is None:
+            # The fine solution has a few per cent of the coarse one's error.
+            wanted = job.accuracy and job.accuracy / most_levels(job.observables)
+            return np.full(2, 3 * min(wanted, 1e-2) if wanted else _AIM / 10)
+        given = [1e-8 if atol is None else atol, 1e-6 if rtol is None else rtol]  # as in mesolve
+        return np.minimum(np.array(given) + 1e-300, job.accuracy or 1)
+
+    @classmethod
+    def precision(cls, job: Job, plan: Plan) -> Precision:
+        atol, rtol = (cls.tolerances(job) / plan.tightening).tolist()
+        return Precision(atol=atol, rtol=max(rtol, 100 * np.finfo(float).eps))  # as in SciPy
+
+    def refined(self, steps: float, exponentials: float) -> Plan | None:
+        """Return a plan with tighter tolerances, or None once only rounding is left."""
+        if self.plan.precision.atol < np.finfo(float).eps ** 2:
+            return None
+        factor = max(4 * steps, exponentials, 16)  # a small change would alter few of its steps
+        return replace(self.plan, tightening=self.plan.tightening * factor)
 
     def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> DensityBlock:
         rho = Mixture(probabilities, kets).density_matrix()
@@ -96,20 +167,45 @@ class FullRank(Integrator):
 class Integrated(FullRank):
     """This integrator solves the operator form by a Runge-Kutta method, in any dimension."""
 
-    def __init__(self, equation: MasterEquation, steps: Steps) -> None:
-        generator, span = equation.generator, float(steps.widths.sum())
+    eigenbasis = True  # whether it may go to the eigenbasis of H
+    dense: bool | None = None  # the form of its operators, or None for the faster
+
+    @classmethod
+    def seconds(cls, job: Job, rank: int, steps: float) -> tuple[float, float]:
+        if not limits.fits(working_bytes(job.n)):
+            return 0.0, math.inf
+        return 0.0, master.seconds(job.generator, job.span, cls.tolerances(job)[0])
+
+    @classmethod
+    def first_plan(cls, job: Job, rank: int, rates: None) -> Plan:
+        """The options dt and max_step limit the solver's own steps, and not these."""
+        return Plan(cls, rank, make_steps(job.times, np.unique(job.times), 0.0))
+
+    @classmethod
+    def precision(cls, job: Job, plan: Plan) -> Precision:
+        found = super().precision(job, plan)
+        return found._replace(
+            single=suits_single(working_generator(job, cls.eigenbasis), found.atol)
+        )
+
+    def __init__(self, job: Job, plan: Plan) -> None:
+        super().__init__(job, plan)
+        generator, span = working_generator(job, self.eigenbasis), float(plan.steps.widths.sum())
         limits.require(
-            16.0 * MATRICES * generator.n**2,
+            working_bytes(generator.n),
             f"Full rank in dimension {generator.n:,}",
             "Lower the option rank, or set it to 'auto'.",
         )
+        ends = job.times[0] + np.array([0, span]) if generator.constant else job.times[[0, -1]]
+        longest = 1 / job.density if job.density else math.inf
+        equation = MasterEquation(generator, ends, plan.precision, longest, self.dense)
         require_count(
             generator.radians(span) / equation.formula.stages,
             "steps at full rank",
             "Use options={'method': 'dense'}, or a lower rank.",
         )
-        self.equation, self.generator, self.steps = equation, generator, steps
-        self.cost, self.order, self.dtype = costs.CUT_CALLS, equation.formula.order, equation.dtype
+        self.equation, self.generator = equation, generator
+        self.order, self.dtype = equation.formula.order, equation.dtype
         if equation.dtype == np.complex64:  # both solutions share the rounding of the operators
             self.error = self.rounding = single_error(generator, span)
 
@@ -126,6 +222,18 @@ class Integrated(FullRank):
         return fine.astype(complex, copy=False), coarse.astype(complex, copy=False)
 
 
+class IntegratedSparse(Integrated):
+    """The same in the basis in which the equation was given, so that sparse operators stay so."""
+
+    eigenbasis = False
+
+
+class IntegratedDense(Integrated):
+    """The same with every operator dense."""
+
+    dense = True
+
+
 class Propagated(FullRank):
     """This integrator applies the propagators of the dense method, for a small system.
 
@@ -134,9 +242,24 @@ class Propagated(FullRank):
 
     order = 4
 
-    def __init__(self, source: Superoperators, steps: Steps, tolerance: float) -> None:
-        self.generator, self.steps, self.cost = source.generator, steps, costs.CUT_CALLS
-        self.pairs, self.rows = paired_propagators(source, steps, tolerance)
+    @classmethod
+    def priority(cls, job: Job, rank: int) -> Priority:
+        return Priority.PREFERRED if job.n <= costs.SMALL else Priority.LAST_RESORT
+
+    @classmethod
+    def seconds(cls, job: Job, rank: int, steps: float) -> tuple[float, float]:
+        # Its two sets of propagators, of which one is made in parts, take as long as three.
+        return 0.0, 3 * preparation_seconds(job.generator, job.times, len(job.times))
+
+    def __init__(self, job: Job, plan: Plan) -> None:
+        super().__init__(job, plan)
+        source = job.shared(Superoperators, job.generator)
+        tolerance = 2**self.order * plan.precision.atol  # the finer one is so much closer
+        self.pairs, self.rows = paired_propagators(source, plan.steps, tolerance)
+
+    def refined(self, steps: float, exponentials: float) -> Plan | None:
+        exact = self.generator.constant or self.plan.precision.atol < np.finfo(float).eps
+        return None if exact else super().refined(steps, exponentials)
 
     def solutions(self, block: DensityBlock, step: int) -> tuple[np.ndarray, np.ndarray]:
         x = to_coordinates(np.array([block.rho, block.coarse.rho]))

@@ -339,5 +339,8 @@ def preparation_seconds(generator: Generator, times: np.ndarray, steps: float) -
     product = 2 * costs.FLOP * n**6 + 2 * costs.ENTRY * n**4
     if generator.constant:
         kinds = len(distinct(np.diff(np.unique(times)))[0])
+        # Measured in products: the decay rates take up to 7, besides building the superoperator,
+        # and the exponential for each length of step takes 12, besides its squarings.
         return (15 + 20 * kinds) * product
+    # A cell and its two halves take three exponentials of 8 products, and three commutators.
     return (30 * min(_cells(generator, times, steps)) + 2 * steps) * product

@@ -9,7 +9,7 @@ from ..generator.generator import Generator
 from ..generator.matrices import diagonal, norm_bound
 from ..stepping.features import SMOOTH, jumps, panels, with_breaks
 from .operator_form import OperatorForm, slope_seconds
-from .precision import SINGLE_TOLERANCE, suits_single
+from .precision import SINGLE_TOLERANCE, Precision, suits_single
 from .runge_kutta import EIGHTH, FIFTH
 
 _ROUNDED_STEP = 0.05  # radians, at which the formula of order eight errs by 0.05^9 / 9! = 5e-18
@@ -28,7 +28,7 @@ def seconds(generator: Generator, span: float, tolerance: float) -> float:
     slopes = generator.radians(span) * (SINGLE_TOLERANCE / tolerance) ** (1 / EIGHTH.order)
     slopes += 3 * EIGHTH.stages * (1 + (not generator.constant) * 4 * len(generator.curves.breaks))
     seconds = slope_seconds(generator) * slopes
-    return seconds / (1 + (generator.constant and suits_single(generator, tolerance)))
+    return seconds / (1 + suits_single(generator, tolerance))
 
 
 class MasterEquation:
@@ -38,12 +38,12 @@ class MasterEquation:
         self,
         generator: Generator,
         ends: np.ndarray,
-        tolerances: tuple[float, float],
+        precision: Precision,
         longest_step: float,
         dense: bool | None,
     ) -> None:
         self.generator = generator
-        self.atol, self.rtol = tolerances
+        self.atol, self.rtol = precision.atol, precision.rtol
         self.longest_step = longest_step
         # Whichever takes fewer products.
         self.formula = FIFTH if self.atol >= SINGLE_TOLERANCE else EIGHTH
@@ -55,7 +55,7 @@ class MasterEquation:
         self.first_step = self.formula.stages / self.speed
 
         self.energies = _frame(generator)
-        self.form = OperatorForm(generator, self.energies, self.atol, dense)
+        self.form = OperatorForm(generator, self.energies, precision.single, dense)
         self.dtype = self.form.dtype
 
     def shortest_step(self, t: float) -> float:

@@ -16,7 +16,6 @@ from ..generator.matrices import diagonal
 from ..generator.tabulated import Prepared, Tabulated
 from ..generator.terms import Channel
 from ..kernels.factors import add_adjoint
-from .precision import suits_single
 
 
 def _seconds(channels: list[Channel], n: int) -> tuple[float, float]:
@@ -38,19 +37,18 @@ def slope_seconds(generator: Generator) -> float:
 class OperatorForm:
     """This class computes G[rho] for a Hermitian rho, with `energies` taken off the diagonal of H.
 
-    The products are in single precision, which `dtype` tells, if that suits the `tolerance`.
+    The products are in single precision if `single` allows it and H is dense too. `dtype` tells.
     """
 
     def __init__(
         self,
         generator: Generator,
         energies: np.ndarray,
-        tolerance: float,
+        single: bool = False,
         dense: bool | None = None,
     ) -> None:
         self.generator = generator
         H = Tabulated.of([*zip(generator.H.terms(), generator.H.columns), (diagonal(-energies), 0)])
-        single = generator.constant and suits_single(generator, tolerance)
         single &= H.filled or not H.values.any()
         self.dtype = np.dtype(np.complex64 if single else complex)
         self.H = Prepared(H, dense, single) if H.values.any() else None

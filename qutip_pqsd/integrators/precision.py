@@ -1,4 +1,6 @@
-"""The rules for when products may be in single precision, and the error that this adds."""
+"""The precision of a plan, and the rules for when that may be single."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -7,6 +9,20 @@ from ..generator.generator import Generator
 # From this tolerance on, single precision rounds a thousand times less than is allowed. Products
 # are twice as fast in it.
 SINGLE_TOLERANCE = 1e-4
+AIM = 2e-3  # the step's error that is allowed without target_tol, over an observable's scale
+
+
+class Precision(NamedTuple):
+    """How closely a plan computes what is not an error of the step. The defaults serve pilots."""
+
+    single: bool = False  # whether products may be in single precision
+    # For the exponentials of H in a split step.
+    series: float = 1e-6  # the most that the terms left out of all Chebyshev series may add up to
+    substeps: float = 1 / 16  # Magnus substeps for each radian that a time-dependent H may turn
+    error: float = 0.0  # what those substeps were measured to add to a ket over the run
+    # For propagators and for the Runge-Kutta solver.
+    atol: float = AIM
+    rtol: float = AIM
 
 
 def fits_single(generator: Generator, tolerance: float) -> bool:
@@ -20,7 +36,8 @@ def fits_single(generator: Generator, tolerance: float) -> bool:
 
 def suits_single(generator: Generator, tolerance: float) -> bool:
     """Return whether products with a density matrix may be in single precision, and are dense."""
-    return all(op.filled for op in generator.operators) and fits_single(generator, tolerance)
+    dense = generator.constant and all(op.filled for op in generator.operators)
+    return dense and fits_single(generator, tolerance)
 
 
 def single_error(generator: Generator, span: float) -> float:

@@ -4,8 +4,6 @@ A split step is half a step under H, then a kick by the dissipator, and then the
 stretch under H between two kicks is called a leg.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import jv
@@ -19,20 +17,13 @@ from ..generator.tabulated import Tabulated
 from ..kernels.sparse import Propagators
 from ..limits import require_count
 from ..stepping.grid import MAGNUS_POINTS, Steps, distinct
+from .precision import Precision
 
 # The fourth-order commutator-free Magnus rule: two exponentials, each mixing H at two times.
 _MIX = 0.5 + np.array([[1, -1], [-1, 1]]) * np.sqrt(3) / 3
 _LONGEST = 200.0  # radians in one Chebyshev series, by which its tail is a small share of its terms
 _CURE = "Move to a rotating frame, or shorten tlist."
 _MOST_PRODUCTS = 1e9  # some minutes for each trajectory
-
-
-class Precision(NamedTuple):
-    """This says how closely the exponentials follow H. The defaults serve for pilots."""
-
-    series: float = 1e-6  # the most that the terms left out of all Chebyshev series may add up to
-    substeps: float = 1 / 16  # Magnus substeps for each radian that a time-dependent H may turn
-    error: float = 0.0  # what those substeps were measured to add to a ket over the run
 
 
 def _legs(steps: Steps, merge: bool) -> np.ndarray:

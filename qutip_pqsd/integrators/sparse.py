@@ -1,17 +1,22 @@
 """This module prepares the tables with which the sparse kernels step kets."""
 
+from functools import partial
+
 import numpy as np
 
 from .. import costs, limits
 from ..generator.generator import Generator
+from ..job import Job
 from ..kernels import sparse
 from ..kernels.lanes import WIDTH, allocate
 from ..kernels.signed import TILE
 from ..limits import chunks
 from ..stepping.grid import Steps
-from .block import Integrator, KetBlock
-from .packing import pack_operators
-from .propagators import Precision, propagators
+from .block import KetBlock, pack_operators
+from .method import Plan
+from .precision import AIM, Precision
+from .propagators import propagators
+from .split import Split
 
 _SMALL = 8  # up to this dimension, every negative eigenvalue above rounding is a violation
 # Of the negative channels' own rate: a few times what Brownian motion needs.
@@ -40,26 +45,37 @@ def alternate(widths: np.ndarray) -> np.ndarray:
     return backwards
 
 
-class Sparse(Integrator):
-    """This integrator steps kets by sparse products, with H and the channels taken in turn.
+class Sparse(Split):
+    """This method steps kets by sparse products, with H and the channels taken in turn.
 
     The kick of the channels is stated in ``kernels/measure.py``, or for a negative rate in
     ``kernels/signed.py``.
     """
 
-    holds_kets = True
+    name = "sparse"
 
-    def __init__(
-        self,
-        generator: Generator,
-        steps: Steps,
-        heterodyne: bool,
-        precision: Precision,
-    ) -> None:
-        n, m = generator.n, len(generator.channels)
-        self.generator, self.n, self.m, self.steps = generator, n, m, steps
+    @classmethod
+    def refusal(cls, job: Job, rank: int) -> str | None:
+        generator = job.generator
+        if rank == 1 and generator.fixed_channels and not (job.monitored and generator.signed):
+            return None
+        return "has kernels only for kets and for fixed channels"
+
+    @classmethod
+    def kick_seconds(cls, job: Job, rank: int) -> float:
+        return cls.estimate(job.generator)
+
+    @classmethod
+    def precision(cls, job: Job, plan: Plan) -> Precision:
+        return unitary_precision(job, plan)
+
+    def __init__(self, job: Job, plan: Plan) -> None:
+        super().__init__(job, plan)
+        generator = self.generator = job.generator.as_channels
+        n, m = self.n, self.m = generator.n, len(generator.channels)
+        steps, precision = plan.steps, plan.precision
         self.order = 0 if generator.closed else 2
-        self.signed, self.heterodyne = generator.signed, heterodyne
+        self.signed, self.heterodyne = generator.signed, job.heterodyne
         self._workspace: tuple[np.ndarray, ...] = ()
         times = np.zeros(1) if generator.constant_terms else steps.middles
         width = m + generator.curves.series.shape[2]
@@ -134,26 +150,32 @@ class Sparse(Integrator):
         return True
 
 
-def choose_substeps(
-    generator: Generator, steps: Steps, kets: np.ndarray, series: float, tolerance: float
-) -> Precision:
-    """Halve the substeps of a time-dependent H until these kets, and random ones, stop changing."""
-    density = Precision().substeps
-    if generator.H.constant:
-        return Precision(series)
-    closed = generator.without_dissipation()
+def unitary_precision(job: Job, plan: Plan) -> Precision:
+    """Return the precision of the exponentials of H, which get a twentieth of the allowed error."""
+    tolerance = max(min(job.accuracy or 1, AIM) / 20 / plan.tightening, 1e-11)
+    series = tolerance if plan.rank > 1 and job.accuracy else tolerance / 100
+    if job.generator.H.constant:
+        return Precision(series=series)
+    make = partial(_substeps, job, plan.steps, series, tolerance)
+    return job.shared.under((_substeps, series, tolerance), make)
+
+
+def _substeps(job: Job, steps: Steps, series: float, tolerance: float) -> Precision:
+    """Halve the substeps of a time-dependent H until initial and random kets stop changing."""
+    generator, density = job.generator, Precision().substeps
+    closed, kets = job.on(generator.without_dissipation()), job.start.kets[::-1][: WIDTH // 2]
     trial = np.random.default_rng(0).standard_normal((WIDTH, generator.n, 2)) @ [1, 1j]
-    trial[: min(len(kets), WIDTH // 2)] = kets[: WIDTH // 2]
+    trial[: len(kets)] = generator.rows_from_lab(kets)
     trial /= np.linalg.norm(trial, axis=1, keepdims=True)
 
     def propagate(density: float) -> np.ndarray:
         block = KetBlock(np.zeros(WIDTH, np.uint64), np.ones(1), trial[:1])
         block.set_kets(trial)
-        integrator = Sparse(closed, steps, True, Precision(series, density))
+        method = Sparse(closed, Plan(Sparse, 1, steps, Precision(series=series, substeps=density)))
         marks, seen = np.linspace(0, len(steps), 5), []
         for first, last in zip(marks[:-1], marks[1:]):
-            for part in integrator.stretches(block, int(first), int(last)):
-                integrator.advance(block, *part, False)
+            for part in method.stretches(block, int(first), int(last)):
+                method.advance(block, *part, False)
             seen.append(block.kets())
         return np.array(seen)
 
@@ -162,4 +184,4 @@ def choose_substeps(
     while (error := np.linalg.norm(runs[-1] - runs[0], axis=2).max()) > tolerance:
         density *= 2
         runs = [*runs[1:], propagate(8 * density)]
-    return Precision(series, density, float(error))
+    return Precision(series=series, substeps=density, error=float(error))

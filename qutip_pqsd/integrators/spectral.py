@@ -10,28 +10,54 @@ sign. H acts by its exponential, for half a step on either side.
 import numpy as np
 
 from .. import costs, limits
-from ..generator.generator import Generator
+from ..job import Job
 from ..kernels import scalars
 from ..seeds import complex_normal, substream, uniform
-from ..stepping.grid import Steps
-from .block import Integrator, KetBlock
+from ..stepping.bounds import Rates
+from .block import KetBlock
+from .method import Mesh, Plan
 from .sparse import tolerances
+from .split import Split
+
+_STEP_LIMIT = 0.004  # step times dissipative rate, which keeps a first order within its aim
+_PER_RADIAN = 20  # steps under a varying H, which is read only at their midpoints
 
 
-class Spectral(Integrator):
+class Spectral(Split):
     """This integrator takes Euler steps of the equation above. It is the tests' reference."""
 
-    order, holds_kets = 1, True
+    name, order = "spectral", 1
 
-    def __init__(self, generator: Generator, steps: Steps) -> None:
-        n, m = generator.n, generator.num_channels
+    @classmethod
+    def refusal(cls, job: Job, rank: int) -> str | None:
+        if rank > 1:
+            return "is the paper's algorithm for kets, at rank 1"
+        return super().refusal(job, rank)
+
+    @classmethod
+    def limits(cls, job: Job, rank: int) -> tuple[float, float]:
+        return _STEP_LIMIT, 1.0
+
+    @classmethod
+    def mesh(cls, job: Job, rank: int, rates: Rates | None) -> Mesh:
+        mesh, bound = super().mesh(job, rank, rates), cls.bound(job)
+        if job.options["dt"] or job.generator.H.constant:
+            return mesh
+        return Mesh(mesh.edges, np.maximum(mesh.density, _PER_RADIAN * bound.energy * bound.unit))
+
+    @classmethod
+    def kick_seconds(cls, job: Job, rank: int) -> float:
+        return costs.ENTRY * (100 * job.n**2 + job.n**3 / 2)
+
+    def __init__(self, job: Job, plan: Plan) -> None:
+        super().__init__(job, plan)
+        n, m = job.n, job.generator.num_channels
         limits.require(
             16.0 * n * n * (m + 40),
             "The spectral method, with a matrix for each trajectory,",
             "Leave the option method at its default.",
         )
-        self.generator, self.steps = generator, steps
-        self.cost = costs.ENTRY * (100 * n * n + n**3 / 2)
+        self.cost = self.kick_seconds(job, 1)
         self.vectors = 4 * n + 3 * m
 
     def _matrices(self, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

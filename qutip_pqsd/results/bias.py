@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..control.planning import Planner
+from ..control.chooser import Chooser
 from ..generator.carrier import without_carrier
-from ..job import Job
-from ..run.plan import Extrapolation, Plan
+from ..integrators.method import Plan
+from ..job import Job, Request
+from ..run.companion import Extrapolation, companion_of, halved
 from ..run.recorder import Recorder
 from .data import ResultData
 
@@ -22,8 +23,10 @@ def job_of(data: ResultData, **options: object) -> Job:
     if not data.monitored:
         generator = without_carrier(generator, float(np.ptp(data.times)))
     options = {**data.options, **options}
-    common = data.space, data.times, data.start, data.observables, options, data.heterodyne
-    return Job(generator, *common, data.monitored)
+    request = Request(
+        data.space, data.times, data.start, data.observables, options, data.heterodyne
+    )
+    return request.on(generator, monitored=data.monitored)
 
 
 def estimate_bias(data: ResultData) -> list[np.ndarray]:
@@ -39,17 +42,18 @@ def estimate_bias(data: ResultData) -> list[np.ndarray]:
 
     if biases and not is_rough():
         return [bias.copy() for bias in biases]
-    job = job_of(data, method="auto" if stats["method"] == "full" else stats["method"])
+    job = job_of(data, method=stats["method"])
     job = replace(job.for_trial(), stored=0 if tally.expect else len(data.times))
-    plan = Planner(job).plan(stats["rank"])
-    if plan.integrator.holds_matrices or not plan.companion:
-        return [np.full_like(first.mean, stats["bias"] or 0.0) for first in firsts]
+    plan = Chooser(job).plan(stats["rank"])
     # The run may have refined the steps of its plan.
-    plan = plan.finer(max(1, round(stats["num_steps"] / len(plan.steps))))
+    plan = plan.finer(max(1, round(stats["num_steps"] / (len(plan.steps) or 1))))
+    method = None if plan.method.deterministic else plan.method(job, plan)
+    if not (method and (longer := companion_of(job, method))):
+        return [np.full_like(first.mean, stats["bias"] or 0.0) for first in firsts]
 
     def against(other: Plan | None, rule: Extrapolation) -> list[np.ndarray]:
         assert other
-        found = Recorder(job, other, False)(data.seeds.keys() + np.uint64(1))
+        found = Recorder(job, other.method(job, other), False)(data.seeds.keys() + np.uint64(1))
         if not tally.expect:
             second = found.state_moments().mean
             second[-tally.stored :] -= firsts[0].mean
@@ -57,6 +61,5 @@ def estimate_bias(data: ResultData) -> list[np.ndarray]:
         known = [1 if o.operator or o.callback else np.nan for o in job.observables]
         return [x * rule(m.mean - first.mean) for m, first, x in zip(found.expect, firsts, known)]
 
-    assert plan.companion
-    biases = biases or against(*plan.companion)
-    return against(*plan.halved()) if is_rough() else biases
+    biases = biases or against(*longer)
+    return against(*halved(method)) if is_rough() else biases

@@ -7,7 +7,7 @@ import qutip
 from scipy.special import stdtrit
 
 from .. import plots
-from ..run.plan import Method
+from ..integrators.precision import AIM
 from ..run.tally import FEWEST_EFFECTIVE
 from .data import Reference, ResultData
 from .trajectory import fill
@@ -77,7 +77,7 @@ class Comparison:
             else:
                 floor, half_range = unseen + 2 * (data.stats["bias"] or 0.0), 1.0
             if not data.stands_for:  # a step's error within its aim is no sign of a wrong equation
-                floor = floor + Method.aim * change
+                floor = floor + AIM * change
             rounding = _REFERENCE_ERROR[1] * half_range
             floor = floor + _REFERENCE_ERROR[0] * largest + rounding + 1e-300
             error, deviation = np.hypot(moments.error, floor / self.threshold), moments.mean - exact

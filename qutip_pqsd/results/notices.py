@@ -14,8 +14,9 @@ from ..errors import (
     TrajectoryWarning,
     warn,
 )
+from ..integrators.method import Method, Plan
+from ..integrators.precision import AIM
 from ..job import Job
-from ..run.plan import Method, Plan
 from ..run.tally import FEWEST_EFFECTIVE, MIN_SAMPLE, Positivity
 from .data import ResultData
 
@@ -40,21 +41,21 @@ def warn_of_single_runs(job: Job, plan: Plan, split: bool) -> None:
             f"For conditional states use options={{'rank': {job.n}}}.",
             TrajectoryWarning,
         )
-    if (caveat := plan.method.caveat(plan.rank)) and job.shows_single_runs:
-        warn(caveat, TrajectoryWarning)
+    if plan.caveat and job.shows_single_runs:
+        warn(plan.caveat, TrajectoryWarning)
 
 
-def warn_of_steps(job: Job, plan: Plan, assessment: Assessment) -> None:
+def warn_of_steps(job: Job, method: Method, assessment: Assessment) -> None:
     """Warn if the run could not shorten its steps as far as it should have."""
     if assessment.rounding > 1:
         warn(
             "The energies or rates are so large that rounding may change each value by "
-            f"{assessment.rounding * Method.aim:.1g} of itself. Check their units, or shorten "
+            f"{assessment.rounding * AIM:.1g} of itself. Check their units, or shorten "
             "tlist.",
             AccuracyWarning,
         )
-    if assessment.steps > 1 and not plan.integrator.holds_matrices:
-        dt, factor = job.options["dt"], assessment.steps ** (1 / (plan.integrator.order or 1))
+    if assessment.steps > 1 and not method.deterministic:
+        dt, factor = job.options["dt"], assessment.steps ** (1 / (method.order or 1))
         cause = f"options['dt'] = {dt:g} makes" if dt else "The run had to end with"
         cure = "Leave dt out" if dt else "Allow more time, or set the option max_step"
         warn(
@@ -134,5 +135,5 @@ def _unsampled(data: ResultData, flips: float) -> float:
     if tally.expect or not tally.states or tally.count < 2:
         return 0.0
     shift = flips * data.uncertainty.share.max()
-    noticed = 3 * tally.states.error.max() + Method.aim / 4 * np.abs(tally.states.mean).max()
+    noticed = 3 * tally.states.error.max() + AIM / 4 * np.abs(tally.states.mean).max()
     return float(shift * (shift > noticed))

@@ -34,14 +34,14 @@ def finish(
     def gather(end_condition: str) -> ResultData | None:
         if (done := run.finished()) is None:
             return None
-        job, plan, found = run.job, done.plan, done.assessment.uncertainty
+        job, plan, found = run.job, done.method.plan, done.assessment.uncertainty
         tally, seeds = done.tally.first(reported), done.seeds
         if run.abandoned:
             tally = tally.after(run.abandoned)
         if (copies := run.copies(plan.rank)) > 1:
             tally, seeds = tally.repeated(copies), run.seeds.part(0, copies)
         biases = found.bias[: reported or None]  # without e_ops, those of the test operators
-        tolerances = () if plan.integrator.holds_matrices else ("atol", "rtol")
+        tolerances = () if plan.method.deterministic else ("atol", "rtol")
         idle = [key for key in tolerances if job.options[key] is not None]
         stats = {
             "solver": "Positive quantum state diffusion",
@@ -93,8 +93,8 @@ def finish(
         raise
     if data and (done := run.finished()) and done.tally.diagnostics:
         warn_of_weights(run.job, data, done.tally.diagnostics.flips[-1])
-        warn_of_single_runs(run.job, done.plan, equation.split)
-        warn_of_steps(run.job, done.plan, done.assessment)
+        warn_of_single_runs(run.job, done.method.plan, equation.split)
+        warn_of_steps(run.job, done.method, done.assessment)
         if data.stats["end_condition"] != "interrupted":
             warn_of_tolerance(data, run.goal, done.assessment)
     return data

@@ -10,15 +10,15 @@ import qutip
 
 from .. import costs, limits
 from ..assembly import PROBES, Tabulation, assemble
+from ..control.chooser import Chooser
 from ..control.loop import Run
-from ..control.planning import Planner
 from ..control.tolerance import Goal
 from ..generator.generator import Generator
 from ..generator.superoperators import LARGEST
 from ..inputs.equation import Equation
 from ..inputs.observables import Observable
 from ..inputs.varying import Scalar
-from ..integrators.full import MATRICES
+from ..integrators.full import working_bytes
 from ..job import Job
 from ..redfield.pitfalls import why_not_brmesolve
 from ..seeds import read_seeds
@@ -153,7 +153,7 @@ def solve(data: ResultData) -> Reference:
     """Return the reference solution. Its stats say which solver made it, and why."""
     generator, times, began = data.equation(), data.times, time.time()
     limits.require(
-        16.0 * generator.n**2 * (MATRICES + 4 * data.tally.stored),
+        working_bytes(generator.n) + 64.0 * generator.n**2 * data.tally.stored,
         f"mesolve in dimension {generator.n:,}",
         "Compare on a smaller version of the system.",
     )
@@ -195,7 +195,7 @@ def solve(data: ResultData) -> Reference:
     seconds, size, matrix_form = _cost(generator, equation, own.span)
     if not reason and not limits.fits(size):
         reason = f"{solver} would need about {size / 1e9:,.0f} GB of memory"
-    if not reason and seconds > max(_LONGEST_WAIT, 3 * Planner(own).least_seconds(own.n, 1)):
+    if not reason and seconds > max(_LONGEST_WAIT, 3 * Chooser(own).least_seconds(own.n, 1)):
         reason = f"{solver} would need about {seconds:.1g} seconds"
     if not reason:
         try:

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..errors import PositivityError
 from ..generator.space import Space
-from ..integrators.block import Block, Integrator
+from ..integrators.block import Block
+from ..integrators.method import Method
 from ..job import Job
 from ..kernels import scalars
 from .tally import Positivity, has_large_weights
@@ -45,17 +46,15 @@ def positivity_of(block: Block, start: float) -> Positivity:
     )
 
 
-def advance_block(
-    integrator: Integrator, block: Block, first: int, last: int, rules: StopRules
-) -> None:
+def advance_block(method: Method, block: Block, first: int, last: int, rules: StopRules) -> None:
     """Take the steps first..last. It raises PositivityError or WeightsTooLarge by the rules."""
-    for part in integrator.stretches(block, first, last):
-        if not integrator.advance(block, *part, rules.strict):
+    for part in method.stretches(block, first, last):
+        if not method.advance(block, *part, rules.strict):
             t, state, eigenvalue = block.violation()
-            elapsed = t - integrator.steps.starts[0]
-            state = state.transformed(partial(integrator.generator.to_lab, elapsed=elapsed))
+            elapsed = t - method.steps.starts[0]
+            state = state.transformed(partial(method.generator.to_lab, elapsed=elapsed))
             raise PositivityError(t, state.as_qobj(0, rules.space), eigenvalue)
         if rules.weight_sample:
             squares = (block.read(scalars.WEIGHT) ** 2).sum()
             if has_large_weights(squares / max(block.count, rules.weight_sample)):
-                raise WeightsTooLarge(positivity_of(block, integrator.steps.starts[0]))
+                raise WeightsTooLarge(positivity_of(block, method.steps.starts[0]))

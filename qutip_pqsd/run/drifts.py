@@ -34,7 +34,7 @@ from ..generator.matrices import (
 from ..generator.polynomials import ORDER, jittered, points
 from ..generator.tabulated import Tabulated
 from ..inputs.observables import Observable
-from ..integrators.block import Integrator
+from ..integrators.method import Method
 from ..job import Job
 from ..limits import chunks
 from ..stepping.features import with_breaks
@@ -183,8 +183,8 @@ class Drifts:
     has how far an event of weight 1 could have moved the integral by each output time.
     """
 
-    def __init__(self, job: Job, integrator: Integrator, slow: list[Slow]) -> None:
-        self.slow, steps, generator = slow, integrator.steps, job.generator
+    def __init__(self, job: Job, method: Method, slow: list[Slow]) -> None:
+        self.slow, steps, generator = slow, method.steps, job.generator
         # They are irregular, so that no oscillation can hide between them.
         spread = (jittered(_READINGS) * len(steps)).astype(int)
         self.readings = np.unique(np.r_[0, spread, steps.stops])
@@ -192,7 +192,7 @@ class Drifts:
         times = np.append(steps.starts, job.times[-1])[self.readings]
         ones = np.ones((1, 1))
         terms = [Observable(None, op, ones) for each in slow for op in each.terms.values()]
-        self.readout = Readout(replace(job.for_trial(), times=times, observables=terms), integrator)
+        self.readout = Readout(replace(job.for_trial(), times=times, observables=terms), method)
         self._weights = [_weights(generator, list(x.terms), times, x.decay) for x in slow]
         self._left = [np.exp(-each.decay * np.diff(times)) for each in slow]
         self.reaches = [
@@ -202,7 +202,7 @@ class Drifts:
         self._real = [job.observables[each.place].real for each in slow]
         # Steps with no error of their own need not follow H, and can meet it in the same phase.
         turn = generator.peak_frequency * steps.widths.max()
-        self._aliased = not integrator.order and turn > np.pi
+        self._aliased = not method.order and turn > np.pi
 
     def _summed(self, k: int, start: complex, increments: np.ndarray) -> np.ndarray:
         """Return at the output times what is left of a start and of what each interval adds."""

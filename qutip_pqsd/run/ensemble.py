@@ -101,9 +101,9 @@ class Ensemble:
         # An executor gets the tasks of the serial map, and so gives its result to the last digit.
         self.executor = options["map"] if isinstance(options["map"], Executor) else None
         self.map = MAPS["serial" if self.executor else options["map"]]
-        batch = recorder.integrator.batch
+        batch = recorder.method.batch
         left = max(deadline - time.time(), 0.0)
-        efficient_block = int(min(recorder.integrator.efficient_block, left / 4 / recorder.seconds))
+        efficient_block = int(min(recorder.method.efficient_block, left / 4 / recorder.seconds))
         efficient_block = max(batch, efficient_block // batch * batch)
         if len(seeds) == 1:
             self.map, self.executor = qutip.serial_map, None
@@ -115,7 +115,7 @@ class Ensemble:
             recorder.warm_up()
             workers = options["num_cpus"] or qutip.settings.num_cpus
             seconds = min(
-                limits.SHORT_TIME + _SECONDS_PER_BYTE * len(pickle.dumps(recorder.integrator)),
+                limits.SHORT_TIME + _SECONDS_PER_BYTE * len(pickle.dumps(recorder.method)),
                 left / 8,
             )
             size = min(max(seconds / recorder.seconds, efficient_block), len(seeds) / (4 * workers))

@@ -9,12 +9,11 @@ from .. import costs, limits
 from ..generator import matrices
 from ..generator.operators import stored
 from ..generator.tabulated import Tabulated
-from ..integrators.block import Block, Integrator, KetBlock, States
-from ..integrators.packing import pack_operators
+from ..integrators.block import Block, States
+from ..integrators.method import Method
 from ..job import Job
 from ..kernels import scalars
 from ..kernels.lanes import WIDTH, allocate
-from ..kernels.operators import expectations
 from ..rounding import INPUT_ROUNDING
 
 
@@ -24,24 +23,18 @@ class Readout:
     If there is a measurement record, the monitored channels follow them.
     """
 
-    def __init__(self, job: Job, integrator: Integrator) -> None:
-        generator = integrator.generator
+    def __init__(self, job: Job, method: Method) -> None:
+        generator = method.generator
         self.generator, self.space, self.times = generator, job.space, job.times
         self.factors = [factor for factor, _ in job.start.parts]
         self.offsets = [o.offsets(job.space) for o in job.observables]
         self.has_offsets = job.generator.signed and any(map(np.any, self.offsets))
         self.callbacks = {k: o.callback for k, o in enumerate(job.observables) if o.callback}
-        # Observables are turned into the generator's basis where that is less work than turning
-        # the states back: for a few of them at full rank, and for kets of a small system.
-        still = generator.carrier is None
-        few = generator.basis is None or len(job.observables) < 4 * len(job.times)
-        small = generator.basis is None or job.n <= costs.SMALL
-        self.by_kernel = integrator.holds_kets and still and small and job.start.is_state
-        self.by_entries = integrator.holds_matrices and still and few
-
+        turned, self.block = generator.basis is not None, method.block
+        self.direct = generator.carrier is None and self.block.reads_directly(job, turned)
         # Each value is a sum over terms of a coefficient times the term's expectation value.
         entries = [(o.operator, o.coefficients, o.real) for o in job.observables]
-        if (self.by_kernel or self.by_entries) and generator.basis is not None:
+        if self.direct and generator.basis is not None:
             turn = partial(matrices.rotated, basis=generator.basis)
             entries = [(op and op.mapped(turn), *rest) for op, *rest in entries]  # type: ignore[misc]
         self.in_lab = sum(len(op.columns) for op, _, _ in entries if op)
@@ -61,10 +54,8 @@ class Readout:
             self.sums.append((places, coefficients[:, op.columns], real))
             terms += [Tabulated(op.n, op.keys, row[None], np.zeros(1, int)) for row in op.values]
         self.count = len(terms)
-        self.stack = pack_operators(terms if self.by_kernel else [], job.n)
-        self.entries = terms if self.by_entries else []
-        direct = self.by_kernel or self.by_entries
-        self.terms = [] if direct else [stored(term.terms()[0]) for term in terms]
+        self.packed = self.block.packed(terms, job.n) if self.direct else None
+        self.terms = [] if self.direct else [stored(term.terms()[0]) for term in terms]
         self.seconds = costs.QUBIT_STEP + costs.SPARSE_ENTRY / 2 * sum(term.size for term in terms)
         self.seconds += 5 * costs.CALL * len(self.callbacks)
 
@@ -73,7 +64,7 @@ class Readout:
         found = [block.operators(factorised) for block in blocks]
         sizes = np.abs(self.factors)
         weights = sizes / sizes.sum() @ [block.read(scalars.WEIGHT) for block in blocks]
-        # It must divide a value.
+        # Keep weights away from zero, since we divide by them.
         weights = np.where(np.abs(weights) > INPUT_ROUNDING, weights, INPUT_ROUNDING)
         coefficients = np.hstack([f * x.coefficients for f, x in zip(self.factors, found)])
         vectors, _, duals = found[0]
@@ -97,7 +88,7 @@ class ValueTable:
         ]
         self.weights = np.empty((len(readout.times), self.count))
         self._missing = np.zeros(self.weights.shape, np.result_type(*readout.factors, float))
-        last = scalars.RANDOMISED if isinstance(blocks[0], KetBlock) else scalars.PIECE
+        last = scalars.RANDOMISED if blocks[0].pure else scalars.PIECE
         self._rows = slice(scalars.LOST_TRACE, last + 1)
         self._diagnostics = np.empty(
             (last + 1 - scalars.LOST_TRACE, len(readout.times), blocks[0].packs, WIDTH)
@@ -114,13 +105,8 @@ class ValueTable:
         if readout.has_offsets:
             for factor, each in zip(readout.factors, self.blocks):
                 self._missing[index] += factor * (1 - each.read(scalars.WEIGHT))
-        if readout.by_kernel:
-            assert isinstance(block, KetBlock)
-            expectations(block.states, readout.stack, self.raw[index])
-        for k, term in enumerate(readout.entries):
-            value = np.dot(readout.factors, [each.expect(term) for each in self.blocks])
-            self.parts[index, :, k, 0] = value.real, value.imag
-        if readout.by_kernel or readout.by_entries:
+        if readout.direct:
+            block.expect(self.blocks, readout.factors, readout.packed, self.raw[index])
             self.weights[index] = block.read(scalars.WEIGHT)
             if not (wanted or self.called):
                 return None

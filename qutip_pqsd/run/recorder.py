@@ -11,14 +11,15 @@ import numpy as np
 from .. import limits
 from ..generator.polynomials import jittered
 from ..integrators.block import Block, States
+from ..integrators.method import Method
 from ..job import Job
 from ..kernels.lanes import WIDTH
 from ..kernels.workspace import recycling
 from ..seeds import substream, uniform
 from ..stepping.grid import Steps
 from .advance import StopRules, advance_block, positivity_of
+from .companion import Extrapolation, companion_of
 from .drifts import ENOUGH, Drifts, Slow
-from .plan import Plan
 from .readout import Readout, ValueTable
 from .tally import Diagnostics, Moments, Record, Runs, Tally
 
@@ -59,9 +60,9 @@ class Recorder:
     """
 
     def __init__(
-        self, job: Job, plan: Plan, measuring: bool = True, slow: list[Slow] | None = None
+        self, job: Job, method: Method, measuring: bool = True, slow: list[Slow] | None = None
     ) -> None:
-        integrator = self.integrator = plan.integrator
+        self.method, plan = method, method.plan
         self.times, self.stored, self.heterodyne = job.times, job.stored, job.heterodyne
         self.keep = job.options["keep_runs_results"]
         self.signal = job.options["store_measurement"]
@@ -69,27 +70,31 @@ class Recorder:
         self.reported, self.monitored = len(job.observables), job.monitored
         self.scale = job.start.scale
         self.starts = [
-            (part.probabilities, integrator.generator.rows_from_lab(part.kets))
+            (part.probabilities, method.generator.rows_from_lab(part.kets))
             for _, part in job.start.parts
         ]
-        self.readout = Readout(job, integrator)
+        self.readout = Readout(job, method)
         self.sampled = sampled_steps(plan.steps) if measuring else []
-        self.drifts = Drifts(job, integrator, slow) if slow else None
-        other = plan.companion[0] if measuring and plan.companion else None
-        self.companion = other and Recorder(job.for_trial(), other, False, slow)
-        self.seconds = len(self.starts) * integrator.cost * len(plan.steps)
+        self.drifts = Drifts(job, method, slow) if slow else None
+        second = companion_of(job, method) if measuring else None
+        other = second.plan if second else None
+        self.extrapolation: Extrapolation | None = second.rule if second else None
+        self.companion = (
+            Recorder(job.for_trial(), other.method(job, other), False, slow) if other else None
+        )
+        self.seconds = len(self.starts) * method.cost * len(plan.steps)
         self.seconds += self.readout.seconds * len(job.times)
-        vectors = len(self.starts) * (integrator.vectors + self.keep * self.stored * plan.rank)
+        vectors = len(self.starts) * (method.vectors + self.keep * self.stored * plan.rank)
         size = 16 * (job.n * vectors + len(job.times) * (self.readout.count + 1))
         # A block may as well be as large as the dense operators that act on it.
-        room = _BLOCK_BYTES + sum(8 * op.size for op in integrator.generator.operators if op.filled)
-        batches = int(np.clip(room / size, 1, _LARGEST_BLOCK) / integrator.batch)
-        self.block_size = integrator.batch * max(batches, 1)
+        room = _BLOCK_BYTES + sum(8 * op.size for op in method.generator.operators if op.filled)
+        batches = int(np.clip(room / size, 1, _LARGEST_BLOCK) / method.batch)
+        self.block_size = method.batch * max(batches, 1)
         # A larger block would leave the cache.
-        if integrator.efficient_block == integrator.batch < WIDTH:
-            self.block_size = integrator.efficient_block
-        if limits.fits(2 * size * integrator.smallest_block):
-            self.block_size = max(self.block_size, integrator.smallest_block)
+        if method.efficient_block == method.batch < WIDTH:
+            self.block_size = method.efficient_block
+        if limits.fits(2 * size * method.smallest_block):
+            self.block_size = max(self.block_size, method.smallest_block)
         if any(o.silent for o in job.observables):  # it is told of one trajectory after another
             self.block_size = 1
 
@@ -103,17 +108,17 @@ class Recorder:
 
     def _begin(self, keys: np.ndarray) -> list[Block]:
         return [
-            self.integrator.begin(substream(keys, -2 - k) if k else keys, *start)
+            self.method.begin(substream(keys, -2 - k) if k else keys, *start)
             for k, start in enumerate(self.starts)
         ]
 
     def warm_up(self) -> None:
         """Load the kernels and form the matrices of a step now, rather than in every worker."""
         block = self._begin(np.zeros(1, np.uint64))[0]
-        self.integrator.advance(block, 0, min(1, len(self.integrator.steps)), False)
+        self.method.advance(block, 0, min(1, len(self.method.steps)), False)
         if self.companion:
             self.companion.warm_up()
-        if self.readout.by_kernel and not self.readout.callbacks:
+        if self.readout.direct and not self.readout.callbacks:
             ValueTable(self.readout, [block]).read(0, False, False)
 
     def __call__(self, keys: np.ndarray, place: int = 0) -> Tally:
@@ -135,11 +140,11 @@ class Recorder:
         table = ValueTable(self.readout, blocks)
         coarse = blocks[0].coarse and ValueTable(self.readout, [block.coarse for block in blocks])
         out = _Outcome(table, [], table.weights, [], [], [], [], coarse, drifts)
-        for index, stop in enumerate(self.integrator.steps.stops.tolist()):
+        for index, stop in enumerate(self.method.steps.stops.tolist()):
             while done < stop or (pauses and pauses[0] == done):
                 reached = pauses.popleft() if pauses and pauses[0] <= stop else stop
                 for block in blocks:
-                    advance_block(self.integrator, block, done, reached, self.rules)
+                    advance_block(self.method, block, done, reached, self.rules)
                 if (done := reached) in self.sampled:
                     out.samples.append(np.sum([_superposition(b) for b in blocks], axis=0))
                 if drifts and done in readings:
@@ -157,12 +162,20 @@ class Recorder:
         out.values.extend(table.values())
         return out
 
-    def values(self, keys: np.ndarray, weighted: bool) -> list[np.ndarray]:
+    def values(self, keys: np.ndarray, weighted: bool = True) -> list[np.ndarray]:
         """Run one block, and return each observable's values, with the trajectories first."""
         with np.errstate(over="ignore", invalid="ignore"):
             out = self._checked(self._run(keys))
         values = out.table.weighted(out.values) if weighted else out.values[: self.reported]
         return [np.moveaxis(value, -1, 0) for value in values]
+
+    def kets(self, keys: np.ndarray, stops: list[int]) -> list[np.ndarray]:
+        """Run one block at rank 1, and return its kets after each of these numbers of steps."""
+        (block,), found = self._begin(keys), []
+        for first, last in zip([0, *stops], stops):
+            advance_block(self.method, block, first, last, self.rules)
+            found.append(block.operators().vectors[..., 0].T)
+        return found
 
     def _checked(self, out: _Outcome) -> _Outcome:
         """Return the outcome, or refuse it if any of its numbers has overflowed."""
@@ -190,7 +203,7 @@ class Recorder:
         weighted = out.table.weighted(values)
         expect = list(map(Moments.of, weighted))
         # Above rank 1 a value without its weight may have been divided by a small trace.
-        shown = values if self.integrator.holds_kets else weighted
+        shown = values if self.method.block.pure else weighted
         reaches = [np.abs(value - m.mean[..., None]).max() for value, m in zip(shown, expect)]
         seen = [positivity_of(block, float(self.times[0])) for block in blocks]
         return Tally(
@@ -212,13 +225,13 @@ class Recorder:
         lost, mixed, *of_cuts = out.table.diagnostics()
         sizes = np.ones((len(lost), 1)) if _is_plain(trace) else np.abs(out.weights)
         # The weight of a ket grows at twice the rate at which it changes sign.
-        flips = np.log(sizes) / 2 if self.integrator.holds_kets else of_cuts[0]
-        if self.monitored or not self.integrator.cuts:  # a draw then moves a whole trajectory
+        flips = np.log(sizes) / 2 if self.method.block.pure else of_cuts[0]
+        if self.monitored or not self.method.block.cuts:  # a draw then moves a whole trajectory
             piece = Moments(trace.count, self.scale * trace.mean, self.scale**2 * trace.squares)
             mixed *= sizes
         else:
             piece = Moments.of(of_cuts[1])
-        second, batch, again = out.coarse, self.integrator.batch, list[Moments]()
+        second, batch, again = out.coarse, self.method.batch, list[Moments]()
         # Companions are tied to places in the run, so that they do not depend on its blocks.
         companion_keys = keys[-place % (_PER_COMPANION * batch) :: _PER_COMPANION * batch]
         if self.companion and len(companion_keys):
@@ -242,7 +255,7 @@ class Recorder:
 
     def _runs(self, out: _Outcome) -> Runs:
         """Return the single runs of a block, for `keep_runs_results`."""
-        count, n = out.weights.shape[1], self.integrator.generator.n
+        count, n = out.weights.shape[1], self.method.generator.n
         # Signs can cancel to a trace of zero. Such a run is shown as it is, with a weight of 1.
         shown = np.where(np.abs(out.weights) < _LEAST_DIVISOR, 1.0, out.weights)
         factors = (out.weights / shown).T

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, gcrotmk
 from .. import costs, limits
 from ..generator.generator import Generator
 from ..integrators.operator_form import OperatorForm
-from ..integrators.precision import SINGLE_TOLERANCE
+from ..integrators.precision import SINGLE_TOLERANCE, suits_single
 from ..kernels.factors import add_adjoint
 from .relaxation import Corrector
 
@@ -52,7 +52,7 @@ class _Slope:
 
     def __init__(self, generator: Generator, tolerance: float = 0.0) -> None:
         energies = generator.H.sparse(np.ones(1)).diagonal().real
-        self.form = OperatorForm(generator, energies, tolerance)
+        self.form = OperatorForm(generator, energies, suits_single(generator, tolerance))
         self.turning = (-1j * np.subtract.outer(energies, energies)).astype(self.form.dtype)
 
     def __call__(self, rho: np.ndarray) -> np.ndarray:

@@ -127,7 +127,7 @@ def measure_rates(snapshot: Snapshot, kets: np.ndarray, unit: float) -> Rates:
 
 
 # The first guess at the step times the dissipative rate, which as a rule leaves a quarter of
-# `Method.aim`. Even one trajectory, which cannot measure its error, then has a good step.
+# `AIM`. Even one trajectory, which cannot measure its error, then has a good step.
 STEP_LIMIT_POSITIVE, STEP_LIMIT_SIGNED = 0.07, 0.02
 CHECKPOINTS = 8  # times at which the rates are measured, each for the price of a few steps
 # Relative to the dissipative rate: a smaller |D[P]| is rounding, and has no frequency.

@@ -6,17 +6,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import SIGMAS
 
+from qutip_pqsd.control.trials import trial_keys
 from qutip_pqsd.generator.operators import stored
 from qutip_pqsd.generator.terms import Action
 from qutip_pqsd.integrators.cut import Eigensystem, cut
 from qutip_pqsd.integrators.dissipation import Group
-from qutip_pqsd.run.pilots import pilot_keys
 
 DRAWS = 20_000
 
 
 def _draws(values, rank, count=DRAWS):
-    mixing, signs, _ = cut(np.tile(np.sort(values), (count, 1)), rank, pilot_keys(count))
+    mixing, signs, _ = cut(np.tile(np.sort(values), (count, 1)), rank, trial_keys(count))
     return (mixing * signs[:, None]) @ mixing.conj().swapaxes(1, 2)
 
 
@@ -71,7 +71,7 @@ def test_blending_keeps_the_mean_and_the_trace():
     )
     columns = np.ascontiguousarray(np.repeat(V[:, None], DRAWS, axis=1))
     out = Group(Action(list(map(stored, ops)), rates, []), None, False).blended(
-        0 * columns, columns, 0.5, pilot_keys(DRAWS)
+        0 * columns, columns, 0.5, trial_keys(DRAWS)
     )
     draws = np.einsum("ibk,jbk->bij", out, out.conj())
     expected = sum(0.5 * c * (L @ V) @ (L @ V).conj().T for L, c in zip(ops, rates))

@@ -1,4 +1,4 @@
-"""A new method, written by the recipe of the architecture page, which shows these two classes."""
+"""A new method, written by the recipe of the architecture page, which shows its class."""
 
 import numpy as np
 import pytest
@@ -6,21 +6,28 @@ import qutip
 from support import master, sm, solve, sx, sz, up
 
 from qutip_pqsd import PSDESolver
-from qutip_pqsd.integrators.block import Integrator
+from qutip_pqsd.integrators import METHODS
+from qutip_pqsd.integrators.method import Mesh, Method
 from qutip_pqsd.kernels import scalars
-from qutip_pqsd.run.methods import METHODS
-from qutip_pqsd.run.plan import Method
 from qutip_pqsd.seeds import uniform
 
 
-class Jumps(Integrator):
+class Jumps(Method):
     """Quantum jumps by Euler's rule, for a constant equation with no negative rate."""
 
-    order, holds_kets, cost = 1, True, 1e-7
+    name, order, cost = "jumps", 1, 1e-7
 
-    def __init__(self, generator, steps):
-        self.generator, self.steps = generator, steps
-        H, ops, rates = generator.snapshot(0.0)
+    @classmethod
+    def mesh(cls, job, rank, rates):
+        return Mesh(np.unique(job.times), 6.0)
+
+    @classmethod
+    def seconds(cls, job, rank, steps):
+        return 0.0, cls.cost * steps
+
+    def __init__(self, job, plan):
+        super().__init__(job, plan)
+        H, ops, rates = job.generator.snapshot(0.0)
         self.ops = np.array([rate**0.5 * op.toarray() for op, rate in zip(ops, rates)])
         self.drift = -1j * H.toarray() - sum(op.conj().T @ op for op in self.ops) / 2
 
@@ -41,22 +48,9 @@ class Jumps(Integrator):
         return True
 
 
-class JumpMethod(Method):
-    name, automatic = "jumps", False
-
-    def seconds(self, rank):
-        return 0.0, Jumps.cost * len(self.steps(rank))
-
-    def steps(self, rank):
-        return self.steps_between(np.unique(self.job.times), 6.0)
-
-    def build(self, plan):
-        return Jumps(self.job.generator, plan.steps)
-
-
 @pytest.fixture(autouse=True)
 def _in_the_table(monkeypatch):
-    monkeypatch.setitem(METHODS, "jumps", JumpMethod)
+    monkeypatch.setitem(METHODS, "jumps", (Jumps,))
 
 
 def test_the_loop_measures_and_refines_a_method_that_it_does_not_know():
