@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import random_hermitian, random_operator, sm, sx, sz
 
-from qutip_pqsd import lindblad_form, models
+from qutip_pqsd import lindblad_form, models, redfield_to_lindblad
 
 
 def _rates(form):
@@ -77,3 +77,8 @@ def test_a_large_sparse_generator():
 def test_refusals(generator, kind, message):
     with pytest.raises(kind, match=message):
         lindblad_form(generator)
+
+
+def test_a_driven_equation_with_no_dissipation_has_no_rates():
+    form = redfield_to_lindblad([sz, [sx, lambda t: t]], [], tlist=[0, 1])
+    assert form.H(0.5) == sz + 0.5 * sx and not form.rates().any()

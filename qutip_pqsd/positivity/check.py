@@ -14,8 +14,7 @@ from ..errors import names_own_arguments
 from ..generator.generator import Generator
 from ..generator.space import Space
 from ..inputs.equation import read_approximation, read_equation
-from ..inputs.states import read_times
-from ..options import read_duration
+from ..inputs.states import read_duration, read_times
 from ..stepping.features import SMOOTH, panels
 from . import proof
 from .intervals import Outcome

@@ -37,7 +37,8 @@ class Kossakowski:
     def __init__(self, generator: Generator) -> None:
         self.generator, self.n = generator, generator.n
         groups = [term.span() for term in generator.terms]
-        self.keys, rows = stack([traceless(as_csr(term)) for terms in groups for term in terms])
+        bare = [traceless(as_csr(term)) for terms in groups for term in terms]
+        self.keys, rows = stack(bare or [zero(self.n)])
         lengths = np.linalg.norm(units := rows.toarray(), axis=1, keepdims=True) + 1e-300
         _, sizes, basis = np.linalg.svd(units / lengths, full_matrices=False)
         self.basis = basis[sizes > 1e-13]
@@ -46,7 +47,9 @@ class Kossakowski:
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         rows = self.generator.curves(times)
-        return reduce(iadd, (term(rows) for term in self._terms))
+        size = len(self.basis)
+        total = np.zeros((len(times), size, size), complex)
+        return reduce(iadd, (term(rows) for term in self._terms), total)
 
     def operators(self) -> list[sp.csr_array]:
         return unstack(self.keys, sp.csr_array(self.basis), self.n)
