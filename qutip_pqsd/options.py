@@ -2,7 +2,6 @@
 
 import copy
 import difflib
-import numbers
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
@@ -12,6 +11,7 @@ import qutip
 from qutip.ui.progressbar import progress_bars
 
 from .errors import InputWarning, warn
+from .inputs.states import read_count, read_duration
 from .integrators import METHODS
 from .qutip_private import MAPS
 
@@ -79,24 +79,6 @@ def _is_foreign(key: Any, value: Any) -> bool:
 
 class DefaultCount(int):
     """This integer marks a number of trajectories that the call left at its default."""
-
-
-def read_count(value: Any, name: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be one whole number, not {value!r}.")
-    if not (1 <= float(value) < 2**62 and float(value).is_integer()):
-        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
-    return int(float(value))
-
-
-def read_duration(value: Any, name: str) -> float | None:
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number or None, not {value!r}.")
-    if not float(value) >= 0:
-        raise ValueError(f"{name} must be positive or None, not {value!r}.")
-    return float(value)
 
 
 def _read(key: str, value: Any) -> Any:

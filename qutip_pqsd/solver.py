@@ -3,8 +3,11 @@
 import copy
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,16 +23,17 @@ from .generator.generator import Generator
 from .inputs.equation import read_approximation, read_equation
 from .inputs.observables import read_observables
 from .inputs.positions import sorts_positions
-from .inputs.states import read_state, read_time, read_times
+from .inputs.states import Mixture, read_duration, read_state, read_time, read_times, stratify
 from .inputs.varying import is_flag, read_args
 from .job import Job, Request, Window, stored_times
-from .options import DEFAULTS, DefaultCount, Options, read_duration
+from .options import DEFAULTS, DefaultCount, Options
 from .positivity.check import examine
 from .redfield.regression import warn_of_regression
 from .results.data import ResultData
-from .results.outcome import finish, mixed, out_of_time, stratify
+from .results.notices import warn_of_run
+from .results.outcome import collect, mixed
 from .results.result import PSDEResult
-from .seeds import read_seeds
+from .seeds import Seeds, read_seeds
 from .stepper import Stepper
 
 _NTRAJ = DefaultCount(1)
@@ -51,6 +55,14 @@ for _name in "rate", "rate_shift", "sqrt_shifted_rate":
     _ABSENT[_name] = "it shifts no rates. For the canonical ones, use redfield_to_lindblad"
 for _name in "integrator", "add_integrator", "avail_integrators":
     _ABSENT[_name] = "it does not use QuTiP's integrators. See the option `method`"
+
+
+class _Sample(NamedTuple):
+    """The trajectories from one initial state. A list of ntraj asks for several such samples."""
+
+    start: Mixture
+    ntraj: int
+    seeds: Seeds
 
 
 class PSDESolver:
@@ -130,37 +142,6 @@ class PSDESolver:
         if self._stepper:
             self._stepper.forget_plan()
 
-    def _generator(self, request: Request, goal: Goal) -> tuple[Generator, Window]:
-        """Return the equation as arrays over the times of a request, and any window."""
-        equation, times, longest = (
-            self._equation,
-            request.times,
-            self._options["max_step"] or math.inf,
-        )
-        tolerance = goal.for_tables(request.observables, request.options)
-        settings = Tabulation(longest, tolerance=tolerance, evolved=True)
-        if found := choose_window(equation, times, settings, None, request, goal):
-            return found
-        if equation.may_vary:
-            return assemble(equation, times, settings), Window()
-        self._constant = self._constant or assemble(equation, times)
-        return self._constant, Window()
-
-    def _remind(self, job: Job, from_ket: bool) -> None:
-        """Say where what this job stores differs from what QuTiP's solvers would store."""
-        equation, options = self._equation, job.options
-        kept = job.stored and options["keep_runs_results"]
-        closed = not (equation.channels or equation.superoperators or equation.baths)
-        if closed and from_ket and job.stored and not kept:
-            self._reminders.of_closed_system()
-        measured = job.monitored or (
-            begins_with_kets(options)
-            and equation.monitored
-            and not any(c.signed for c in job.generator.channels[: equation.monitored])
-        )
-        if self._heterodyne is None and (options["store_measurement"] or (kept and measured)):
-            self._reminders.of_heterodyne(bool(options["store_measurement"]))
-
     def run(
         self,
         state: Any = None,
@@ -182,77 +163,67 @@ class PSDESolver:
         -------
         PSDEResult
         """
-        began, options = time.time(), self._options.copy()
+        began, state = time.time(), _one_of(state=state, state0=state0)
         times, timeout = read_times(tlist), read_duration(timeout, "timeout")
         deadline = began + (math.inf if timeout is None else timeout)
         if args is not None:
             self._read(args)
-        space = self._equation.space
-        state = _one_of(state=state, state0=state0)
-        try:
-            with limits.until(deadline):
-                start = read_state(state, space)
-                starts = stratify(start, ntraj)
-                warn_of_regression(start, self._equation, float(times[0]))
-                operators = not (begins_with_kets(options) and start.is_state)
-                observables = read_observables(e_ops, space, times, start, operators)
-                goal = Goal.read(target_tol, len(observables))
-                total = sum(count for _, count in starts)
-                all_seeds = read_seeds(seeds, total)
-                stored = stored_times(options, len(observables), len(times))
-                request = Request(
-                    space,
-                    times,
-                    start,
-                    observables,
-                    options,
-                    self.heterodyne,
-                    stored,
-                    self._options.unused,
-                )
-                generator, window = self._generator(request, goal)
-                job = self._detect(request.on(generator, window=window))
-                unsaid = seeds is self._heterodyne is None and isinstance(ntraj, DefaultCount)
-                if wants_only_mean(job, self._equation, unsaid):
-                    job = replace(job, options=options | {"rank": "auto"})
-                    starts, all_seeds = [(start, USUAL_NTRAJ)], read_seeds(None, USUAL_NTRAJ)
-        except limits.OutOfTime:
-            raise out_of_time(timeout) from None
+
+        # The numbers are those of the steps on the manual's architecture page.
+        with _before_any_trajectory(deadline, timeout):
+            # 1. The arguments are checked.
+            request = self._read_request(state, times, e_ops)
+            goal = Goal.read(target_tol, len(request.observables))
+            samples = _samples(request.start, ntraj, seeds)
+            # 2. The equation becomes arrays.
+            generator, window = self._tabulate(request, goal)
+            job = self._detect(request.on(generator, window=window))
+            unsaid = seeds is self._heterodyne is None and isinstance(ntraj, DefaultCount)
+            if wants_only_mean(job, self._equation, unsaid):
+                job = replace(job, options=job.options | {"rank": "auto"})
+                samples = _samples(job.start, USUAL_NTRAJ, None)
         self._remind(job, getattr(state, "isket", False))
-        report = examine(generator, space, times) if options["verify"] == "before" else None
-        if starts[1:]:
-            all_seeds.require(total)
+        report = examine(generator, job.space, times) if job.options["verify"] == "before" else None
+
+        # 3. to 5. A plan is chosen, trajectories are run, and their errors are measured.
         parts: list[ResultData] = []
-        for k, (part, count) in enumerate(starts):
-            used = sum(count for _, count in starts[:k])
-            own = all_seeds.part(used, min(used + count, len(all_seeds)))
-            now = time.time()  # each component gets an equal share of the time that is left
-            run = Run(
-                replace(job, start=part),
-                goal,
-                own,
-                count,
-                now + (deadline - now) / (len(starts) - k),
-                self._reminders,
-            )
-            if (
-                data := finish(
-                    run, len(observables), self._equation, generator, now if k else began
-                )
-            ) is None:
-                error = out_of_time(timeout)
-                if parts:
-                    vars(error)["partial_result"] = PSDEResult(mixed(parts, start.probabilities))
-                raise error
+        for left, (start, count, own_seeds) in zip(range(len(samples), 0, -1), samples):
+            now = time.time()  # each sample gets an equal share of the time that is left
+            until = now + (deadline - now) / left
+            run = Run(replace(job, start=start), goal, own_seeds, count, until, self._reminders)
+            if not (data := self._complete(run, generator, now if parts else began)):
+                raise _out_of_time(timeout, mixed(parts, job.start) if parts else None)
             parts.append(data)
             if data.stats["end_condition"] == "interrupted":
                 break
-        data = mixed(parts, start.probabilities) if starts[1:] else parts[0]
-        data.report = report
-        result = PSDEResult(data)
-        if options["compare_mesolve"] and result.stats["end_condition"] != "interrupted":
+
+        # 6. The result is built.
+        data = mixed(parts, job.start) if samples[1:] else parts[0]
+        result = PSDEResult(replace(data, report=report))
+        if job.options["compare_mesolve"] and result.stats["end_condition"] != "interrupted":
             _compare(result)
         return result
+
+    def _read_request(self, state: Any, times: np.ndarray, e_ops: Any) -> Request:
+        space, options = self._equation.space, self._options.copy()
+        start = read_state(state, space)
+        warn_of_regression(start, self._equation, float(times[0]))
+        kets = begins_with_kets(options) and start.is_state
+        observables = read_observables(e_ops, space, times, start, mixed=not kets)
+        stored, unused = stored_times(options, len(observables), len(times)), self._options.unused
+        return Request(space, times, start, observables, options, self.heterodyne, stored, unused)
+
+    def _tabulate(self, request: Request, goal: Goal) -> tuple[Generator, Window]:
+        """Return the equation as arrays over the times of a request, and any window."""
+        equation, options = self._equation, request.options
+        tolerance = goal.for_tables(request.observables, options)
+        settings = Tabulation(options["max_step"] or math.inf, tolerance=tolerance, evolved=True)
+        if found := choose_window(equation, request.times, settings, None, request, goal):
+            return found
+        if equation.may_vary:
+            return assemble(equation, request.times, settings), Window()
+        self._constant = self._constant or assemble(equation, request.times)
+        return self._constant, Window()
 
     def _detect(self, job: Job) -> Job:
         """Return the job with its monitored channels counted, or else its carrier removed."""
@@ -267,6 +238,37 @@ class PSDESolver:
             and (rank != "auto" or job.shows_single_runs)
         )
         return job.detecting(self._equation, record, conditional and job.start.is_state)
+
+    def _remind(self, job: Job, from_ket: bool) -> None:
+        """Say where what this job stores differs from what QuTiP's solvers would store."""
+        equation, options = self._equation, job.options
+        kept = job.stored and options["keep_runs_results"]
+        closed = not (equation.channels or equation.superoperators or equation.baths)
+        if closed and from_ket and job.stored and not kept:
+            self._reminders.of_closed_system()
+        measured = job.monitored or (
+            begins_with_kets(options)
+            and equation.monitored
+            and not any(c.signed for c in job.generator.channels[: equation.monitored])
+        )
+        if self._heterodyne is None and (options["store_measurement"] or (kept and measured)):
+            self._reminders.of_heterodyne(bool(options["store_measurement"]))
+
+    def _complete(self, run: Run, generator: Generator, began: float) -> ResultData | None:
+        """Take a run to its end, and collect its data. Whatever ends it, keep what is done."""
+        gather = partial(collect, run, equation=self._equation, generator=generator, began=began)
+        try:
+            data = gather(run.complete())
+        except KeyboardInterrupt:
+            if (data := gather("interrupted")) is None:
+                raise
+        except Exception as error:
+            data = gather("error")
+            vars(error)["partial_result"] = data and PSDEResult(data)
+            raise
+        if data:
+            warn_of_run(run, data, self._equation)
+        return data
 
     def start(
         self, state0: Any = None, t0: float | None = None, seed: Any = None, *, state: Any = None
@@ -351,6 +353,37 @@ class PSDESolver:
     def __setattr__(self, name: str, value: Any) -> None:
         _refuse_absent(name)
         super().__setattr__(name, value)
+
+
+def _samples(start: Mixture, ntraj: Any, seeds: Any) -> list[_Sample]:
+    starts = stratify(start, ntraj)
+    ends = np.cumsum([count for _, count in starts]).tolist()
+    whole = read_seeds(seeds, ends[-1])
+    if starts[1:]:
+        whole.require(ends[-1])
+    return [
+        _Sample(part, count, whole.part(end - count, min(end, len(whole))))
+        for (part, count), end in zip(starts, ends)
+    ]
+
+
+@contextmanager
+def _before_any_trajectory(deadline: float, timeout: float | None) -> Iterator[None]:
+    """Hold the work in this context to the timeout."""
+    try:
+        with limits.until(deadline):
+            yield
+    except limits.OutOfTime:
+        raise _out_of_time(timeout, None) from None
+
+
+def _out_of_time(timeout: float | None, finished: ResultData | None) -> TimeoutError:
+    error = TimeoutError(
+        f"No trajectory had finished within timeout = {timeout:g} s. Raise the timeout or shorten "
+        "tlist. If the energies are far above the rates, a rotating frame needs far fewer steps."
+    )
+    vars(error)["partial_result"] = finished and PSDEResult(finished)
+    return error
 
 
 def _one_of(**states: Any) -> Any:

@@ -90,7 +90,7 @@ class Stepper:
         request = Request(equation.space, times, start, [], options | quiet, heterodyne)
         job, self.rank = request.on(generator).detecting(equation, record, conditional=True), rank
         run = Run(job.for_trial(keep=True), Goal(), read_seeds(0, MIN_SAMPLE), MIN_SAMPLE // 2)
-        run()
+        run.complete()
         done = run.finished()
         assert done and done.tally.diagnostics
         method, plan = done.method, done.method.plan

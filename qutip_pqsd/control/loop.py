@@ -88,7 +88,7 @@ class Run:
         reminders: Reminders | None = None,
     ) -> None:
         accuracy = goal.accuracy(job.observables, job.start.scale)
-        self._asked = job
+        self.asked = job  # without the test operators
         self.job = replace(job, accuracy=accuracy, shared=Shared()).with_test_operators()
         self.chooser = Chooser(self.job)
         self.goal, self.seeds, self.ntraj, self.deadline = goal, seeds, ntraj, deadline
@@ -99,9 +99,9 @@ class Run:
 
     @cached_property
     def slow(self) -> list[Slow]:
-        return slow_observables(self._asked)
+        return slow_observables(self.asked)
 
-    def __call__(self) -> str:
+    def complete(self) -> str:
         """Make the run, and return the end condition."""
         try:
             with limits.until(self.deadline):

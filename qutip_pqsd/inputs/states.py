@@ -1,4 +1,4 @@
-"""This module reads the initial state and the output times."""
+"""The initial state, the output times, and the counts and durations of a call."""
 
 import numbers
 from dataclasses import dataclass
@@ -79,6 +79,40 @@ def read_time(t: Any, name: str) -> float:
     if not isinstance(t, int | float | np.integer | np.floating) or not np.isfinite(t):
         raise ValueError(f"{name} must be one finite time, not {t!r}.")
     return float(t)
+
+
+def read_count(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be one whole number, not {value!r}.")
+    if not (1 <= float(value) < 2**62 and float(value).is_integer()):
+        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    return int(float(value))
+
+
+def read_duration(value: Any, name: str) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number or None, not {value!r}.")
+    if not float(value) >= 0:
+        raise ValueError(f"{name} must be positive or None, not {value!r}.")
+    return float(value)
+
+
+def stratify(start: Mixture, ntraj: Any) -> list[tuple[Mixture, int]]:
+    """Return each initial state to run from, with its number of trajectories.
+
+    A list of ntraj has a number for each component of a mixed state, as in mcsolve.
+    """
+    if not isinstance(ntraj, list | tuple | np.ndarray) or np.ndim(ntraj) == 0:
+        return [(start, read_count(ntraj, "ntraj"))]
+    if len(ntraj) != len(start.kets) or not start.is_state:
+        raise TypeError(
+            f"ntraj must be one whole number, or a list with one for each of the {len(start.kets)} "
+            "pure components of the initial state."
+        )
+    kets = [Mixture(np.ones(1), ket[None]) for ket in start.kets]
+    return [(ket, read_count(count, "Each entry of ntraj")) for ket, count in zip(kets, ntraj)]
 
 
 def read_state(state: Any, space: Space, name: str = "psi0") -> Mixture:

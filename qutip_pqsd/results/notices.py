@@ -5,15 +5,18 @@ import math
 import numpy as np
 
 from ..control.checks import Assessment
+from ..control.loop import Run
 from ..control.tolerance import Goal
 from ..errors import (
     AccuracyWarning,
+    IncompleteWarning,
     PositivityWarning,
     SampleSizeWarning,
     ToleranceWarning,
     TrajectoryWarning,
     warn,
 )
+from ..inputs.equation import Equation
 from ..integrators.method import Method, Plan
 from ..integrators.precision import AIM
 from ..job import Job
@@ -66,7 +69,7 @@ def warn_of_steps(job: Job, method: Method, assessment: Assessment) -> None:
         )
 
 
-def warn_of_tolerance(data: ResultData, goal: Goal, assessment: Assessment) -> None:
+def _warn_of_tolerance(data: ResultData, goal: Goal, assessment: Assessment) -> None:
     """Warn if target_tol was not met, and name the cause."""
     shortfall = assessment.shortfall
     if goal.tolerances is None or not goal.given or shortfall <= 1:
@@ -92,7 +95,7 @@ def warn_of_tolerance(data: ResultData, goal: Goal, assessment: Assessment) -> N
     )
 
 
-def warn_of_weights(job: Job, data: ResultData, flips: float) -> None:
+def _warn_of_weights(job: Job, data: ResultData, flips: float) -> None:
     """Warn where signed weights ask something of the user. A mean within its error bars does not.
 
     flips: the expected number of changes of sign in the whole sample.
@@ -137,3 +140,19 @@ def _unsampled(data: ResultData, flips: float) -> float:
     shift = flips * data.uncertainty.share.max()
     noticed = 3 * tally.states.error.max() + AIM / 4 * np.abs(tally.states.mean).max()
     return float(shift * (shift > noticed))
+
+
+def warn_of_run(run: Run, data: ResultData, equation: Equation) -> None:
+    """Give every warning that a finished run calls for."""
+    done = run.finished()
+    assert done and done.tally.diagnostics
+    if interrupted := data.stats["end_condition"] == "interrupted":
+        warn(
+            f"Interrupted: the result holds {data.tally.count} of {run.ntraj} trajectories.",
+            IncompleteWarning,
+        )
+    _warn_of_weights(run.job, data, done.tally.diagnostics.flips[-1])
+    warn_of_single_runs(run.job, done.method.plan, equation.split)
+    warn_of_steps(run.job, done.method, done.assessment)
+    if not interrupted:
+        _warn_of_tolerance(data, run.goal, done.assessment)

@@ -142,7 +142,7 @@ def _with_qutip(
 
 def _with_full_rank(job: Job, compared: dict[int, Observable]) -> Values:
     run = Run(job, Goal(), read_seeds(0, 1), 1)
-    run()
+    run.complete()
     done = run.finished()
     assert done
     values = {k: moments.mean for k, moments in zip(compared, done.tally.expect)}
