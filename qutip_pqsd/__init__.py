@@ -1,4 +1,4 @@
-"""This package unravels master equations with negative rates into diffusive trajectories.
+"""Diffusive trajectories for master equations with negative rates.
 
 The method is that of Caiaffa, Smirne and Bassi, Phys. Rev. A 95, 062101 (2017). Only the names
 below, and those of `models`, are public.

@@ -1,4 +1,4 @@
-"""This module turns an `Equation` into its `Generator`, the arrays that the integrators use.
+"""The assembly of an `Equation` into its `Generator`, the arrays that the methods use.
 
 Each function of time is replaced by a table of polynomials over the times of the run, and each bath
 by its operators X and Y.

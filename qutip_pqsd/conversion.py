@@ -1,4 +1,4 @@
-"""This module puts a superoperator or a Redfield equation in Lindblad form with signed rates."""
+"""The Lindblad form, with signed rates, of a superoperator or a Redfield equation."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -30,7 +30,7 @@ def _sampled(equation: Equation, tlist: np.ndarray, history: History) -> tuple[G
 
 
 class _TimeDependentForm:
-    """This is the canonical form of an equation that depends on time.
+    """The canonical form of an equation that depends on time.
 
     It can be read at any time from the first on, and extends its tables when a later time is asked
     for.
@@ -107,7 +107,7 @@ class _TimeDependentForm:
 
 @dataclass(frozen=True, repr=False)
 class LindbladForm:
-    """This is a master equation in :term:`canonical form`.
+    """A master equation in :term:`canonical form`.
 
     Run it with ``psdesolve(form.H, psi0, tlist, form.ops_and_rates)``.
 

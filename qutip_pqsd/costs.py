@@ -1,4 +1,4 @@
-"""This module holds rough times in seconds, measured on one core of the benchmark's machine.
+"""Rough times in seconds, measured on one core of the benchmark's machine.
 
 They rank the methods and size the tasks. A wrong one costs time, and never accuracy.
 """

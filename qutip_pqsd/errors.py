@@ -1,4 +1,4 @@
-"""This module has the exceptions and warnings that users can catch, and helps to word them."""
+"""The exceptions and warnings that users can catch, and helpers to word them."""
 
 import inspect
 import os
@@ -18,7 +18,7 @@ _parameters: ContextVar[Container[str] | None] = ContextVar("parameters", defaul
 
 
 class PSDEWarning(UserWarning):
-    """This is the base of all the package's warnings. Each of them names something to do."""
+    """The base of all the package's warnings. Each of them names something to do."""
 
 
 class InputWarning(PSDEWarning):
@@ -77,7 +77,7 @@ class SpeedWarning(PSDEWarning):
 
 
 class PositivityError(ValueError):
-    """This error ends a run at a negative eigenvalue of the rate operator.
+    """The end of a run at a negative eigenvalue of the rate operator.
 
     It is raised only under the option ``on_negative="raise"``.
 

@@ -1,4 +1,4 @@
-"""This module holds the version, and the entry point through which ``qutip.about()`` lists it."""
+"""The version, and the entry point through which ``qutip.about()`` lists it."""
 
 __version__ = "0.1.0"
 

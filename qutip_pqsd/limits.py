@@ -99,7 +99,7 @@ def require_count(count: float, what: str, cure: str, most: float = MOST_STEPS) 
 
 
 class OutOfTime(Exception):
-    """This exception abandons work because the timeout has passed."""
+    """The signal to abandon work, because the timeout has passed."""
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""This module has systems that are ready to run: the paper's two, and other standard ones.
+"""Systems that are ready to run: the paper's two, and other standard ones.
 
 ::
 
@@ -37,7 +37,7 @@ __all__ = [
 
 @dataclass
 class Model:
-    """A model holds the arguments of a run with channels.
+    """The arguments of a run with channels.
 
     They are its attributes ``H``, ``psi0``, ``tlist``, ``ops_and_rates`` and ``e_ops``.
     """
@@ -169,7 +169,7 @@ def chain(spins: int = 10) -> Model:
 
 @dataclass
 class RedfieldModel:
-    """This model holds the arguments of a run with baths and ``sec_cutoff=-1``.
+    """The arguments of a run with baths and ``sec_cutoff=-1``.
 
     They are its attributes ``H``, ``psi0``, ``tlist``, ``a_ops`` and ``e_ops``.
     """
@@ -273,7 +273,7 @@ def cold_chain(spins: int = 9) -> RedfieldModel:
 
 @dataclass
 class WireModel(RedfieldModel):
-    """This is a `RedfieldModel` of an XY chain, which also has a solution by free fermions.
+    """A `RedfieldModel` of an XY chain, which also has a solution by free fermions.
 
     The attributes ``xx`` and ``yy`` are its couplings, and ``field`` is its field.
     """

@@ -1,4 +1,4 @@
-"""This module holds the defaults of the solver's options, and checks the values that are given."""
+"""The defaults of the solver's options, and the checks of the values that are given."""
 
 import copy
 import difflib
@@ -78,7 +78,7 @@ def _is_foreign(key: Any, value: Any) -> bool:
 
 
 class DefaultCount(int):
-    """This integer marks a number of trajectories that the call left at its default."""
+    """A number of trajectories that the call left at its default."""
 
 
 def _read(key: str, value: Any) -> Any:
@@ -118,7 +118,7 @@ def _read(key: str, value: Any) -> Any:
 
 
 class Options(dict[str, Any]):
-    """This is a dictionary of options that checks whatever is put into it. None restores a default.
+    """A dictionary of options that checks whatever is put into it. None restores a default.
 
     The options of other solvers are not kept, but `unused` has their names.
     """

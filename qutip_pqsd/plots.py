@@ -1,4 +1,4 @@
-"""This module draws figures from arrays. It is the only one that needs matplotlib."""
+"""Figures, drawn from arrays. Nothing else needs matplotlib."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Curve(NamedTuple):
-    """A curve is one mean over time, with its error and any single runs and reference."""
+    """One mean over time, with its error and any single runs and reference."""
 
     label: str
     mean: np.ndarray

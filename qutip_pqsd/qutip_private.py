@@ -1,4 +1,4 @@
-"""This module holds every use of QuTiP's private names, which begin with an underscore."""
+"""Every use of QuTiP's private names, which begin with an underscore."""
 
 import inspect
 from itertools import islice

@@ -1,4 +1,4 @@
-"""This module says what counts as zero but for rounding, relative to the largest such number."""
+"""What counts as zero but for rounding, relative to the largest such number."""
 
 ROUNDING = 1e-14  # some fifty roundings, as one product or one diagonalisation leaves
 DERIVED_ROUNDING = 10 * ROUNDING  # after several of those in turn

@@ -42,7 +42,7 @@ def complex_normal(streams: np.ndarray, count: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Siblings:
-    """This is a range of `count` children of one SeedSequence, from the child `first` on.
+    """A range of `count` children of one SeedSequence, from the child `first` on.
 
     With first = -1 it stands for that SeedSequence itself.
     """
@@ -72,7 +72,7 @@ class Siblings:
 
 @dataclass(frozen=True)
 class Seeds:
-    """These are the seeds of a run, one for each trajectory, as a list of ranges."""
+    """The seeds of a run, one for each trajectory, as a list of ranges."""
 
     groups: list[Siblings]
 

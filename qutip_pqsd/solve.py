@@ -1,4 +1,4 @@
-"""This module defines `psdesolve`, which is a thin function over `PSDESolver`."""
+"""`psdesolve`, which is a thin function over `PSDESolver`."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""This module defines `PSDESolver`, which reads a call, runs it, and wraps the result."""
+"""`PSDESolver`, which reads a call, runs it, and wraps the result."""
 
 import copy
 import math
@@ -57,8 +57,8 @@ for _name in "integrator", "add_integrator", "avail_integrators":
     _ABSENT[_name] = "it does not use QuTiP's integrators. See the option `method`"
 
 
-class _Sample(NamedTuple):
-    """The trajectories from one initial state. A list of ntraj asks for several such samples."""
+class _Stratum(NamedTuple):
+    """The trajectories from one initial state. A list of ntraj asks for several strata."""
 
     start: Mixture
     ntraj: int
@@ -66,7 +66,7 @@ class _Sample(NamedTuple):
 
 
 class PSDESolver:
-    """This solver holds a master equation, to be unravelled many times or step by step.
+    """A master equation, to be unravelled many times or step by step.
 
     Parameters
     ----------
@@ -174,21 +174,21 @@ class PSDESolver:
             # 1. The arguments are checked.
             request = self._read_request(state, times, e_ops)
             goal = Goal.read(target_tol, len(request.observables))
-            samples = _samples(request.start, ntraj, seeds)
+            strata = _strata(request.start, ntraj, seeds)
             # 2. The equation becomes arrays.
             generator, window = self._tabulate(request, goal)
             job = self._detect(request.on(generator, window=window))
             unsaid = seeds is self._heterodyne is None and isinstance(ntraj, DefaultCount)
             if wants_only_mean(job, self._equation, unsaid):
                 job = replace(job, options=job.options | {"rank": "auto"})
-                samples = _samples(job.start, USUAL_NTRAJ, None)
+                strata = _strata(job.start, USUAL_NTRAJ, None)
         self._remind(job, getattr(state, "isket", False))
         report = examine(generator, job.space, times) if job.options["verify"] == "before" else None
 
         # 3. to 5. A plan is chosen, trajectories are run, and their errors are measured.
         parts: list[ResultData] = []
-        for left, (start, count, own_seeds) in zip(range(len(samples), 0, -1), samples):
-            now = time.time()  # each sample gets an equal share of the time that is left
+        for left, (start, count, own_seeds) in zip(range(len(strata), 0, -1), strata):
+            now = time.time()  # each stratum gets an equal share of the time that is left
             until = now + (deadline - now) / left
             run = Run(replace(job, start=start), goal, own_seeds, count, until, self._reminders)
             if not (data := self._complete(run, generator, now if parts else began)):
@@ -198,7 +198,7 @@ class PSDESolver:
                 break
 
         # 6. The result is built.
-        data = mixed(parts, job.start) if samples[1:] else parts[0]
+        data = mixed(parts, job.start) if strata[1:] else parts[0]
         result = PSDEResult(replace(data, report=report))
         if job.options["compare_mesolve"] and result.stats["end_condition"] != "interrupted":
             _compare(result)
@@ -355,14 +355,14 @@ class PSDESolver:
         super().__setattr__(name, value)
 
 
-def _samples(start: Mixture, ntraj: Any, seeds: Any) -> list[_Sample]:
+def _strata(start: Mixture, ntraj: Any, seeds: Any) -> list[_Stratum]:
     starts = stratify(start, ntraj)
     ends = np.cumsum([count for _, count in starts]).tolist()
     whole = read_seeds(seeds, ends[-1])
     if starts[1:]:
         whole.require(ends[-1])
     return [
-        _Sample(part, count, whole.part(end - count, min(end, len(whole))))
+        _Stratum(part, count, whole.part(end - count, min(end, len(whole))))
         for (part, count), end in zip(starts, ends)
     ]
 

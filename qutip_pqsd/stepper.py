@@ -1,4 +1,4 @@
-"""This module advances the single trajectory of `PSDESolver.start` and `PSDESolver.step`."""
+"""The single trajectory of `PSDESolver.start` and `PSDESolver.step`."""
 
 import math
 from dataclasses import replace
@@ -29,7 +29,7 @@ from .stepping.grid import make_steps
 
 
 class Stepper:
-    """A stepper holds one trajectory between calls, with the plan by which it is advanced.
+    """One trajectory between calls, with the plan by which it is advanced.
 
     Each plan is checked by the loop of `run`, on a few trial trajectories from the present state.
 
@@ -113,7 +113,7 @@ class Stepper:
         return plan.method(job, replace(plan, steps=make_steps(times, times, density)))
 
     def _converted(self, method: Method) -> Block:
-        """Return a copy of the trajectory, in the layout and the basis of this integrator."""
+        """Return a copy of the trajectory, in the layout and the basis of this method."""
         generator, old = method.generator, self.block
         if old and method is self._method and method.block.pure:
             return old.copy()

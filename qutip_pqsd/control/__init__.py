@@ -1,1 +1,1 @@
-"""This package decides which plan to run, measures its errors, and refines it or stops."""
+"""The choice of a plan, the measurement of its errors, and the decision to refine or stop."""

@@ -1,4 +1,4 @@
-"""This module measures the errors of a running plan, and compares them with what is allowed.
+"""The errors of a running plan, measured and compared with what is allowed.
 
 The manual's method page defines each of them, under "What the run measures".
 """
@@ -77,7 +77,7 @@ _ROUNDING_MARGIN = 10
 
 
 class Assessment(NamedTuple):
-    """An assessment holds the measured errors of a run.
+    """The measured errors of a run.
 
     Each factor in it is an error divided by what is allowed, so that up to 1 all is well.
     """
@@ -96,7 +96,7 @@ class Assessment(NamedTuple):
 
 
 class _Difference(NamedTuple):
-    """This is Richardson's estimate of the error of a mean, with its own standard error."""
+    """Richardson's estimate of the error of a mean, with its own standard error."""
 
     bias: np.ndarray
     noise: np.ndarray
@@ -131,7 +131,7 @@ class _Difference(NamedTuple):
 
 
 class Checks:
-    """This class measures the errors of one plan.
+    """The measurement of the errors of one plan.
 
     Called with a tally, it returns an `Assessment`.
     """

@@ -60,7 +60,7 @@ class _LenientReading(Reading):
 
 
 class _GammaTable:
-    """This is Gamma of one bath, on the frequencies from -2 to 2 of the scaled H.
+    """Gamma of one bath, on the frequencies from -2 to 2 of the scaled H.
 
     It is held on panels that resolve it, as the table of a spectrum is.
     """

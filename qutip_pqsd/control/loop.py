@@ -1,4 +1,4 @@
-"""This module is the loop behind `run` and `step`: plan, run, measure, and refine if needed."""
+"""The loop behind `run` and `step`: plan, run, measure, and refine if needed."""
 
 import math
 import time
@@ -26,7 +26,7 @@ _MUCH_SLOWER = 10  # a factor beyond the errors of the two estimates
 
 
 class Finished(NamedTuple):
-    """This is the part of a run that has finished, with its method and its measured errors."""
+    """The part of a run that has finished, with its method and its measured errors."""
 
     method: Method
     tally: Tally
@@ -35,7 +35,7 @@ class Finished(NamedTuple):
 
 
 class _Attempt:
-    """An attempt runs one plan. It stops early if it meets the goal, or needs refining."""
+    """One plan's trajectories, which stop early if they meet the goal or need refining."""
 
     def __init__(self, run: "Run", method: Method, may_refine: bool) -> None:
         self.run = run
@@ -76,7 +76,7 @@ class _Attempt:
 
 
 class Run:
-    """A run takes a job to its goal. However it ends, `finished` gives what has been done."""
+    """The way of one job to its goal. However it ends, `finished` gives what has been done."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""This module has the warnings that a solver gives only once.
+"""The warnings that a solver gives only once.
 
 They say where it differs from QuTiP's solvers, and where it could be faster.
 """
@@ -10,7 +10,7 @@ from ..errors import PSDEWarning, SpeedWarning, TrajectoryWarning, warn
 
 @dataclass
 class Reminders:
-    """This class gives each of those warnings, and remembers which it has given."""
+    """Each of those warnings, and a record of which have been given."""
 
     said: set[str] = field(default_factory=set)
 

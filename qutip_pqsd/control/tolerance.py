@@ -1,4 +1,4 @@
-"""This module defines the goal of a run: how small its error bars must be before it may stop."""
+"""The goal of a run: how small its error bars must be before it may stop."""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ MOST_WINDOW_SHARE = 0.75
 
 @dataclass(frozen=True)
 class Goal:
-    """A goal holds (atol, rtol) for each of the first observables, or None to run all of ntraj."""
+    """(atol, rtol) for each of the first observables, or None to run all of ntraj."""
 
     tolerances: np.ndarray | None = None
     given: bool = True  # whether the user set them. Otherwise they bound only the noise.

@@ -1,4 +1,4 @@
-"""This module combines the standard error of a mean with its other errors into an error bar."""
+"""The error bar of a mean, from its standard error and its other errors."""
 
 import math
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ def by_time(values: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Integral:
-    """This is the mean of a slow observable, from the integral of its drift, with its errors."""
+    """The mean of a slow observable, from the integral of its drift, with its errors."""
 
     moments: Moments
     step: np.ndarray  # the error of the step and of the quadrature
@@ -43,7 +43,7 @@ class Integral:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """This holds the errors of a run's means other than their standard errors.
+    """The errors of a run's means other than their standard errors.
 
     Each list has an array for each observable, with time along its first axis.
     """

@@ -65,7 +65,7 @@ def _tolerances(request: Request, goal: Goal) -> np.ndarray:
 
 
 class Candidate(NamedTuple):
-    """A candidate is the equation with windows of one width, and what is known of its error."""
+    """The equation with windows of one width, and what is known of its error."""
 
     generator: Generator
     error: Window
@@ -74,7 +74,7 @@ class Candidate(NamedTuple):
 
 
 class WindowGauge:
-    """This class builds the windows of one equation at any width, and measures their error."""
+    """The windows of one equation at any width, and the measurement of their error."""
 
     def __init__(
         self,

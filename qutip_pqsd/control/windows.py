@@ -1,4 +1,4 @@
-"""This module chooses the width of the windows, and warns if their error is too large."""
+"""The choice of the windows' width, and the warning if their error is too large."""
 
 import math
 

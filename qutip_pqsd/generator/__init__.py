@@ -1,1 +1,1 @@
-"""This package holds the master equation as arrays, in the types that every stage shares."""
+"""The master equation as arrays, in the types that every stage shares."""

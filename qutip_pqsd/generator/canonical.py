@@ -1,4 +1,4 @@
-"""This module puts a set of channels in canonical form, without building a superoperator.
+"""The canonical form of a set of channels, found without a superoperator.
 
 The traceless parts of the operators are written in an orthonormal basis of their span. The jump
 terms are then a small Hermitian matrix, whose eigenvalues are the canonical rates.

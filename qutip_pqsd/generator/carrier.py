@@ -1,4 +1,4 @@
-"""This module takes out of H the energies that are so large that their rounding hides the rest.
+"""The removal from H of energies that are so large that their rounding hides the rest.
 
 Beside an optical frequency, a rate of 1/s is below the last digit. But terms that turn at such
 frequencies average out, and what is left commutes with the large part of H, the carrier. So the

@@ -114,7 +114,7 @@ def _least(series: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 class Signal(NamedTuple):
-    """A signal is a function of time that the pieces of a table must resolve."""
+    """A function of time that the pieces of a table must resolve."""
 
     name: str
     evaluate: Callable[[np.ndarray], np.ndarray]  # times -> (times, columns)

@@ -1,4 +1,4 @@
-"""This module holds sums of operators that each act on a few subsystems, as small matrices.
+"""Sums of operators that each act on a few subsystems, as small matrices.
 
 Subsystems are called sites here, and are numbered as in the `dims` of a Qobj.
 """

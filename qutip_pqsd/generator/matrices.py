@@ -1,4 +1,4 @@
-"""This module has helpers for matrices, which are sparse or dense, and real where they can be."""
+"""Helpers for matrices, which are sparse or dense, and real where they can be."""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -17,7 +17,7 @@ _HERMITIAN = 1e-10, 1e-14  # the defect allowed, of the traceless part and of th
 
 
 class Snapshot(NamedTuple):
-    """A snapshot is the equation at one time: H, the jump operators and their rates."""
+    """The equation at one time: H, the jump operators and their rates."""
 
     H: sp.csr_array
     ops: list[sp.csr_array]

@@ -1,4 +1,4 @@
-"""This module describes the Hilbert space, and converts between arrays and Qobj."""
+"""The Hilbert space, and conversions between arrays and Qobj."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +14,7 @@ from .. import qutip_private
 
 @dataclass(frozen=True)
 class Space:
-    """A space holds the dims of the system, and any limits on its number of excitations.
+    """The dims of the system, and any limits on its number of excitations.
 
     `excitations` is the limit on the whole. If only some factors have one, it lists for each factor
     the number of its subsystems and their limit, or None.

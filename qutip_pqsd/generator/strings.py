@@ -1,4 +1,4 @@
-"""This module expands an operator in products of one-site operators, such as Pauli strings.
+"""The expansion of an operator in products of one-site operators, such as Pauli strings.
 
 A site of dimension d has d^2 letters, which are orthonormal under the trace over d. Letter a d + b
 is sqrt(d) |a><b| for a != b. The others are diagonal: letter 0 is the identity, and the rest have
@@ -41,7 +41,7 @@ def _interleaved(dims: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class Strings:
-    """This is an operator as a sum of strings, each with its letters and its coefficient."""
+    """An operator as a sum of strings, each with its letters and its coefficient."""
 
     dims: list[int]
     letters: np.ndarray  # (strings, sites)

@@ -1,4 +1,4 @@
-"""This module converts between a superoperator and its H and channels, by the Choi matrix.
+"""Conversions between a superoperator and its H and channels, by the Choi matrix.
 
 QuTiP stacks columns, so <i|G[|k><l|]|j> is entry (j n + i, l n + k) of a superoperator. It is
 entry (i n + k, j n + l) of the Choi matrix, in which L rho L+ is the outer product of L's rows.

@@ -1,1 +1,1 @@
-"""This package checks the arguments of a call, in any of QuTiP's forms, and converts them."""
+"""The arguments of a call, checked and converted from any of QuTiP's forms."""

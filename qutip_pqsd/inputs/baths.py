@@ -1,4 +1,4 @@
-"""This module reads ``a_ops``, whose entries are couplings and spectra as brmesolve takes them."""
+"""The argument ``a_ops``, whose entries are couplings and spectra as brmesolve takes them."""
 
 import inspect
 import re
@@ -31,7 +31,7 @@ _FREQUENCIES = {"w", "omega", "ω", "freq", "frequency", "nu", "energy"}
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """A spectrum is a bath's S(w), as a function of a time and an array of frequencies.
+    """A bath's S(w), as a function of a time and an array of frequencies.
 
     For a bath that is given by its correlation function, `function` is that, and takes times.
     """

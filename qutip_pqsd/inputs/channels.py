@@ -1,4 +1,4 @@
-"""This module reads the lists of channels, and tells a rate from an amplitude."""
+"""The lists of channels, in which a rate has to be told from an amplitude."""
 
 import numbers
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from .varying import Context, Function, Scalar, Varying, read_operator, read_sca
 
 
 class GivenChannel(NamedTuple):
-    """A channel is a jump operator L with its signed rate c. Either may depend on time."""
+    """A jump operator L with its signed rate c. Either may depend on time."""
 
     op: Varying
     rate: float | Scalar

@@ -1,4 +1,4 @@
-"""This module reduces QuTiP's environments to exponents, a spectrum or a correlation function.
+"""QuTiP's environments, reduced to exponents, a spectrum or a correlation function.
 
 The conventions are QuTiP's. The spectrum S(w) is the integral of C(t) exp(i w t) over all t, and a
 spectral density J at the temperature T has S(w) = 2 J(|w|) / |1 - exp(-w / T)|.
@@ -24,7 +24,7 @@ _ANALYTIC = qutip.DrudeLorentzEnvironment, qutip.OhmicEnvironment, qutip.UnderDa
 
 
 class Exponents(NamedTuple):
-    """This is a correlation function that is a sum of exponentials, sum_k c_k exp(-nu_k t)."""
+    """A correlation function that is a sum of exponentials, sum_k c_k exp(-nu_k t)."""
 
     c: np.ndarray
     nu: np.ndarray
@@ -36,7 +36,7 @@ class Exponents(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """A profile is a bath's function together with its range, outside which it is zero.
+    """A bath's function together with its range, outside which it is zero.
 
     It is a spectrum S(w) or a spectral density J(w), or if `in_time` a correlation function C(t).
     """

@@ -1,4 +1,4 @@
-"""This module collects all the terms of a call into one checked `Equation`."""
+"""All the terms of a call, as one checked `Equation`."""
 
 import numbers
 import time
@@ -18,7 +18,7 @@ _DEFAULT_CUTOFF = 0.1  # brmesolve's
 
 
 class Approximation(NamedTuple):
-    """These are the keywords of a call that say which Redfield equation is meant."""
+    """The keywords of a call that say which Redfield equation is meant."""
 
     sec_cutoff: float = _DEFAULT_CUTOFF
     lamb_shift: bool = False
@@ -32,7 +32,7 @@ class Approximation(NamedTuple):
 
 @dataclass
 class Equation:
-    """This is the master equation as the user gave it, with its functions not yet tabulated."""
+    """The master equation as the user gave it, with its functions not yet tabulated."""
 
     space: Space
     H: Varying
@@ -125,7 +125,7 @@ def _require_windows(equation: Equation) -> None:
 
 
 def read_approximation(
-    sec_cutoff: Any, lamb_shift: Any, bath_memory: Any, window: Any = None
+    sec_cutoff: Any, lamb_shift: Any, bath_memory: Any = False, window: Any = None
 ) -> Approximation:
     """Check the keywords that choose the Redfield equation, and fill in their defaults."""
     for name, value in ("lamb_shift", lamb_shift), ("bath_memory", bath_memory):

@@ -1,4 +1,4 @@
-"""This module reads ``e_ops``, whose entries are operators or functions of the state."""
+"""The argument ``e_ops``, whose entries are operators or functions of the state."""
 
 import inspect
 from collections.abc import Callable
@@ -25,7 +25,7 @@ _PHASE = 1e-6  # the relative change with a ket's phase that draws a warning
 
 @dataclass
 class Callback:
-    """A callback is a user's function f(t, state) in ``e_ops``, with checks on its values."""
+    """A user's function f(t, state) in ``e_ops``, with checks on its values."""
 
     name: str
     function: Callable[..., Any]
@@ -77,7 +77,7 @@ class Callback:
 
 @dataclass(frozen=True)
 class Observable:
-    """An observable is one entry of ``e_ops``.
+    """One entry of ``e_ops``.
 
     It is an operator with its coefficients at the output times, or else a callback.
     """

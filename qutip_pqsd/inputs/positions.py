@@ -1,4 +1,4 @@
-"""This module finds out what each positional argument is.
+"""The meaning of each positional argument.
 
 QuTiP's solvers order them differently.
 """

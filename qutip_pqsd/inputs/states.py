@@ -21,7 +21,7 @@ _NORMALISED, NEGATIVE = 1e-6, 1e-7
 
 @dataclass(frozen=True)
 class Mixture:
-    """A mixture is the initial operator, written as sum_k probabilities[k] |k><k|.
+    """The initial operator, written as sum_k probabilities[k] |k><k|.
 
     Unless it is a state, those numbers may be negative or complex.
     """

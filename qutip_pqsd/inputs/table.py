@@ -1,4 +1,4 @@
-"""This module writes operators that depend on time as constant matrices times coefficients.
+"""Operators that depend on time, written as constant matrices times coefficients.
 
 The values of each coefficient at a list of times are one column of a `Table`.
 """
@@ -20,7 +20,7 @@ COMPUTED = 1e-10  # what the terms may leave out of a function that comes from a
 
 
 class _Basis:
-    """This is an orthonormal basis for the values of a matrix function, which grows as needed.
+    """An orthonormal basis for the values of a matrix function, which grows as needed.
 
     If `real`, so are its coefficients, and the terms of a Hermitian function are Hermitian.
     """
@@ -90,7 +90,7 @@ def _overlaps(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 
 class Table:
-    """A table holds the coefficients of an equation at a list of times, one in each column.
+    """The coefficients of an equation at a list of times, one in each column.
 
     Column 0 is the constant 1. The sources are the user's functions of time.
     """

@@ -1,4 +1,4 @@
-"""This module reads one operator or coefficient, in any of QuTiP's time-dependent forms."""
+"""One operator or coefficient, read from any of QuTiP's time-dependent forms."""
 
 import cmath
 import numbers
@@ -17,7 +17,7 @@ from ..generator.space import Space, to_csr
 
 
 class Context(NamedTuple):
-    """A context holds the args and the times that QuTiP needs to build a coefficient."""
+    """The args and the times that QuTiP needs to build a coefficient."""
 
     args: dict[str, Any]
     tlist: np.ndarray | None
@@ -31,7 +31,7 @@ def _failure(name: str, t: float, error: Exception | None = None) -> ValueError:
 
 @dataclass(frozen=True, eq=False)
 class Scalar:
-    """A scalar is a user's function from a time to a number, with a name for error messages."""
+    """A user's function from a time to a number, with a name for error messages."""
 
     name: str
     function: Callable[..., complex]
@@ -52,7 +52,7 @@ class Scalar:
 
 @dataclass(frozen=True, eq=False)
 class Function:
-    """This is a user's function from a time to a matrix, with a name for error messages."""
+    """A user's function from a time to a matrix, with a name for error messages."""
 
     name: str
     function: Callable[..., sp.csr_array]
@@ -70,7 +70,7 @@ class Function:
 
 @dataclass(frozen=True)
 class Varying:
-    """This is an operator that may depend on time, in the form in which the user gave it.
+    """An operator that may depend on time, in the form in which the user gave it.
 
     Its value is constant + sum of matrix * scalar(t) + sum of function(t).
     """

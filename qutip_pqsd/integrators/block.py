@@ -21,7 +21,7 @@ BasisChange = Callable[[np.ndarray], np.ndarray]  # a change of basis, acting on
 
 
 class States(NamedTuple):
-    """These are the states of a block, in a form that does not depend on its integrator.
+    """The states of a block, in a form that does not depend on its method.
 
     The state of trajectory b is sum_k coefficients[b, k] |vectors[:, b, k]><duals[:, b, k]|.
     """
@@ -67,7 +67,7 @@ class States(NamedTuple):
 
 
 class Block:
-    """A block is a set of trajectories that are stepped together.
+    """A set of trajectories that are stepped together.
 
     Each has a state, and the numbers that ``kernels/scalars.py`` lists.
     """
@@ -153,7 +153,7 @@ class Block:
         return np.zeros((self.count, 0, 2) if heterodyne else (self.count, 0))
 
     def violation(self) -> tuple[float, States, float]:
-        """Return the time, state and eigenvalue at which a strict integrator stopped."""
+        """Return the time, state and eigenvalue at which a strict method stopped."""
         times = self.read(scalars.FIRST_TIME)
         k, (vectors, coefficients, duals) = int(times.argmin()), self.operators()
         state = States(
@@ -168,7 +168,7 @@ def draw_kets(keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> 
 
 
 class KetBlock(Block):
-    """This block holds normalised kets, in packs of eight as the kernels take them."""
+    """Normalised kets, in packs of eight as the kernels take them."""
 
     pure = True
 

@@ -1,4 +1,4 @@
-"""This module holds trajectories of higher rank, and the random cut that restores their rank.
+"""Trajectories of higher rank, and the random cut that restores their rank.
 
 A trajectory is rho = V diag(signs) V+, and V is called its factor. The cut is described in the
 manual's method page, under "Higher ranks".
@@ -20,7 +20,7 @@ _SUMMED_ROWS = 2**14  # that BLAS adds up at once. Beyond, the sum goes on in do
 
 
 class Cut(NamedTuple):
-    """A cut gives the new columns as combinations of the eigenvectors, with a sign for each."""
+    """The new columns as combinations of the eigenvectors, with a sign for each."""
 
     mixing: np.ndarray  # (trajectories, eigenvalues, rank)
     signs: np.ndarray
@@ -69,7 +69,7 @@ def _cholesky(gram: np.ndarray, rounding: float) -> np.ndarray:
 
 
 class Eigensystem:
-    """This is the eigendecomposition of Z diag(signs) Z+ for each trajectory.
+    """The eigendecomposition of Z diag(signs) Z+ for each trajectory.
 
     The eigenvectors are not formed, since only a few combinations of them are needed.
     """
@@ -117,7 +117,7 @@ class Eigensystem:
 
 
 class FactorBlock(Block):
-    """This block holds trajectories V diag(signs) V+. The weight of each is its trace."""
+    """Trajectories V diag(signs) V+. The weight of each is its trace."""
 
     cuts = True
 

@@ -1,4 +1,4 @@
-"""This module steps small systems with the master equation's own propagator.
+"""The step of a small system, by the master equation's own propagator.
 
 So the step adds no error to the mean, beyond that of the propagator itself. The draw that follows
 each step is stated in ``kernels/dense.py``.
@@ -112,7 +112,7 @@ def _decay(rank: int) -> float:
 
 
 class Dense(_ByPropagators):
-    """This integrator applies the propagator to |psi><psi|, and draws a ket with that mean."""
+    """The method that applies the propagator to |psi><psi|, and draws a ket with that mean."""
 
     def __init__(self, job: Job, plan: Plan) -> None:
         super().__init__(job, plan)
@@ -174,7 +174,7 @@ class Dense(_ByPropagators):
 
 
 class DenseCut(_ByPropagators):
-    """This integrator applies the propagator to a state of higher rank, and then cuts it."""
+    """The method that applies the propagator to a state of higher rank, and then cuts it."""
 
     block = FactorBlock
 

@@ -1,4 +1,4 @@
-"""This module applies the dissipator to the columns of factors, in groups of channels."""
+"""The dissipator applied to the columns of factors, in groups of channels."""
 
 import math
 from collections.abc import Iterator
@@ -97,7 +97,7 @@ class Group:
 
 
 class Dissipation:
-    """This class makes the groups of a generator at any time. Constant ones are made only once."""
+    """The groups of a generator at any time. Constant ones are made only once."""
 
     def __init__(
         self, generator: Generator, skipped: int, dense: bool | None, single: bool

@@ -1,4 +1,4 @@
-"""This module steps a trajectory rho = V diag(signs) V+ of a large system, at any rank.
+"""The step of a trajectory rho = V diag(signs) V+ of a large system, at any rank.
 
 Between two half steps under H, each group of channels acts as
 
@@ -113,7 +113,7 @@ def rounding_in_single(generator: Generator, steps: Steps) -> float:
 
 
 class Factor(Split):
-    """This integrator takes the step above, with NumPy arrays that hold a whole block."""
+    """The method that takes the step above, with NumPy arrays that hold a whole block."""
 
     name, block, batch = "sparse", FactorBlock, 2
     dense: bool | None = None  # the form of its operators, or None for the faster
@@ -223,7 +223,7 @@ class Factor(Split):
         return costs.COPIES * (rank * (4 * applied + turning) + cuts * cutting) + cuts * calls
 
     def _detector(self, job: Job) -> Sparse:
-        """Return an integrator for the monitored channels.
+        """Return a method for the monitored channels.
 
         It treats the factor V as one ket of length n K, on which each L acts from the left, so the
         method for pure states applies.

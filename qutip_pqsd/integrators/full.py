@@ -1,6 +1,6 @@
-"""This module integrates the density matrix itself, which is the one trajectory at full rank.
+"""The methods for the density matrix itself, which is the one trajectory at full rank.
 
-Each integrator here also carries a coarser solution, whose steps are twice as long.
+Each method here also carries a coarser solution, whose steps are twice as long.
 """
 
 import math
@@ -43,7 +43,7 @@ def working_bytes(n: int) -> float:
 
 
 class DensityBlock(Block):
-    """This block holds one density matrix."""
+    """One density matrix."""
 
     def __init__(self, keys: np.ndarray, rho: np.ndarray) -> None:
         super().__init__(keys[:1])
@@ -165,7 +165,7 @@ class FullRank(Method):
 
 
 class Integrated(FullRank):
-    """This integrator solves the operator form by a Runge-Kutta method, in any dimension."""
+    """The operator form, solved by a Runge-Kutta method in any dimension."""
 
     eigenbasis = True  # whether it may go to the eigenbasis of H
     dense: bool | None = None  # the form of its operators, or None for the faster
@@ -235,7 +235,7 @@ class IntegratedDense(Integrated):
 
 
 class Propagated(FullRank):
-    """This integrator applies the propagators of the dense method, for a small system.
+    """The propagators of the dense method, applied to the density matrix of a small system.
 
     No rate is too fast for it.
     """

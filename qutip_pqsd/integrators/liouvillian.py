@@ -1,4 +1,4 @@
-"""This module writes the generator as a real superoperator, and computes its propagators.
+"""The generator as a real superoperator, and its propagators.
 
 The coordinates are those of the dense kernel: entry (i, i), and for i < j sqrt(2) times the real
 part of entry (i, j) at (i, j) and of its imaginary part at (j, i).
@@ -51,7 +51,7 @@ def from_coordinates(x: np.ndarray, n: int) -> np.ndarray:
 
 
 class Superoperators:
-    """This class gives the generator as a real n^2 x n^2 matrix, at many times at once."""
+    """The generator as a real n^2 x n^2 matrix, at many times at once."""
 
     def __init__(self, generator: Generator) -> None:
         self.generator, self.speed, n = (
@@ -310,7 +310,7 @@ def paired_propagators(
 
 
 class Exact(NamedTuple):
-    """These are the propagators of a plan, with the size of their measured error."""
+    """The propagators of a plan, with the size of their measured error."""
 
     propagators: np.ndarray
     rows: np.ndarray  # for each step, which of them

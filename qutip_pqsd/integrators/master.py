@@ -1,4 +1,4 @@
-"""This module poses the master equation as a problem for the Runge-Kutta solver.
+"""The master equation as a problem for the Runge-Kutta solver.
 
 If the diagonal of H is its larger part, that part is treated exactly, by going to its frame.
 """
@@ -32,7 +32,7 @@ def seconds(generator: Generator, span: float, tolerance: float) -> float:
 
 
 class MasterEquation:
-    """This is the `Problem` for the flattened density matrix, between the two times in `ends`."""
+    """The `Problem` for the flattened density matrix, between the two times in `ends`."""
 
     def __init__(
         self,

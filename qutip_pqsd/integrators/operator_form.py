@@ -35,7 +35,7 @@ def slope_seconds(generator: Generator) -> float:
 
 
 class OperatorForm:
-    """This class computes G[rho] for a Hermitian rho, with `energies` taken off the diagonal of H.
+    """G[rho] for a Hermitian rho, with `energies` taken off the diagonal of H.
 
     The products are in single precision if `single` allows it and H is dense too. `dtype` tells.
     """

@@ -1,4 +1,4 @@
-"""This module computes the evolution under H alone, in the split methods.
+"""The evolution under H alone, in the split methods.
 
 A split step is half a step under H, then a kick by the dissipator, and then the other half. The
 stretch under H between two kicks is called a leg.
@@ -134,7 +134,7 @@ def propagators(
 
 
 class UnitarySteps:
-    """This class applies the same exponentials as the sparse kernel, to an array of columns."""
+    """The same exponentials as those of the sparse kernel, for an array of columns."""
 
     def __init__(
         self,

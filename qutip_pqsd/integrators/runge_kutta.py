@@ -1,4 +1,4 @@
-"""This module is an adaptive Runge-Kutta solver that also measures its global error.
+"""An adaptive Runge-Kutta solver that also measures its global error.
 
 One controller accepts or rejects the steps of a coarse solution, as in Hairer, Nørsett and Wanner,
 Solving Ordinary Differential Equations I, section II.4. A fine solution takes each accepted step in
@@ -22,7 +22,7 @@ _SAFETY, _SHRINK, _GROW = 0.9, 0.2, 10.0
 
 
 class Formula(NamedTuple):
-    """A formula is the Butcher tableau of a Runge-Kutta method, with its interpolant.
+    """The Butcher tableau of a Runge-Kutta method, with its interpolant.
 
     The last of the `stages` is the slope at the step's end. Any later rows serve only to
     interpolate.
@@ -56,7 +56,7 @@ FIFTH, EIGHTH = _fifth(), _eighth()
 
 
 class Problem(Protocol):
-    """A problem is a linear differential equation for a flat complex array, with tolerances."""
+    """A linear differential equation for a flat complex array, with tolerances."""
 
     formula: Formula
     atol: float
@@ -76,7 +76,7 @@ class Problem(Protocol):
 
 
 class _Step:
-    """This is the last step of one solution, from `start` at the time t to `y` at `end`."""
+    """The last step of one solution, from `start` at the time t to `y` at `end`."""
 
     def __init__(self, problem: Problem, t: float, y: np.ndarray) -> None:
         self.problem, self.formula = problem, problem.formula
@@ -129,7 +129,7 @@ class _Step:
 
 
 class Controller:
-    """A controller advances a coarse and a fine solution as far as they are asked for."""
+    """A coarse and a fine solution, which advance as far as they are asked for."""
 
     def __init__(self, problem: Problem, t: float, fine: np.ndarray, coarse: np.ndarray) -> None:
         self.problem = problem

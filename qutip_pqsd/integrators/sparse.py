@@ -1,4 +1,4 @@
-"""This module prepares the tables with which the sparse kernels step kets."""
+"""The method that steps kets in the sparse kernels, with the tables that those need."""
 
 from functools import partial
 
@@ -46,7 +46,7 @@ def alternate(widths: np.ndarray) -> np.ndarray:
 
 
 class Sparse(Split):
-    """This method steps kets by sparse products, with H and the channels taken in turn.
+    """The method that steps kets by sparse products, with H and the channels taken in turn.
 
     The kick of the channels is stated in ``kernels/measure.py``, or for a negative rate in
     ``kernels/signed.py``.

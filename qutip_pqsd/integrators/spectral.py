@@ -1,4 +1,4 @@
-"""This module is the paper's algorithm in plain NumPy, which diagonalises W at every step.
+"""The paper's algorithm in plain NumPy, which diagonalises W at every step.
 
     dpsi = A psi dt + sum_k sqrt(lambda_k) phi_k dxi_k
 
@@ -24,7 +24,7 @@ _PER_RADIAN = 20  # steps under a varying H, which is read only at their midpoin
 
 
 class Spectral(Split):
-    """This integrator takes Euler steps of the equation above. It is the tests' reference."""
+    """Euler steps of the equation above, which serve as the tests' reference."""
 
     name, order = "spectral", 1
 

@@ -1,4 +1,4 @@
-"""This package holds all the compiled code.
+"""All the compiled code.
 
 A kernel for kets reads as code for one trajectory, and runs a pack of eight: see ``lanes.py``.
 """

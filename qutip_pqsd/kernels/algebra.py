@@ -1,4 +1,4 @@
-"""This module has vectors, small Hermitian matrices and random numbers for a pack."""
+"""Vectors, small Hermitian matrices and random numbers for a pack."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""This module has the kernels that apply a sparse matrix to many columns at once.
+"""The kernels that apply a sparse matrix to many columns at once.
 
 The columns are real views of complex matrices, in single or double precision. A sparse matrix is
 the three arrays of its compressed rows, and its entries are real where they can be.

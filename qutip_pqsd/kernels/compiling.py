@@ -1,4 +1,4 @@
-"""This module compiles the kernels, caches them on disk, and tells the user of the wait."""
+"""Compilation of the kernels, their cache on disk, and the notice of the wait."""
 
 import hashlib
 import sys
@@ -37,7 +37,7 @@ def _fingerprint() -> str:
 
 
 class _Announcer(event.Listener):
-    """This listener says once that Numba is compiling. Loading from the cache raises no event."""
+    """A listener that says once that Numba is compiling. The cache raises no event."""
 
     said = False
 

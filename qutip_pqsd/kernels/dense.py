@@ -1,4 +1,4 @@
-"""This kernel steps a small system: it propagates |psi><psi|, and draws a ket with that mean.
+"""The step of a small system: it propagates |psi><psi|, and draws a ket with that mean.
 
     exp(h G)[|psi><psi|] = sum_k p_k |k><k|,      psi' = sum_k sqrt(p_k) exp(i theta_k) |k>
 
@@ -50,7 +50,7 @@ ROOT2 = math.sqrt(2.0)
 
 
 class Tables(NamedTuple):
-    """These are the superoperators of each step, in the coordinates above.
+    """The superoperators of each step, in the coordinates above.
 
     A table of one row serves every step.
     """

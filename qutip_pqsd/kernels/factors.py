@@ -1,4 +1,4 @@
-"""This module has the kernels for higher ranks: the random cut, and passes over a factor."""
+"""The kernels for higher ranks: the random cut, and passes over a factor."""
 
 import math
 

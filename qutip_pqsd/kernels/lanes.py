@@ -1,4 +1,4 @@
-"""This module defines numbers that hold one value, or lane, for each trajectory of a pack.
+"""Numbers that hold one value, or lane, for each trajectory of a pack.
 
 This teaches Numba three types: `Real`, `Complex` and `Mask`. Each is WIDTH lanes of an LLVM
 vector, and mixes with plain scalars in ordinary arithmetic. So a kernel is written for one
@@ -55,7 +55,7 @@ def allocate(*shape: int) -> np.ndarray:
 
 
 class _Lanes(types.Type):
-    """This is the Numba type of a pack of real numbers, complex numbers or truth values."""
+    """The Numba type of a pack of real numbers, complex numbers or truth values."""
 
     def __init__(self, kind: str) -> None:
         self.kind = kind
@@ -64,7 +64,7 @@ class _Lanes(types.Type):
 
 @register_model(_Lanes)
 class _Model(models.PrimitiveModel):
-    """This tells Numba how a pack is laid out in LLVM's vectors."""
+    """The layout of a pack in LLVM's vectors, for Numba."""
 
     def __init__(self, manager: Any, numba_type: _Lanes) -> None:
         super().__init__(manager, numba_type, _LAYOUTS[numba_type.kind])

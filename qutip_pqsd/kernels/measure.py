@@ -1,4 +1,4 @@
-"""This module applies one channel of positive rate, as a short measurement with a Gaussian outcome.
+"""The kick of one channel of positive rate: a short measurement with a Gaussian outcome.
 
 With tau = rate * h, D = exp(-tau L+ L / 4), l = <L> and K = L - l, the outcome xi gives
 

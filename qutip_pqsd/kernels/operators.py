@@ -1,4 +1,4 @@
-"""This module holds many sparse operators in one set of arrays, and applies them to a pack."""
+"""Many sparse operators in one set of arrays, and their products with a pack."""
 
 import math
 from typing import NamedTuple
@@ -28,7 +28,7 @@ KET_ERROR, NOISE_ERROR, SQUARE_ERROR = 1e-6, 1e-5, 1e-4
 
 
 class OperatorStack(NamedTuple):
-    """A stack holds operators in CSR form. One that varies is a sum of terms on one pattern."""
+    """Operators in CSR form. One that varies is a sum of terms on one pattern."""
 
     indptr: np.ndarray  # (operators, n + 1), pointing into `indices` and `values`
     indices: np.ndarray

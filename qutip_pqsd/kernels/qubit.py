@@ -1,4 +1,4 @@
-"""This kernel is the step of ``dense.py`` in closed form for two levels, where W is a number.
+"""The step of ``dense.py`` in closed form for two levels, where W is a number.
 
 The state is a Bloch vector (c, z), with c = 2 rho_01. Propagating it gives a vector of length r.
 If r <= 1, the new state is a uniform point of the circle on the sphere that has it as its centre.

@@ -1,4 +1,4 @@
-"""This module holds neighbouring entries of a row of complex numbers in vector registers.
+"""Neighbouring entries of a row of complex numbers in vector registers.
 
 This teaches Numba one type, `Strip`. Rows are real views of complex arrays, in single or double
 precision. A sum of strips stays in registers, where a loop over the entries would store each
@@ -17,7 +17,7 @@ _FUSE = ("contract",)
 
 
 class _Strip(types.Type):
-    """This is the Numba type of a strip: so many real numbers of one precision."""
+    """The Numba type of a strip: so many real numbers of one precision."""
 
     def __init__(self, dtype: Any, length: int) -> None:
         self.dtype, self.length = dtype, length
@@ -26,7 +26,7 @@ class _Strip(types.Type):
 
 @register_model(_Strip)
 class _Model(models.PrimitiveModel):
-    """This tells Numba that a strip is one LLVM vector."""
+    """The layout of a strip as one LLVM vector, for Numba."""
 
     def __init__(self, manager: Any, strip: _Strip) -> None:
         element = manager.lookup(strip.dtype).get_value_type()

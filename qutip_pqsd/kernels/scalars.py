@@ -1,4 +1,4 @@
-"""This module lists the numbers that each trajectory carries besides its state, one in each row.
+"""The numbers that each trajectory carries besides its state, one in each row.
 
 KEY: the 64 bits of its random stream.
 WEIGHT: its signed weight, which above rank 1 is its trace.

@@ -1,4 +1,4 @@
-"""This module applies all channels together to a ket, as is needed when a rate is negative.
+"""The kick of all channels together on a ket, as is needed when a rate is negative.
 
 Freeze l_j = <L_j>, let J[rho] = sum_j c_j (L_j - l_j) rho (L_j - l_j)+, and let E be half a step
 of the dissipative drift. With a = E psi, the step is, to second order,
@@ -54,7 +54,7 @@ Spectrum = tuple[int, Real, Real, Real]
 
 
 class Span(NamedTuple):
-    """A span holds the matrix sum_j weights_j |v_j><v_j|, and room to diagonalise it."""
+    """The matrix sum_j weights_j |v_j><v_j|, and room to diagonalise it."""
 
     vectors: Packs  # (m + 1, n)
     weights: Packs

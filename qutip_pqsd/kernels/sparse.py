@@ -1,4 +1,4 @@
-"""These kernels step the kets of a large system, by evolving under H between the channels' kicks.
+"""The step of kets of a large system, which evolve under H between the channels' kicks.
 
 In the stack, operator 0 is H, operators 1..m are the channels, and any after them are propagators.
 """
@@ -20,7 +20,7 @@ _H = np.int64(0)
 
 
 class Propagators(NamedTuple):
-    """These are the exponentials of H.
+    """The exponentials of H.
 
     Those of step s are starts[2s]..starts[2s+2], around its kick.
     """
@@ -34,7 +34,7 @@ class Propagators(NamedTuple):
 
 
 class Kicks(NamedTuple):
-    """These are the channels at the middle of each step. A table of one row serves every step."""
+    """The channels at the middle of each step. A table of one row serves every step."""
 
     times: np.ndarray
     widths: np.ndarray

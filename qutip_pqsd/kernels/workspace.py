@@ -1,4 +1,4 @@
-"""This module allocates the working arrays for the steps on factors.
+"""The working arrays for the steps on factors.
 
 Memory that is fresh from the system is zeroed page by page, which would take a fifth to a third of
 a step. So the arrays of one step are used again in the next.

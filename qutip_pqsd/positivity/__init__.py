@@ -1,1 +1,1 @@
-"""This package computes the rate operator, and decides whether it is positive at every state."""
+"""The rate operator, and the verdict on whether it is positive at every state."""

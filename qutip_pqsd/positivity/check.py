@@ -1,4 +1,4 @@
-"""This module decides P-divisibility, by looking for a witness and then for a proof.
+"""The verdict on P-divisibility, from a search for a witness and then for a proof.
 
 The manual's method page describes both, under "Verification".
 """
@@ -17,7 +17,7 @@ from ..inputs.equation import read_approximation, read_equation
 from ..inputs.states import read_duration, read_times
 from ..stepping.features import SMOOTH, panels
 from . import proof
-from .intervals import Outcome
+from .intervals import Examination
 from .report import DivisibilityReport, Witness
 from .search import least_qubit_rates
 from .survey import STARTS, Survey
@@ -79,7 +79,7 @@ def _verdict(survey: Survey) -> tuple[bool | None, str]:
         if varies:
             ops = np.array([op.toarray() for op in survey.matrices.operators()])
             outcome = survey.certify(lambda A: least_qubit_rates(A, ops), True, _CHEAP_CELLS / 16)
-            proved = outcome == Outcome(None, True)
+            proved = outcome == Examination(None, True)
     elif n > proof.LARGEST:
         return (
             None,
@@ -100,7 +100,7 @@ def _verdict(survey: Survey) -> tuple[bool | None, str]:
             return out
 
         if varies:
-            proved = survey.certify(margin, True, _PROVED_CELLS) == Outcome(None, True)
+            proved = survey.certify(margin, True, _PROVED_CELLS) == Examination(None, True)
         else:
             proved = prover.proves(survey.form(min(survey.minima)), generator.precision)
     else:

@@ -1,4 +1,4 @@
-"""This module extends a verdict from single times to every time between them.
+"""The extension of a verdict from single times to every time between them.
 
 The dissipator is a Hermitian matrix over the span of its operators, and on each piece of the table
 that matrix is a polynomial in time. A polynomial stays within the convex hull of its Bernstein
@@ -28,7 +28,7 @@ _FAILS, _PASSES = 2, 3  # tolerances: below the first at a node, and above the s
 
 
 class Kossakowski:
-    """This class gives the Kossakowski matrix A of a generator, at many times at once.
+    """The Kossakowski matrix A of a generator, at many times at once.
 
     The jump terms are sum_ab A_ab F_a rho F_b+, for orthonormal traceless F. A pair adds y x+ +
     x y+, where x and y are the coordinates of X and Y. No operator is formed at any time.
@@ -61,8 +61,8 @@ class Kossakowski:
         )
 
 
-class Outcome(NamedTuple):
-    """This is what an examination of all times has found."""
+class Examination(NamedTuple):
+    """What an examination of all times has found."""
 
     failure: float | None  # the earliest time that was found to fail
     complete: bool  # whether all earlier times passed
@@ -74,7 +74,7 @@ def certify(
     tolerance: Callable[[np.ndarray], np.ndarray],
     end: float,
     budget: float,
-) -> Outcome:
+) -> Examination:
     """Examine the times up to `end`, in at most `budget` cells."""
     breaks = matrices.generator.curves.breaks
     narrowest = 1e-12 * np.ptp(breaks) + 64 * np.spacing(np.abs(breaks).max())
@@ -104,4 +104,4 @@ def certify(
         return marks & wide
 
     bisect(breaks, is_doubtful)
-    return Outcome(failure, budget >= 0)
+    return Examination(failure, budget >= 0)

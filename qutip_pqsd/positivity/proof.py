@@ -1,4 +1,4 @@
-"""This module looks for a proof that the rate operator W is positive at every state.
+"""The search for a proof that the rate operator W is positive at every state.
 
 Let C be the Choi matrix of the channels, Pi the projector away from the identity, and ^T the
 partial transpose. For Q >= 0, the rate is at least the least eigenvalue of Pi (C - Q^T) Pi: what
@@ -23,7 +23,7 @@ def _positive_part(matrix: np.ndarray) -> np.ndarray:
 
 
 class Prover:
-    """A prover searches for the matrix Q. It starts from its last success, at a nearby time."""
+    """The search for the matrix Q. It starts from its last success, at a nearby time."""
 
     def __init__(self, n: int) -> None:
         self.n = n

@@ -1,4 +1,4 @@
-"""This module defines `rate_operator`, the paper's generalised transition rate operator."""
+"""`rate_operator`, the paper's generalised transition rate operator."""
 
 from typing import Any
 
@@ -58,7 +58,7 @@ def rate_operator(
     times = None if tlist is None else read_times(tlist)
     H = 0 * psi.proj() if H is None else H
     equation = read_equation(
-        H, {"sc_ops": sc_ops}, a_ops, read_approximation(sec_cutoff, lamb_shift, False), args, times
+        H, {"sc_ops": sc_ops}, a_ops, read_approximation(sec_cutoff, lamb_shift), args, times
     )
     ket = read_state(psi, equation.space, "psi").kets[0]
     _, ops, rates = assemble(equation, np.array([t])).lab_snapshot(t)

@@ -1,4 +1,4 @@
-"""This module defines the report that `check_p_divisibility` returns."""
+"""The report that `check_p_divisibility` returns."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,7 @@ from .. import plots
 
 @dataclass(frozen=True)
 class Witness:
-    """A witness is two orthonormal kets between which the transition rate is negative.
+    """Two orthonormal kets between which the transition rate is negative.
 
     Attributes
     ----------
@@ -28,7 +28,7 @@ class Witness:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class DivisibilityReport:
-    """This report holds what `check_p_divisibility` found. It prints as a few sentences.
+    """What `check_p_divisibility` found. It prints as a few sentences.
 
     Attributes
     ----------

@@ -1,4 +1,4 @@
-"""This module minimises the rate sum_j c_j |<phi|L_j|psi>|^2 over orthonormal psi and phi."""
+"""The least rate sum_j c_j |<phi|L_j|psi>|^2 over orthonormal psi and phi."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,7 +14,7 @@ _WORK = 3e6  # entries times starts: about a second of descents
 
 
 class Minimum(NamedTuple):
-    """This is the least rate that was found, with the two kets that have it."""
+    """The least rate that was found, with the two kets that have it."""
 
     rate: float
     psi: np.ndarray
@@ -75,7 +75,7 @@ def solve_qubit(snapshot: Snapshot) -> Minimum:
 
 
 class _Objective:
-    """This is the rate and its gradient as a function of two free vectors, scaled to order one."""
+    """The rate and its gradient as a function of two free vectors, scaled to order one."""
 
     def __init__(self, snapshot: Snapshot) -> None:
         self.n = snapshot.H.shape[0]

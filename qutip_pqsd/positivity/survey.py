@@ -1,4 +1,4 @@
-"""This module keeps track of the least rates, at the times that have been examined."""
+"""The least rates at the times that have been examined."""
 
 from functools import cached_property
 
@@ -7,7 +7,7 @@ import numpy as np
 from ..generator.canonical import canonical
 from ..generator.generator import Generator
 from ..generator.matrices import Snapshot, norm_bound
-from .intervals import Kossakowski, Margin, Outcome, certify
+from .intervals import Examination, Kossakowski, Margin, certify
 from .search import Minimum, search, solve_qubit
 
 STARTS = 32  # random descents at the first time and the worst; the others follow their neighbour
@@ -16,7 +16,7 @@ _ROUNDING = 1e-11  # of the largest rate, from the search
 
 
 class Survey:
-    """A survey finds and remembers the least transition rate and canonical rate at any time."""
+    """The least transition rate and canonical rate at any time, remembered once found."""
 
     def __init__(self, generator: Generator, times: np.ndarray) -> None:
         self.generator, self.rng = generator, np.random.default_rng(0)
@@ -56,7 +56,7 @@ class Survey:
     def matrices(self) -> Kossakowski:
         return Kossakowski(self.generator)
 
-    def certify(self, margin: Margin, positive: bool, budget: float) -> Outcome:
+    def certify(self, margin: Margin, positive: bool, budget: float) -> Examination:
         """Examine all times up to the first known failure, and record any new one."""
         end = min(self.failing(positive), default=np.inf)
         outcome = certify(self.matrices, margin, self.tolerances, end, budget)

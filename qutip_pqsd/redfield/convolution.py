@@ -1,4 +1,4 @@
-"""This module convolves a correlation function with other functions, all of them on panels.
+"""The convolution of a correlation function with other functions, all of them on panels.
 
 On equal boxes of time it is a product with a block Toeplitz matrix, which the FFT makes fast. That
 is accurate wherever either factor is smooth. Where a jump or a pulse meets a lag at which C is
@@ -85,7 +85,7 @@ def _toeplitz(blocks: np.ndarray, series: np.ndarray) -> np.ndarray:
 
 
 def _with_past(boxes: np.ndarray, lags: int) -> np.ndarray:
-    """These boxes, each with the `lags` - 1 before it, as far as those exist."""
+    """Return these boxes, each with the `lags` - 1 before it, as far as those exist."""
     firsts = np.maximum(boxes - lags + 1, np.r_[0, boxes[:-1] + 1])
     return spans(firsts, boxes + 1 - firsts)
 

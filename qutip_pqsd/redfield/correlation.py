@@ -1,4 +1,4 @@
-"""This module computes what a bath contributes to a Redfield equation, from any of its forms.
+"""What a bath contributes to a Redfield equation, computed from any of its forms.
 
 The equation depends on a bath only through Gamma(w, t), the integral of C(u) exp(i w u) from 0 to
 t. So every error here is one of Gamma. A `Response` gives Gamma at infinite time, and a table of C.
@@ -36,7 +36,7 @@ _PROBES = 2**12  # of a correlation function, which may well take a millisecond 
 
 @dataclass(frozen=True)
 class Correlation:
-    """This is a table of C(t) on panels, from 0 to a horizon.
+    """A table of C(t) on panels, from 0 to a horizon.
 
     It is accurate for a system whose frequencies are below `speed`.
     """
@@ -95,7 +95,7 @@ def _allowed(wanted: float, size: float) -> float:
 
 
 class Response:
-    """A response computes Gamma and the table of C for one bath.
+    """Gamma and the table of C for one bath.
 
     There is a subclass for each form in which a bath can be given. It defines `gamma`, and either
     `_series` or a `tabulate` of its own.
@@ -156,7 +156,7 @@ class Response:
 
 
 class FromExponents(Response):
-    """This is the response of a sum of exponentials, which is known in closed form."""
+    """The response of a sum of exponentials, which is known in closed form."""
 
     def __init__(self, exponents: Exponents, name: str) -> None:
         super().__init__(name)
@@ -181,7 +181,7 @@ class FromExponents(Response):
 
 
 class FromSpectrum(Response):
-    """This is the response of a bath that is given by its spectrum or spectral density."""
+    """The response of a bath that is given by its spectrum or spectral density."""
 
     def __init__(self, profile: Profile, name: str, band: float) -> None:
         super().__init__(name)
@@ -208,7 +208,7 @@ class FromSpectrum(Response):
 
 
 class FromCorrelation(Response):
-    """This is the response of a bath that is given by its correlation function."""
+    """The response of a bath that is given by its correlation function."""
 
     def __init__(self, profile: Profile, name: str, band: float) -> None:
         super().__init__(name)

@@ -1,4 +1,4 @@
-"""This module goes to the interaction picture of H, which may depend on time.
+"""The interaction picture of H, which may depend on time.
 
 It solves dU/dt = -i H U on panels, and forms U+ X U for each coupling X.
 """
@@ -31,7 +31,7 @@ Matrices = Callable[[np.ndarray], np.ndarray]  # times -> (times, n, n)
 
 
 class Frame(NamedTuple):
-    """A frame holds U(t) and the couplings U+ X U over one stretch of time.
+    """U(t) and the couplings U+ X U over one stretch of time.
 
     Each element of a matrix is one function on the panels.
     """

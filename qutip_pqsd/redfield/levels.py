@@ -1,4 +1,4 @@
-"""This module finds the energy levels of H over a run, and examines spectra at their gaps."""
+"""The energy levels of H over a run, and what spectra do at their gaps."""
 
 import math
 
@@ -25,7 +25,7 @@ _MOST_FEATURES = 128  # beyond so many, the rest are left to the bisection of th
 
 
 class Levels:
-    """These are the energies of H and its Bohr frequencies, which are their differences.
+    """The energies of H and its Bohr frequencies, which are their differences.
 
     `eigenvalues` are the energies as they were computed. In `energies` those that differ by no more
     than `resolution`, their rounding, are equal, and all gaps are taken between these. Both have a

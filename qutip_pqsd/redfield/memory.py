@@ -51,7 +51,7 @@ def _require_pieces(count: float) -> None:
 
 
 class Memory:
-    """A memory tabulates Y(t) for one bath. `error` is that of Gamma, as a mean over time."""
+    """The table of Y(t) for one coupling. `error` is that of Gamma, as a mean over time."""
 
     def __init__(self, name: str, correlation: Correlation) -> None:
         self.name, self.correlation = f"the memory of {name}", correlation
@@ -91,7 +91,7 @@ class Memory:
 
 
 class SteadyMemory(Memory):
-    """This is the memory for a constant H and X, where Y_ab(t) = X_ab Gamma(E_b - E_a, t).
+    """The memory for a constant H and X, where Y_ab(t) = X_ab Gamma(E_b - E_a, t).
 
     X is given in the eigenbasis, and `gaps` are the frequencies at which it has an element.
     """
@@ -156,7 +156,7 @@ class SteadyMemory(Memory):
 
 
 class MovingMemory(Memory):
-    """This is the memory for any H(t) and X(t), where Y = U (C * U+ X U) U+ with a convolution.
+    """The memory for any H(t) and X(t), where Y = U (C * U+ X U) U+ with a convolution.
 
     `frames` cover the past and, last, the present stretch of time.
     """

@@ -1,4 +1,4 @@
-"""This module detects where brmesolve solves another equation, or lets rounding decide."""
+"""The cases in which brmesolve solves another equation, or lets rounding decide."""
 
 from functools import cache
 from typing import cast

@@ -1,4 +1,4 @@
-"""This module follows how a run uses each bath, so as to judge its error and its range."""
+"""The use that a run makes of each bath, by which its error and its range are judged."""
 
 from collections.abc import Hashable
 from contextlib import suppress
@@ -19,7 +19,7 @@ from .levels import Levels
 
 @dataclass
 class History:
-    """A history holds what the baths carry from one stretch of an evolution to the next."""
+    """What the baths carry from one stretch of an evolution to the next."""
 
     origin: float | None = None  # when the baths were switched on
     frames: list[Frame] = field(default_factory=list)
@@ -48,7 +48,7 @@ def thinned(frequencies: np.ndarray, count: int = 32) -> np.ndarray:
 
 
 class Reading:
-    """A reading gives Gamma and C of one bath to a run, and notes the frequencies asked for.
+    """Gamma and C of one bath for a run, with a note of the frequencies asked for.
 
     The error of the bath is judged at those. `spectrum` is a function of the frequency, whichever
     way the bath was given, and `shifted` says whether the Lamb shift is kept.

@@ -1,4 +1,4 @@
-"""This module warns of the two cases in which evolving A rho gives no correlation function.
+"""Warnings for the two cases in which evolving A rho gives no correlation function.
 
 That recipe is the regression theorem. It is what an initial operator that is no state is for.
 """

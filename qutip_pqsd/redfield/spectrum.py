@@ -1,4 +1,4 @@
-"""This module tabulates a bath's spectrum S(w) on panels, at all frequencies that matter.
+"""A bath's spectrum S(w), tabulated on panels at all frequencies that matter.
 
 The table is made to near rounding, and its scales are the bath's own. It does not depend on the
 system or on the length of a run.
@@ -24,8 +24,8 @@ _NEGLIGIBLE = 1e-10  # of Gamma or of an integral of S, for what lies beyond the
 _INTEGRAL_ROUNDING = 1e-15  # of an integral of S: a few roundings
 
 
-class _Survey(NamedTuple):
-    """A survey holds the size of a spectrum in each octave, on the side where it is larger."""
+class _Octaves(NamedTuple):
+    """The size of a spectrum in each octave, on the side where it is larger."""
 
     frequencies: np.ndarray
     heights: np.ndarray
@@ -44,7 +44,7 @@ class _Survey(NamedTuple):
         return float((self.scales * self.frequencies)[self.centre])
 
 
-def _survey(profile: Profile, seen: np.ndarray, values: np.ndarray) -> _Survey:
+def _survey(profile: Profile, seen: np.ndarray, values: np.ndarray) -> _Octaves:
     """Look at each octave once. `values` are those already known, at the frequencies `seen`."""
     frequencies = _OCTAVES * 2**-0.4  # between the octaves, on which a user's features may lie
     found = np.array([profile(frequencies), profile(-frequencies)])
@@ -62,10 +62,10 @@ def _survey(profile: Profile, seen: np.ndarray, values: np.ndarray) -> _Survey:
     # Far from there a formula may overflow, or divide by zero.
     gaps = np.r_[-1, np.flatnonzero(~finite), len(finite)]
     part = slice(gaps[gaps < centre].max() + 1, gaps[gaps >= centre].min())
-    return _Survey(frequencies[part], heights[part], found[:, part], centre - part.start)
+    return _Octaves(frequencies[part], heights[part], found[:, part], centre - part.start)
 
 
-def _outer_end(survey: _Survey, name: str) -> tuple[float, float]:
+def _outer_end(survey: _Octaves, name: str) -> tuple[float, float]:
     """Return the octave beyond which S adds only rounding to Gamma, and what it may still add."""
     frequencies, heights = survey.frequencies, survey.heights
     size = survey.weight / frequencies[survey.centre]
@@ -85,7 +85,7 @@ def _outer_end(survey: _Survey, name: str) -> tuple[float, float]:
     return float(frequencies[last] * 2**1.4), float(heights[last + 2 :].sum() + heights[-1])
 
 
-def _inner_end(profile: Profile, survey: _Survey, name: str) -> tuple[float, float]:
+def _inner_end(profile: Profile, survey: _Octaves, name: str) -> tuple[float, float]:
     """Return the octave below which S is taken as constant, and the integral of that error.
 
     Going toward zero, S loses all weight. But a Bose factor that is written with exp(w) - 1 has
@@ -127,7 +127,7 @@ def _probes(profile: Profile, frequency: float) -> np.ndarray:
 
 
 class SpectrumTable:
-    """This is a table of S(w), from which the Lamb shift and the correlation function follow.
+    """A table of S(w), from which the Lamb shift and the correlation function follow.
 
     For each of the `panels`, `errors` holds the integral of the modulus of its error.
     """

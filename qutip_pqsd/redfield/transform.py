@@ -1,4 +1,4 @@
-"""This module Fourier-transforms a spectrum on panels into the series of its correlation function.
+"""The Fourier transform from a spectrum on panels to the series of its correlation function.
 
 C(t) is the integral of S(w) exp(-i w t) / 2 pi. It is not sampled. Its moments on a panel of time
 are found exactly, so a ripple that is too fast for the panel is averaged, and never aliased.
@@ -42,7 +42,7 @@ def exponential_series(z: np.ndarray) -> np.ndarray:
 
 
 class Transform:
-    """This is the Fourier transform of one spectrum, for times up to a horizon."""
+    """The Fourier transform of one spectrum, for times up to a horizon."""
 
     def __init__(self, spectrum: Piecewise, horizon: float) -> None:
         self.horizon = horizon

@@ -48,7 +48,7 @@ def _local_terms(coupling: Varying, dims: list[int]) -> dict[Sites, Varying]:
 
 
 class Layout:
-    """A layout says where each coupling acts, and how far from there the other sites are."""
+    """The sites on which each coupling acts, and how far from there the other sites are."""
 
     def __init__(self, equation: Equation) -> None:
         self.dims = equation.space.dims

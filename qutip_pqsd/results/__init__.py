@@ -1,1 +1,1 @@
-"""This package turns a finished run into a result, which it can compare, merge and save."""
+"""The result of a finished run, which can be compared, merged and saved."""

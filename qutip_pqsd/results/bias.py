@@ -1,4 +1,4 @@
-"""This module estimates the step's error where a run did not, by repeating it with other steps."""
+"""The step's error where a run did not measure it, from a repetition with other steps."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""This module compares the means of a run with the solution of its master equation."""
+"""The comparison of a run's means with the solution of its master equation."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ _REFERENCE_ERROR = 1e-6, 1e-10  # of a value and of its range: far above the ref
 
 
 class Comparison:
-    """A comparison sets a run beside the direct solution of the same master equation.
+    """A run beside the direct solution of the same master equation.
 
     Each list has one array for each compared entry of ``e_ops``. If there is none, it has one array
     for the elements of the stored density matrices.

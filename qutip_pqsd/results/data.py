@@ -1,4 +1,4 @@
-"""This module holds the contents of a result as plain data, and merges two results."""
+"""The contents of a result as plain data, and the merging of two results."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ _SAME_DECAY = 1e-7  # by which two tables of one dissipator may differ
 
 @dataclass(frozen=True)
 class Reference:
-    """This is a reference solution: the values of the compared observables, and the states."""
+    """A reference solution: the values of the compared observables, and the states."""
 
     values: dict[int, np.ndarray]
     states: np.ndarray
@@ -33,7 +33,7 @@ class Reference:
 
 
 class Source(NamedTuple):
-    """This is the user's own equation, with some of its values at the time of the run.
+    """The user's own equation, with some of its values at the time of the run.
 
     Those show later whether a global variable in one of its functions has been changed.
     """
@@ -58,7 +58,7 @@ class Source(NamedTuple):
 
 @dataclass
 class ResultData:
-    """These are the contents of a `PSDEResult`. All but `source` are saved with it."""
+    """The contents of a `PSDEResult`. All but `source` are saved with it."""
 
     times: np.ndarray
     space: Space

@@ -1,4 +1,4 @@
-"""This module warns after a run, of weights, of single runs, and of errors that stayed large."""
+"""The warnings after a run: of weights, of single runs, and of errors that stayed large."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""This module solves a run's master equation with QuTiP, or at full rank where QuTiP cannot."""
+"""A run's master equation, solved with QuTiP, or at full rank where QuTiP cannot."""
 
 import time
 import warnings

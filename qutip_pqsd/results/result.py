@@ -1,4 +1,4 @@
-"""This module defines `PSDEResult`.
+"""The class `PSDEResult`.
 
 Saved files name the module and the class, so neither may move.
 """
@@ -36,7 +36,7 @@ _ABSENT = dict.fromkeys(
 
 
 class PSDEResult(qutip.MultiTrajResult):
-    """This is the result of `psdesolve`.
+    """The result of `psdesolve`.
 
     It has the attributes of :class:`qutip.solver.multitrajresult.MultiTrajResult`. Averages are
     means of weight times value, and ``std_expect`` is the spread of that product, so

@@ -1,4 +1,4 @@
-"""This module presents a single trajectory, or a reference solution, as a `qutip.Result`."""
+"""A single trajectory, or a reference solution, as a `qutip.Result`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -27,7 +27,7 @@ def wiener_process(dW: np.ndarray) -> np.ndarray:
 
 
 class Trajectory(qutip.Result):
-    """This is one kept run. It has its weight at each time as `trace`, and any stored record."""
+    """One kept run. It has its weight at each time as `trace`, and any stored record."""
 
     trace: np.ndarray
     dW: Any = None

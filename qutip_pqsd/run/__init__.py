@@ -1,1 +1,1 @@
-"""This package runs a plan: it steps blocks of trajectories, and adds up what they give."""
+"""The running of a plan: blocks of trajectories are stepped, and what they give is added up."""

@@ -1,4 +1,4 @@
-"""This module takes a block of trajectories through some steps, and stops where it has to."""
+"""The advance of a block of trajectories through some steps, and what stops it."""
 
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from .tally import Positivity, has_large_weights
 
 
 class WeightsTooLarge(Exception):
-    """This exception stops a run of kets whose weights leave too small an effective sample."""
+    """The signal to stop a run of kets whose weights leave too small an effective sample."""
 
     def __init__(self, positivity: Positivity) -> None:
         super().__init__(positivity)
@@ -23,7 +23,7 @@ class WeightsTooLarge(Exception):
 
 
 class StopRules(NamedTuple):
-    """These rules say what ends a run early."""
+    """What ends a run early."""
 
     space: Space
     strict: bool  # whether a violation raises PositivityError

@@ -9,7 +9,7 @@ from ..job import Job
 
 
 class Extrapolation(NamedTuple):
-    """This is Richardson's rule, from the difference of two solutions to the first one's error.
+    """Richardson's rule, from the difference of two solutions to the first one's error.
 
     If the errors are C h^p and C H^p, the first is that difference times h^p / (H^p - h^p).
     """

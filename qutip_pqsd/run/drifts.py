@@ -1,4 +1,4 @@
-"""This module finds the mean of a slow observable a second time, from its rate of change.
+"""A second estimate of the mean of a slow observable, from its rate of change.
 
     d<O>/dt = <D> - r <O>,      D = G+[O] + r O
 
@@ -58,7 +58,7 @@ _CONSTANT: Columns = (), ()
 
 
 class Slow(NamedTuple):
-    """This is a slow observable: its place in e_ops, its initial mean and its drift."""
+    """A slow observable: its place in e_ops, its initial mean and its drift."""
 
     place: int
     start: complex
@@ -177,7 +177,7 @@ def slow_observables(job: Job) -> list[Slow]:
 
 
 class Drifts:
-    """This class reads the drifts of the slow observables along one plan, and integrates them.
+    """The drifts of the slow observables along one plan, and their integrals.
 
     `readings` are the numbers of steps after which they are read. For each observable, `reaches`
     has how far an event of weight 1 could have moved the integral by each output time.

@@ -1,4 +1,4 @@
-"""This module hands out trajectories to QuTiP's maps or to an executor, and adds up the results."""
+"""The division of trajectories among QuTiP's maps or an executor, and the sum of the results."""
 
 import math
 import pickle
@@ -20,15 +20,15 @@ from .executors import Outcome, Task, count_workers, outcomes
 from .recorder import Recorder
 from .tally import MIN_SAMPLE, Tally
 
-_SECONDS_PER_BYTE = 6e-8  # seconds of work that make it worth sending one byte of the integrator
+_SECONDS_PER_BYTE = 6e-8  # seconds of work that make it worth sending one byte of the method
 
 
 class _Tasks:
-    """This is the list of a run's tasks, each of which is made when the map asks for it.
+    """The list of a run's tasks, each of which is made when the map asks for it.
 
     A task is a range of trajectories. Their sizes grow from `first` to `size`, so that each is
     about 1 / `growth` of all before it. They are multiples of `batch`, and `efficient_block` is the
-    size below which the integrator is slower for each trajectory.
+    size below which the method is slower for each trajectory.
     """
 
     def __init__(
@@ -69,7 +69,7 @@ def _work(task: Task, recorder: Recorder, deadline: float) -> Outcome:
 
 
 class _Total(NamedTuple):
-    """This is the sum of the tasks that have been added so far, with their seeds."""
+    """The sum of the tasks that have been added so far, with their seeds."""
 
     tally: Tally | None = None
     seeds: list[Siblings] = []
@@ -77,7 +77,7 @@ class _Total(NamedTuple):
 
 
 class Ensemble:
-    """An ensemble runs tasks, and adds them up in the order of their seeds."""
+    """The tasks of a run, added up in the order of their seeds."""
 
     def __init__(
         self,
@@ -90,7 +90,7 @@ class Ensemble:
     ) -> None:
         """Divide the trajectories into tasks, which start small and grow.
 
-        gently: whether they grow slowly, since any of them may be the last that is needed.
+        may_stop_early: whether they grow slowly, since any of them may be the last that is needed.
         deadline: the reading of the clock after which no task starts.
         enough: called with the sum after each task, to say whether to stop.
         """

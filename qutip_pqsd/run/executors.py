@@ -1,4 +1,4 @@
-"""This module runs tasks on any `Executor`, whose workers keep the equation between tasks.
+"""Tasks on any `Executor`, whose workers keep the equation between them.
 
 An executor cannot address a worker. So a submission names its equation by a token. A worker that
 does not know the token says so, and the submission goes out again with the equation in it.
@@ -34,7 +34,7 @@ _CANCELLED = (
 
 
 class _Payload:
-    """A payload wraps a `Recorder`, so that it is pickled at most once.
+    """A `Recorder`, wrapped so that it is pickled at most once.
 
     It is unpickled only by a worker that does not know it yet.
     """
@@ -67,7 +67,7 @@ class _Payload:
 
 @dataclass
 class _Cached:
-    """This is what a worker keeps of one run between its tasks."""
+    """What a worker keeps of one run between its tasks."""
 
     recorder: Recorder
     abandoned: threading.Event = field(default_factory=threading.Event)
@@ -84,7 +84,7 @@ def _forget(token: str) -> None:
 
 @dataclass(frozen=True, repr=False)
 class _Submission:
-    """A submission is a callable that runs a few tasks on a worker."""
+    """A callable that runs a few tasks on a worker."""
 
     token: str
     tasks: list[Task]
@@ -213,7 +213,7 @@ def outcomes(
 
 @dataclass(frozen=True)
 class _Release:
-    """This callable frees a run's memory on whichever worker it reaches."""
+    """A callable that frees a run's memory on whichever worker it reaches."""
 
     token: str
 

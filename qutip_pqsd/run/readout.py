@@ -1,4 +1,4 @@
-"""This module reads the values of the observables off a block of trajectories."""
+"""The values of the observables, read off a block of trajectories."""
 
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ from ..rounding import INPUT_ROUNDING
 
 
 class Readout:
-    """A readout holds the observables in the form in which they are fastest to evaluate.
+    """The observables in the form in which they are fastest to evaluate.
 
     If there is a measurement record, the monitored channels follow them.
     """
@@ -78,7 +78,7 @@ class Readout:
 
 
 class ValueTable:
-    """This table collects the values of one block at each output time."""
+    """The values of one block at each output time."""
 
     def __init__(self, readout: Readout, blocks: list[Block]) -> None:
         self.readout, self.blocks, self.count = readout, blocks, blocks[0].count

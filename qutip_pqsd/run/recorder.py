@@ -1,4 +1,4 @@
-"""This module runs a block of trajectories through the output times, and sums it up."""
+"""The run of a block of trajectories through the output times, and its sums."""
 
 import copy
 from collections import deque
@@ -32,8 +32,8 @@ _BLOCK_BYTES = 3e7  # about the size of a last cache
 _LARGEST_BLOCK = 2048  # trajectories, by which the cost of the calls has long vanished
 
 
-class _Outcome(NamedTuple):
-    """This is what one block gave, before it is summed over its trajectories."""
+class _BlockRun(NamedTuple):
+    """What one block gave, before it is summed over its trajectories."""
 
     table: ValueTable
     values: list[np.ndarray]
@@ -52,7 +52,7 @@ def _is_plain(trace: Moments) -> bool:
 
 
 class Recorder:
-    """A recorder turns the keys of some trajectories into their `Tally`.
+    """A function from the keys of some trajectories to their `Tally`.
 
     It is all that a worker needs. If `measuring`, it also runs the companions, which are
     trajectories with longer steps that show the error of the step. Both integrate the drifts of
@@ -129,7 +129,7 @@ class Recorder:
             return reduce(Tally.combine, tallies)
 
     @recycling()
-    def _run(self, keys: np.ndarray, with_drifts: bool = False) -> _Outcome:
+    def _run(self, keys: np.ndarray, with_drifts: bool = False) -> _BlockRun:
         """Step one block from the first output time to the last, and read it at each."""
         blocks, done = self._begin(keys), 0
         readings, drifts = {}, None
@@ -139,7 +139,7 @@ class Recorder:
         pauses = deque(sorted({*self.sampled, *readings}))
         table = ValueTable(self.readout, blocks)
         coarse = blocks[0].coarse and ValueTable(self.readout, [block.coarse for block in blocks])
-        out = _Outcome(table, [], table.weights, [], [], [], [], coarse, drifts)
+        out = _BlockRun(table, [], table.weights, [], [], [], [], coarse, drifts)
         for index, stop in enumerate(self.method.steps.stops.tolist()):
             while done < stop or (pauses and pauses[0] == done):
                 reached = pauses.popleft() if pauses and pauses[0] <= stop else stop
@@ -177,7 +177,7 @@ class Recorder:
             found.append(block.operators().vectors[..., 0].T)
         return found
 
-    def _checked(self, out: _Outcome) -> _Outcome:
+    def _checked(self, out: _BlockRun) -> _BlockRun:
         """Return the outcome, or refuse it if any of its numbers has overflowed."""
         # Its squares must still be summed and multiplied.
         lost = ~np.isfinite(np.mean(out.weights**2, axis=1) ** 2)
@@ -219,7 +219,7 @@ class Recorder:
         )
 
     def _diagnostics(
-        self, out: _Outcome, trace: Moments, keys: np.ndarray, place: int
+        self, out: _BlockRun, trace: Moments, keys: np.ndarray, place: int
     ) -> Diagnostics:
         """Run the block's companions, and collect all that measures its errors."""
         lost, mixed, *of_cuts = out.table.diagnostics()
@@ -250,10 +250,10 @@ class Recorder:
             again,
         )
 
-    def _integrated(self, out: _Outcome) -> tuple[list[Moments], list[Moments]]:
+    def _integrated(self, out: _BlockRun) -> tuple[list[Moments], list[Moments]]:
         return self.drifts.integrated(out.drifts) if self.drifts and out.drifts else ([], [])
 
-    def _runs(self, out: _Outcome) -> Runs:
+    def _runs(self, out: _BlockRun) -> Runs:
         """Return the single runs of a block, for `keep_runs_results`."""
         count, n = out.weights.shape[1], self.method.generator.n
         # Signs can cancel to a trace of zero. Such a run is shown as it is, with a weight of 1.
@@ -276,7 +276,7 @@ class Recorder:
             runs, kets=vectors, coefficients=coefficients * factors[:, -self.stored :, None]
         )
 
-    def _record(self, out: _Outcome) -> Record:
+    def _record(self, out: _BlockRun) -> Record:
         """Return the record as ssesolve defines it, with the quadratures L + L+ and -i(L - L+)."""
         means, count = out.values[self.reported :], out.weights.shape[1]
         l = np.reshape(means, (len(means), len(self.times), count)).transpose(2, 0, 1)

@@ -1,4 +1,4 @@
-"""This module holds sums over trajectories, and combines two sets of them."""
+"""Sums over trajectories, and the combination of two sets of them."""
 
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -19,7 +19,7 @@ def has_large_weights(mean_square: float) -> bool:
 
 @dataclass(frozen=True)
 class Moments:
-    """These are the mean of weight * value over a sample, and the sum of its squared deviations."""
+    """The mean of weight * value over a sample, and the sum of its squared deviations."""
 
     count: int
     mean: np.ndarray
@@ -88,7 +88,7 @@ class Moments:
 
 @dataclass(frozen=True)
 class Positivity:
-    """This is what the trajectories of a run saw of the :term:`rate operator` W.
+    """What the trajectories of a run saw of the :term:`rate operator` W.
 
     Attributes
     ----------
@@ -121,7 +121,7 @@ class Positivity:
 
 @dataclass(frozen=True)
 class Runs:
-    """These are the kept single trajectories, along the first axis of each array."""
+    """The kept single trajectories, along the first axis of each array."""
 
     values: list[np.ndarray]
     weights: np.ndarray
@@ -146,7 +146,7 @@ class Runs:
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """These are the data by which a run measures its errors. They are not saved."""
+    """The data by which a run measures its errors. They are not saved."""
 
     lost: Moments  # these three are the rows of `scalars`, at each output time
     mixed: Moments
@@ -178,7 +178,7 @@ class Diagnostics:
 
 @dataclass(frozen=True)
 class Record:
-    """This is a measurement record, in the shapes of ssesolve's result."""
+    """A measurement record, in the shapes of ssesolve's result."""
 
     dW: np.ndarray
     measurement: np.ndarray
@@ -186,7 +186,7 @@ class Record:
 
 @dataclass(frozen=True)
 class Tally:
-    """A tally holds all that is summed or kept of some trajectories.
+    """All that is summed or kept of some trajectories.
 
     States are stored at all output times, at the last, or at none, and `stored` counts those times.
     """

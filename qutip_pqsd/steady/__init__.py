@@ -1,1 +1,1 @@
-"""This package finds the steady state of a constant equation, and the currents of its baths."""
+"""The steady state of a constant equation, and the currents of its baths."""

@@ -1,4 +1,4 @@
-"""This module defines `bath_currents`, the rate at which each bath changes an observable."""
+"""`bath_currents`, the rate at which each bath changes an observable."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from ..assembly import PROBES
 from ..errors import names_own_arguments
 from ..generator.matrices import as_array, dag, hermitian_part, is_hermitian, rotated, traceless
 from ..generator.polynomials import nodes
-from ..inputs.equation import Equation
+from ..inputs.equation import Equation, read_approximation
 from ..inputs.table import Table
 from ..inputs.varying import Context, read_operator
 from ..redfield import filter_for
@@ -51,7 +51,8 @@ def bath_currents(
     list of qutip.Qobj
         One for each entry of `a_ops`.
     """
-    equation = read_constant(H, {}, a_ops, sec_cutoff, lamb_shift, "bath_currents")
+    approximation = read_approximation(sec_cutoff, lamb_shift)
+    equation = read_constant(H, {}, a_ops, approximation, "bath_currents")
     given = _read_observable(of, equation)
     if not equation.baths:
         return []

@@ -1,4 +1,4 @@
-"""This module corrects a trial steady state by an LU factorisation of the Liouvillian."""
+"""Corrections to a trial steady state, by an LU factorisation of the Liouvillian."""
 
 import math
 from collections.abc import Callable
@@ -32,7 +32,7 @@ def _bandwidth(matrix: sp.csr_array) -> float:
 
 
 class Direct(Corrector):
-    """This corrector factorises G in the generator's basis, as a sparse or a dense matrix.
+    """The corrector that factorises G in the generator's basis, as a sparse or a dense matrix.
 
     G is singular, so s - G is factorised, with a rate s so small that it is zero but for rounding.
     A correction then leaves s / (s + r) of a mode that decays at the rate r.

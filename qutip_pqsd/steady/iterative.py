@@ -1,4 +1,4 @@
-"""This module corrects a trial steady state by a Krylov method, with no superoperator.
+"""Corrections to a trial steady state, by a Krylov method with no superoperator.
 
 The generator is applied in operator form in the eigenbasis of H. The preconditioner is the secular
 equation, in which the populations obey a rate equation and each coherence decays by itself.
@@ -45,7 +45,7 @@ def _packed(hermitian: np.ndarray) -> np.ndarray:
 
 
 class _Slope:
-    """This applies a constant generator to a Hermitian matrix, in the generator's own basis.
+    """A constant generator applied to a Hermitian matrix, in the generator's own basis.
 
     The diagonal of H acts by its differences alone, so a large energy adds no rounding.
     """
@@ -62,7 +62,7 @@ class _Slope:
 
 
 class _Problem:
-    """This is the linear system of one correction, in the precision that suits the `tolerance`."""
+    """The linear system of one correction, in the precision that suits the `tolerance`."""
 
     def __init__(
         self,
@@ -114,7 +114,7 @@ class _Problem:
 
 
 class Iterative(Corrector):
-    """This corrector solves G[change] = -G[rho] by GCROT(m, k), with the secular preconditioner."""
+    """The corrector that solves G[change] = -G[rho] by GCROT(m, k), with a preconditioner."""
 
     def __init__(self, generator: Generator, given: Generator) -> None:
         """`given` is `generator` itself, or the form in which the user gave it."""

@@ -30,7 +30,7 @@ def not_found(reason: str) -> RuntimeError:
 
 
 class Corrector(ABC):
-    """A corrector applies a constant generator G and inverts it, in the generator's basis.
+    """A constant generator G and its inverse, in the generator's basis.
 
     Its `basis` holds those vectors in the basis in which the equation was assembled, which with
     a_ops is the eigenbasis of H and not the user's.
@@ -60,7 +60,7 @@ class Corrector(ABC):
 
 
 class Iterate(NamedTuple):
-    """This is a trial steady state, with the two measures of its error."""
+    """A trial steady state, with the two measures of its error."""
 
     rho: np.ndarray  # from the maximally mixed state, in the corrector's basis
     residual: float  # the larger norm of G[rho] from the two starts, over the scale of the rates

@@ -1,4 +1,4 @@
-"""This module defines `steadystate`, which chooses how to invert G and judges the solution."""
+"""`steadystate`, which chooses how to invert G and judges the solution."""
 
 import math
 from dataclasses import replace
@@ -21,7 +21,7 @@ from ..generator.generator import Generator
 from ..generator.matrices import dag, hermitian_part, rotated
 from ..generator.tabulated import Tabulated
 from ..generator.terms import Tensor
-from ..inputs.equation import Equation, read_approximation, read_equation
+from ..inputs.equation import Approximation, Equation, read_approximation, read_equation
 from ..inputs.states import NEGATIVE
 from .direct import Direct
 from .iterative import USUAL_PRODUCTS, Iterative, product_seconds
@@ -29,10 +29,9 @@ from .relaxation import ACCURACY, RESIDUAL, Corrector, Iterate, not_found, refin
 
 
 def read_constant(
-    H: Any, channels: dict[str, Any], a_ops: Any, sec_cutoff: Any, lamb_shift: Any, caller: str
+    H: Any, channels: dict[str, Any], a_ops: Any, approximation: Approximation, caller: str
 ) -> Equation:
     """Read the equation, and refuse it in the name of `caller` if it depends on time."""
-    approximation = read_approximation(sec_cutoff, lamb_shift, False)
     equation = read_equation(H, channels, a_ops, approximation)
     if not is_constant(equation):
         name = equation.sources[0].name if equation.sources else "A spectrum in a_ops"
@@ -158,7 +157,8 @@ def steadystate(
         If it has an eigenvalue below -1e-7.
     """
     channels = {"c_ops": c_ops, "ops_and_rates": ops_and_rates}
-    equation = read_constant(H, channels, a_ops, sec_cutoff, lamb_shift, "steadystate")
+    approximation = read_approximation(sec_cutoff, lamb_shift)
+    equation = read_constant(H, channels, a_ops, approximation, "steadystate")
     generator = assemble(equation, _NOW, Tabulation(keep_tensor=True))
     given = _as_given(equation) or generator
     found, corrector = _solve(generator, given)

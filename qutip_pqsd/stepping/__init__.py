@@ -1,1 +1,1 @@
-"""This package makes the first guess at the time step, and lays out the grid of steps."""
+"""The first guess at the time step, and the grid of steps."""

@@ -23,7 +23,7 @@ _NOISE_FLOOR = 1e-4  # of the signal, for noise that has no direction of its own
 
 
 class Rates(NamedTuple):
-    """These are the rates at a ket with the projector P, for the dissipator D.
+    """The rates at a ket with the projector P, for the dissipator D.
 
     The derivatives are those of exp(iHs) D[P(s)] exp(-iHs) with respect to s, where P(s) evolves
     under H. Their ratios to `magnitude` give the frequencies at which H makes the dissipator
@@ -135,7 +135,7 @@ _MAGNITUDE_FLOOR = 1e-9
 
 
 class StepBound:
-    """This class turns measured `Rates` into steps per unit time, for each panel between `edges`.
+    """The steps per unit time that measured `Rates` ask for, in each panel between `edges`.
 
     The rates are measured at a few checkpoints, and carried to other times by the operators' norms.
     """

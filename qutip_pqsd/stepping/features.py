@@ -1,4 +1,4 @@
-"""This module finds a generator's jumps, and the stretches over which it is nearly linear."""
+"""A generator's jumps, and the stretches over which it is nearly linear."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""This module lays out the grid of time steps, which end on every output time."""
+"""The grid of time steps, which end on every output time."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ MAGNUS_POINTS = 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6  # where in a step the 
 
 @dataclass(frozen=True)
 class Steps:
-    """These are the time steps of a run, each with its start and its width."""
+    """The time steps of a run, each with its start and its width."""
 
     starts: np.ndarray
     widths: np.ndarray

@@ -7,8 +7,7 @@ import pytest
 import qutip
 from support import sm, solve, sx, sz, up, weighted
 
-from qutip_pqsd import AccuracyWarning, models
-from qutip_pqsd.conversion import LindbladForm
+from qutip_pqsd import AccuracyWarning, LindbladForm, models
 
 pytestmark = weighted
 SAVED = Path(__file__).parent / "saved"
