@@ -34,11 +34,11 @@ _DEFAULT_TOLERANCE = 0.01
 # Of the tolerance, at which a window does not yet double the trajectories needed.
 WINDOW_SHARE = 0.25
 WIDEST = 1024  # dimension of a window that is tried: its products then take most of a step
-# The pilots amplify the error until it could change the state by the first of these, or is the
+# The trials amplify the error until it could change the state by the first of these, or is the
 # second's share of Y, whichever comes later. The generator is linear in Y, so either limit alone
 # keeps the response within the margin of linear.
 _AMPLIFIED, _PERTURBED, _MARGIN = 2.0, 0.1, 2.0
-PILOT_RANKS = 4, 16  # the second has a fifth of the noise, for about four times the work
+TRIAL_RANKS = 4, 16  # the second has a fifth of the noise, for about four times the work
 _LEAST_SEEN = 0.25  # of the error, which a wider window must show if it is to stand for it
 
 
@@ -70,7 +70,7 @@ class Candidate(NamedTuple):
     generator: Generator
     error: Window
     missing: np.ndarray  # for each bath, the error of Y on the test vector
-    attenuation: float  # the inverse of the pilots' amplification
+    attenuation: float  # the inverse of the trials' amplification
 
 
 class WindowGauge:
@@ -197,7 +197,7 @@ class WindowGauge:
     def with_responses(self, candidate: Candidate, ranks: tuple[int, ...]) -> Candidate:
         """Return the candidate with the measured response of each observable that is an operator.
 
-        An observable may be blind to the part of the error that the pilots have, and yet feel the
+        An observable may be blind to the part of the error that the trials have, and yet feel the
         rest. So none is taken to feel that rest less than the energy would, in which the errors
         of all times add up. The change in energy over that of one event counts the false events.
         """

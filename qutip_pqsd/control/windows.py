@@ -15,18 +15,18 @@ from ..redfield.readings import History
 from ..redfield.windows import Layout
 from .chooser import asked_rank
 from .tolerance import MOST_WINDOW_SHARE, Goal
-from .window_errors import PILOT_RANKS, WIDEST, WINDOW_SHARE, Candidate, WindowGauge
+from .window_errors import TRIAL_RANKS, WIDEST, WINDOW_SHARE, Candidate, WindowGauge
 
 # The dimension up to which diagonalising H takes less time than measuring a window.
 _SMALL_DIMENSION = 256
-_FIRST_GUESS = 0.25  # at an amplified response. It only decides which widths are worth pilots.
+_FIRST_GUESS = 0.25  # at an amplified response. It only decides which widths are worth trials.
 
 
 def _given(windows: WindowGauge, width: int) -> Candidate:
     """Return the candidate of a width that the user gave, with its error measured."""
     candidate = windows.candidate(width)
     return (
-        windows.with_responses(candidate, PILOT_RANKS)
+        windows.with_responses(candidate, TRIAL_RANKS)
         if windows.excess(candidate.error) > WINDOW_SHARE / 4
         else candidate
     )
@@ -44,7 +44,7 @@ def _narrowest(windows: WindowGauge, largest: float) -> Candidate | None:
         if windows.excess((candidate := windows.candidate(width)).error) <= WINDOW_SHARE:
             break
         if width == widths[-1]:
-            return windows.with_responses(candidate, PILOT_RANKS)
+            return windows.with_responses(candidate, TRIAL_RANKS)
         if not windows.request:
             continue
         sizes = [
@@ -55,7 +55,7 @@ def _narrowest(windows: WindowGauge, largest: float) -> Candidate | None:
             responses=[guess * candidate.attenuation * x for x in sizes]
         )
         if windows.excess(predicted) <= WINDOW_SHARE:
-            candidate = windows.with_responses(candidate, PILOT_RANKS[:1])
+            candidate = windows.with_responses(candidate, TRIAL_RANKS[:1])
             if windows.excess(candidate.error) <= WINDOW_SHARE:
                 break
             guess *= windows.excess(candidate.error) / windows.excess(predicted)
