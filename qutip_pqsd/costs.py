@@ -27,3 +27,8 @@ def eigh(size: int) -> float:
 def product(n: int, entries: int) -> float:
     """Return the time to apply an operator to one column, as a sparse or a real dense matrix."""
     return min(SPARSE_ENTRY * (entries + 2 * n), 4 * FLOP * n * n + ENTRY * n / 2)
+
+
+def matrix_product(n: int, entries: int) -> float:
+    """Return the time to apply it to a whole matrix, with the calls and the pass around that."""
+    return 4 * CALL + n * (product(n, entries) + ENTRY * n)

@@ -130,6 +130,11 @@ class Generator:
         """A bound on the Bohr frequencies of H at all times."""
         return 2 * float(self.H.bound(self.peaks)[0])
 
+    @property
+    def speed(self) -> float:
+        """An estimate from above of the generator's norm, at all times."""
+        return self.peak_frequency + self.peak_rate
+
     def radians(self, span: float) -> float:
         """Estimate from above the angle by which anything turns or decays in this time."""
         rows = self.curves(self.curves.breaks[0] + span * jittered(_LOOKS))

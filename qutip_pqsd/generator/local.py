@@ -73,9 +73,9 @@ def on_sites(matrix: Matrix, dims: Sequence[int], sites: Sites, columns: np.ndar
 
 
 def _stored_part(matrix: Matrix) -> Matrix:
-    entries = matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix)
+    entries = matrix.nnz if sp.issparse(matrix) else int(np.count_nonzero(matrix))
     side = matrix.shape[0]
-    return compact(matrix, entries > side * max(side / matrices.SPARSE_COST, _FEW_ENTRIES))
+    return compact(matrix, matrices.is_filled(entries, side**2) and entries > _FEW_ENTRIES * side)
 
 
 class LocalOperator(Operator):

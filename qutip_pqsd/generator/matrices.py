@@ -144,9 +144,14 @@ def is_hermitian(matrices: Sequence[sp.csr_array]) -> np.ndarray:
     return np.array([largest(m - dag(m)) <= allowed for m in matrices])
 
 
+def is_filled(entries: float, places: float) -> bool:
+    """Return whether BLAS beats a sparse product, for a matrix with so many of both."""
+    return bool(SPARSE_COST * entries > places)
+
+
 def is_dense(matrix: Matrix) -> bool:
-    """Return whether BLAS on the full matrix beats a sparse product, or it is not sparse at all."""
-    return not sp.issparse(matrix) or SPARSE_COST * matrix.nnz > matrix.shape[0] * matrix.shape[1]
+    """Return whether the matrix is filled, or is not sparse at all."""
+    return not sp.issparse(matrix) or is_filled(matrix.nnz, matrix.shape[0] * matrix.shape[1])
 
 
 def compact(matrix: Matrix, dense: bool | None = None) -> Matrix:

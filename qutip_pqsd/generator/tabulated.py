@@ -58,8 +58,8 @@ class Tabulated:
 
     @property
     def filled(self) -> bool:
-        """Whether dense products are faster: see `matrices.is_dense`."""
-        return matrices.SPARSE_COST * self.size > self.n**2
+        """Whether dense products are faster."""
+        return matrices.is_filled(self.size, self.n**2)
 
     @property
     def cost(self) -> float:
@@ -69,7 +69,7 @@ class Tabulated:
     @property
     def matrix_cost(self) -> float:
         """The same for a product with a whole matrix."""
-        return 4 * costs.CALL + self.n * (self.cost + costs.ENTRY * self.n)
+        return costs.matrix_product(self.n, self.size)
 
     @property
     def nbytes(self) -> float:

@@ -38,8 +38,8 @@ class Group:
         self._is_local = any(op.is_local for op in ops)
         if self.n <= _STACKED and not self._is_local:
             stack = np.vstack([as_array(op.matrix()) for op in ops])
-            filled = matrices.SPARSE_COST * np.count_nonzero(stack) > stack.size
-            self.stacks = [stored(stack, bool(filled) if dense is None else dense)]
+            filled = matrices.is_filled(int(np.count_nonzero(stack)), stack.size)
+            self.stacks = [stored(stack, filled if dense is None else dense)]
         self._rounded = [op.in_single() for op in self.stacks] if single else self.stacks
         self.is_constant = False  # whether it serves every step
         self._dampings: dict[float, Operator] = {}

@@ -56,7 +56,7 @@ class Superoperators:
     def __init__(self, generator: Generator) -> None:
         self.generator, self.speed, n = (
             generator,
-            generator.peak_frequency + generator.peak_rate,
+            generator.speed,
             generator.n,
         )
         groups = generator.constant_channels()
@@ -214,10 +214,9 @@ def _cells(generator: Generator, times: np.ndarray, steps: float) -> tuple[float
     """
     span, pieces = times[-1] - times[0], len(generator.curves.breaks)
     radians = span * generator.H.bound(generator.curves(times[0] + span * jittered(16))).mean()
-    speed = generator.peak_frequency + generator.peak_rate
     short = min(steps + pieces + len(times), (ORDER + 2) * (pieces + len(times)))
     magnus = max(short, _PER_RADIAN * radians * (not generator.H.constant))
-    return magnus, _STAGES / 2 * (steps + pieces + span * speed / _CELL_RADIANS)
+    return magnus, _STAGES / 2 * (steps + pieces + span * generator.speed / _CELL_RADIANS)
 
 
 def _stepwise(

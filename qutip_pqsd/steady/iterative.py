@@ -27,7 +27,7 @@ _WORKSPACE = 30  # real n x n matrices besides GCROT's and the operators: 26 to 
 def product_seconds(generator: Generator) -> float:
     """Return a rough time for one iteration, with every operator dense in the eigenbasis."""
     n, count = generator.n, 3 * len(generator.pairs)
-    return (count + 4) * (4 * costs.CALL + n * costs.product(n, n * n))
+    return (count + 4) * costs.matrix_product(n, n * n)
 
 
 def _secular_part(generator: Generator) -> tuple[np.ndarray, np.ndarray]:
