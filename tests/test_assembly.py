@@ -1,11 +1,33 @@
 """Time dependence, units, and superoperators as input."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import qutip
-from support import TIGHT, assert_agrees, down, plus, sm, solve, sx, sy, sz, up
+from support import (
+    TIGHT,
+    assert_agrees,
+    down,
+    ohmic,
+    plus,
+    random_hermitian,
+    random_operator,
+    sm,
+    solve,
+    sx,
+    sy,
+    sz,
+    up,
+)
 
 from qutip_pqsd import PositivityError, check_p_divisibility, models, rate_operator
+from qutip_pqsd.assembly import assemble
+from qutip_pqsd.generator import superoperators
+from qutip_pqsd.inputs.baths import Bath
+from qutip_pqsd.inputs.equation import read_approximation, read_equation
+from qutip_pqsd.inputs.states import read_state
+from qutip_pqsd.redfield.regression import warn_of_regression
 
 METHODS = pytest.mark.parametrize("method", ["dense", "sparse"])
 
@@ -164,3 +186,23 @@ def test_a_peak_with_an_integral_is_no_pole(rate, integral):
 def test_the_verdict_looks_past_a_pole():
     report = check_p_divisibility(sz, POLES["changing sign"][0], [0, 5])
     assert report.p_divisible is False and report.p_lost_at == pytest.approx(np.pi, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_bosonic_bath_may_have_several_couplings_that_are_not_hermitian():
+    """No argument makes such a bath. It is the rotating-wave coupling A B+ + A+ B."""
+    rng, spectra = np.random.default_rng(0), [ohmic(0.1, 1.0), ohmic(0.03, 2.0)]
+    H, A = random_hermitian(4, rng), random_operator(4, rng)
+    given = read_equation(H, {}, list(zip([A, A.dag()], spectra)), read_approximation(-1, False))
+    couplings = [each._replace(must_be_hermitian=False) for each in given.couplings]
+    equation = replace(given, baths=[Bath(couplings)])
+    warn_of_regression(read_state(A, equation.space), equation, 0.0)  # of no fermion parity
+
+    (energies, U), expected = np.linalg.eigh(H.full()), qutip.liouvillian(H)
+    for X, S in zip([A, A.dag()], spectra):
+        halves = np.vectorize(S)(energies - energies[:, None]) / 2
+        Y = qutip.Qobj(U @ (U.conj().T @ X.full() @ U * halves) @ U.conj().T)
+        expected += qutip.sprepost(Y, X.dag()) + qutip.sprepost(X, Y.dag())
+        expected -= qutip.spre(X.dag() * Y) + qutip.spost(Y.dag() * X)
+    found = superoperators.join(assemble(equation, np.zeros(1)).lab_snapshot(0.0))
+    np.testing.assert_allclose(found.toarray(), expected.full(), atol=1e-12)

@@ -20,6 +20,7 @@ from ..inputs.baths import Coupling
 from ..inputs.environments import WARNING_LEVEL, Vectorised
 from ..inputs.equation import Equation
 from ..inputs.table import Table
+from ..inputs.varying import Varying
 from ..limits import in_chunks
 from ..rounding import ROUNDING
 from .levels import Levels
@@ -59,6 +60,12 @@ def cleaned(X: np.ndarray) -> np.ndarray:
     """Return the matrix with the entries that are only rounding set to zero."""
     sizes = np.abs(X)
     return np.where(sizes > ROUNDING * sizes.max(axis=(-1, -2), keepdims=True), X, 0)
+
+
+def _squared_bounds(matrices: np.ndarray) -> np.ndarray:
+    """Return the square of `norm_bound` for each of these matrices."""
+    moduli = np.abs(matrices)
+    return moduli.sum(axis=1).max(axis=1) * moduli.sum(axis=2).max(axis=1)
 
 
 class Filter(ABC):
@@ -177,14 +184,13 @@ class Filter(ABC):
     def strengths(self) -> list[float]:
         """For each coupling, the rate at which a Gamma of 1 can change the state: 4 |X|^2."""
         times = nodes(self.stretch.breaks)
-        found = []
-        for X in (coupling.X for coupling in self.couplings):
-            size = norm(X.constant)
-            if X.varies:
-                sums = in_chunks(times, self.n**2, lambda t, X=X: np.abs(X.dense(t)).sum(axis=1))
-                size = sums.max()
-            found.append(4 * float(size) ** 2)
-        return found
+
+        def square(X: Varying) -> float:
+            if not X.varies:
+                return norm(X.constant) ** 2
+            return float(in_chunks(times, self.n**2, lambda t: _squared_bounds(X.dense(t))).max())
+
+        return [4 * square(coupling.X) for coupling in self.couplings]
 
     def dense_coupling(self, coupling: Coupling, times: np.ndarray) -> np.ndarray:
         """Return X at each of these times, in `basis`."""
