@@ -88,18 +88,22 @@ class LocalOperator(Operator):
 
     def __init__(self, dims: Sequence[int], parts: Iterable[tuple[Sites, Matrix]]) -> None:
         self.dims, self.n = tuple(dims), math.prod(dims)
-        sums: dict[Sites, Matrix] = {}
+        self.parts = sums = dict[Sites, Matrix]()
         for sites, matrix in sorted(parts, key=lambda part: -len(part[0])):
             if host := next((wide for wide in sums if set(sites) <= set(wide)), None):
                 sums[host] = sums[host] + widened(matrix, dims, sites, host)
             else:
                 sums[sites] = matrix
-        self.parts = {sites: _stored_part(matrix) for sites, matrix in sums.items()}
+
+    @cached_property
+    def _stored(self) -> dict[Sites, Matrix]:
+        """The parts in the form in which `apply` is fastest."""
+        return {sites: _stored_part(matrix) for sites, matrix in self.parts.items()}
 
     def apply(self, columns: np.ndarray) -> np.ndarray:
         flat = as_columns(columns)
         out, x = None, as_reals(flat)
-        for sites, part in self.parts.items():
+        for sites, part in self._stored.items():
             if sp.issparse(part):
                 add, tile = out is not None, empty((part.shape[0], x.shape[1]), x.dtype)
                 out = empty(flat.shape, flat.dtype) if out is None else out
@@ -121,6 +125,11 @@ class LocalOperator(Operator):
     def mapped(self, function: Callable[[Matrix], Matrix]) -> "LocalOperator":
         return LocalOperator(self.dims, [(sites, function(m)) for sites, m in self.parts.items()])
 
+    def in_single(self) -> "LocalOperator":
+        return LocalOperator(
+            self.dims, [(k, matrices.in_single(m)) for k, m in self._stored.items()]
+        )
+
     def plus(self, other: Any, mine: float, theirs: float, dense: bool | None) -> "LocalOperator":
         sides = (self, mine), (other, theirs)
         return LocalOperator(
@@ -129,11 +138,11 @@ class LocalOperator(Operator):
 
     @cached_property
     def norm(self) -> float:
-        return sum(map(norm, self.parts.values()))
+        return sum(map(norm, self._stored.values()))
 
     def frobenius(self) -> float:
         """Estimate it, taking the parts to be orthogonal."""
-        squares = ((abs(m) ** 2).sum() / m.shape[0] for m in self.parts.values())
+        squares = ((abs(m) ** 2).sum() / m.shape[0] for m in self._stored.values())
         return math.sqrt(self.n * sum(squares))
 
 

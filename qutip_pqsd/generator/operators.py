@@ -70,9 +70,8 @@ class Operator(Linear):
         """Return the operator with this function applied to each matrix that it holds."""
 
     def __matmul__(self, columns: np.ndarray) -> np.ndarray:
-        """Do as `apply`, for a few products that are not worth compiling a kernel."""
-        flat = columns.reshape(len(columns), -1)
-        return apply(self.matrix(), flat).reshape(-1, *columns.shape[1:])
+        """Do as `apply`, for a few products with a matrix, which are not worth a kernel."""
+        return apply(self.matrix(), columns)
 
     def __rmul__(self, factor: complex) -> "Operator":
         return self.mapped(lambda matrix: factor * matrix)

@@ -94,7 +94,7 @@ def _differ(a: Snapshot, b: Snapshot, n: int) -> bool:
 
     Their channels cannot be compared, since those are not unique.
     """
-    psi, phi = random_vectors(n)
+    psi, phi = random_vectors(n)[..., None]
 
     def parts(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
         jumps, losses = 0 * psi, 0 * psi
