@@ -1,7 +1,7 @@
 """The choice of the rank, the method, its steps and its precision. The answer is a `Plan`.
 
-Every rule for those is here, and none depends on the seeds. A window is chosen before them, in
-``windows.py``, since it decides the generator.
+The methods only say what they would need and cost. The first plan does not depend on the seeds. A
+window is chosen before it, in ``windows.py``, since that decides the generator.
 """
 
 import math
@@ -277,10 +277,16 @@ class Chooser:
                 return 1, given
         return rank, given if rank == n else goal
 
-    def is_worth_full_rank(self, rank: int, tally: Tally, found: Uncertainty) -> bool:
-        """Return whether noise hides the change of a mean, which the full rank would soon show."""
-        job = self.job
-        if job.shows_single_runs or job.is_deterministic(rank):
+    def is_worth_full_rank(
+        self, goal: Goal, ntraj: int, rank: int, tally: Tally, found: Uncertainty
+    ) -> bool:
+        """Return whether noise hides the change of a mean, which the full rank would soon show.
+
+        Without target_tol the rank was chosen for the precision of kets, whatever the signal is.
+        A call with a target_tol, or with fewer kets than usual, has said that it takes that noise.
+        """
+        job, said = self.job, (goal.given and goal.tolerances is not None) or ntraj < USUAL_NTRAJ
+        if said or job.shows_single_runs or job.is_deterministic(rank):
             return False
         hidden = (  # a change is the difference of two values, each of which has that error
             np.abs(m.mean - m.mean[0]).max() < 2 * found.bar(k, m, SURE).max()

@@ -16,7 +16,7 @@ from ..run.recorder import Recorder
 from ..run.tally import MIN_SAMPLE, Positivity, Tally
 from ..seeds import Seeds
 from .checks import Assessment, Checks
-from .chooser import USUAL_NTRAJ, Chooser, first_rank
+from .chooser import Chooser, first_rank
 from .reminders import Reminders
 from .tolerance import Goal
 
@@ -145,11 +145,8 @@ class Run:
         rank, found = method.plan.rank, done.assessment
         if ended == "ntraj reached" and not job.is_deterministic(rank):
             self.seeds.require(self.ntraj)
-        # Without target_tol the rank was chosen for the precision of kets, whatever the signal is.
-        # A call with one, or with fewer kets than usual, has said that it takes that noise.
-        said = (self.goal.given and self.goal.tolerances is not None) or self.ntraj < USUAL_NTRAJ
-        free = chosen and not said and ended != "timeout"
-        if free and self.chooser.is_worth_full_rank(rank, done.tally, found.uncertainty):
+        outcome = self.goal, self.ntraj, rank, done.tally, found.uncertainty
+        if chosen and ended != "timeout" and self.chooser.is_worth_full_rank(*outcome):
             self.goal = Goal()
             return self._at(job.n)
         if ended != "target tolerance reached":

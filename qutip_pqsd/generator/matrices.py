@@ -17,7 +17,10 @@ _HERMITIAN = 1e-10, 1e-14  # the defect allowed, of the traceless part and of th
 
 
 class Snapshot(NamedTuple):
-    """The equation at one time: H, the jump operators and their rates."""
+    """The equation at one time: H, the jump operators and their rates.
+
+    The matrices are sparse. Only `Generator.for_products` gives each as an `Operator`.
+    """
 
     H: sp.csr_array
     ops: list[sp.csr_array]
