@@ -45,6 +45,11 @@ class _ByPropagators(Method):
     name = "dense"
 
     @classmethod
+    def refusal(cls, job: Job, rank: int) -> str | None:
+        serves = rank < job.n and (rank == 1) == cls.block.pure
+        return super().refusal(job, 1) or (None if serves else "leaves that rank to another method")
+
+    @classmethod
     def priority(cls, job: Job, rank: int) -> Priority:
         if job.n <= 3:  # it has no step error, and there it is never far behind
             return Priority.PREFERRED
@@ -177,11 +182,6 @@ class DenseCut(_ByPropagators):
     """The method that applies the propagator to a state of higher rank, and then cuts it."""
 
     block = FactorBlock
-
-    @classmethod
-    def refusal(cls, job: Job, rank: int) -> str | None:
-        between = 1 < rank < job.n
-        return super().refusal(job, rank) if between else "leaves that rank to another method"
 
     def __init__(self, job: Job, plan: Plan) -> None:
         super().__init__(job, plan)

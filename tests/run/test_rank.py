@@ -302,3 +302,10 @@ def test_the_automatic_rank_takes_kets_only_while_their_weights_are_light(rate, 
     call = model.H, model.psi0, np.linspace(0, 4, 3), list(zip(paulis, [1.0, 1.0, rate / 2]))
     result = solve(*call, e_ops=model.e_ops, ntraj=20, options={"rank": "auto"})
     assert (result.stats["rank"] == 1) == kets
+
+
+@pytest.mark.parametrize("method", ["auto", "dense"])
+def test_a_space_of_one_level_is_at_full_rank(method):
+    one = qutip.qeye(1)
+    result = solve(one, qutip.basis(1, 0), [0, 1], [one], e_ops=3 * one, options={"method": method})
+    assert result.stats["method"] == "full" and result.expect[0] == pytest.approx([3, 3])
