@@ -98,7 +98,7 @@ class Chooser:
 
     def plan(self, rank: int) -> Plan:
         """Return the first plan at this rank."""
-        return self._precise(self._draft(rank))
+        return self._draft(rank).precise(self.job)
 
     def _draft(self, rank: int) -> Plan:
         best = self._cheapest(
@@ -107,9 +107,6 @@ class Chooser:
         while self._measure(best, rank):
             pass
         return best.first_plan(self.job, rank, self._rates.get(best))
-
-    def _precise(self, plan: Plan) -> Plan:
-        return replace(plan, precision=plan.method.precision(self.job, plan))
 
     def _serving(self, rank: int) -> list[type[Method]]:
         job = self.job
@@ -200,7 +197,7 @@ class Chooser:
             seconds = 2 * MIN_SAMPLE * method.cost * len(finer.steps)
             if self.least_seconds(self.job.n, 1) < seconds:
                 return self.plan(self.job.n)
-        return self._precise(finer)
+        return finer.precise(self.job)
 
     # The rank.
 
@@ -226,7 +223,7 @@ class Chooser:
             plan = replace(plan, method=plan.method.for_kets(job), rank=1)
         count = MIN_SAMPLE // 2 if rank > 1 else 2 * MIN_SAMPLE
         read = partial(Recorder.values, weighted=weighted)
-        return trial(job.for_trial(), self._precise(plan), count, read)
+        return trial(job.for_trial(), plan.precise(job), count, read)
 
     def choose_rank(self, goal: Goal, ntraj: int, pure: bool) -> tuple[int, Goal]:
         """Return the rank that reaches the goal soonest, and that goal. It may be 1 only if `pure`.
@@ -299,4 +296,4 @@ class Chooser:
         job = self.job
         if rank >= job.n or self.least_seconds(job.n, 1) < self.least_seconds(rank, count):
             return self.plan(job.n), 1
-        return self._precise(self._draft(rank).coarser(job)[0]), count
+        return self._draft(rank).coarser(job)[0].precise(job), count

@@ -59,6 +59,10 @@ class Plan:
     def finer(self, factor: int) -> "Plan":
         return replace(self, steps=self.steps.finer(factor))
 
+    def precise(self, job: Job) -> "Plan":
+        """Return the plan with the precision that its method asks for these steps."""
+        return replace(self, precision=self.method.precision(job, self))
+
     def coarser(self, job: Job) -> tuple["Plan", np.ndarray]:
         """Return the plan with longer steps, and which of the output times they still end on."""
         steps, shared = self.steps.coarser(COARSER, jumps(job.generator))

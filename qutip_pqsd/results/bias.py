@@ -62,4 +62,4 @@ def estimate_bias(data: ResultData) -> list[np.ndarray]:
         return [x * rule(m.mean - first.mean) for m, first, x in zip(found.expect, firsts, known)]
 
     biases = biases or against(*longer)
-    return against(*halved(method)) if is_rough() else biases
+    return against(*halved(job, method)) if is_rough() else biases

@@ -39,9 +39,9 @@ def _extrapolation(method: Method, other: Plan, shared: np.ndarray) -> Extrapola
     return Extrapolation(rows, own / (theirs - own)[rows])
 
 
-def halved(method: Method) -> Companion:
+def halved(job: Job, method: Method) -> Companion:
     """Return the companion that takes each step in two halves."""
-    other = method.plan.finer(2)
+    other = method.plan.finer(2).precise(job)
     return Companion(other, _extrapolation(method, other, np.ones(len(other.steps.stops), bool)))
 
 
@@ -55,4 +55,6 @@ def companion_of(job: Job, method: Method) -> Companion | None:
         return Companion(None, Extrapolation(np.arange(times), factors))
     other, shared = method.plan.coarser(job)
     rule = _extrapolation(method, other, shared)
-    return Companion(other, rule) if rule.factors.any() else halved(method)  # too few to join
+    if not rule.factors.any():  # there are too few steps to join
+        return halved(job, method)
+    return Companion(other.precise(job), rule)

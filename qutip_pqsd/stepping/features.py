@@ -97,4 +97,4 @@ def panels(
         bad &= chord_errors > 1e-9 * np.abs(middle)
         return bad.any(axis=1) & (widths > 64 * np.spacing(np.abs(ends)))
 
-    return bisect(edges, is_bent)
+    return bisect(edges, is_bent, lambda starts, ends: starts + (ends - starts) / 2)
