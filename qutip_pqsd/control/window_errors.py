@@ -260,7 +260,8 @@ def _responses(job: Job, sides: list[Generator], rank: int) -> list[tuple[np.nda
     nearly cancel, and would ask for far more.
     """
     plan, count = Chooser(job).quickest_of(rank, MIN_SAMPLE // 2)
-    values = [trial(job.on(side, accuracy=job.accuracy), plan, count) for side in sides]
+    jobs = (job.on(side, accuracy=job.accuracy) for side in sides)
+    values = [trial(each, plan.precise(each), count) for each in jobs]
     return [
         (
             np.abs(a.mean(axis=0) - b.mean(axis=0)) / 2,
