@@ -25,6 +25,7 @@ _DEFAULT_MEMORY = 16e9  # bytes, where the system does not tell
 SPARE_BYTES = 2e8  # bytes that any machine can spare, for something that is kept only for speed
 SHORT_TIME = 0.1  # seconds between two chances to stop: long beside the cost of stopping to look
 MOST_STEPS = 2e7  # whose tables take about a gigabyte
+CHUNK = 2**17  # matrix elements handled at once, which stay in the cache
 _GRACE = 1.0  # seconds past a timeout, so that a small run gives a result even with timeout=0
 _cutoff = ContextVar("cutoff", default=math.inf)
 _abandoned: ContextVar[Event | None] = ContextVar("abandoned", default=None)
@@ -151,9 +152,6 @@ def abandoned_on_timeout(work: Callable[[], Result]) -> Result:
     while not wait([future], SHORT_TIME).done:
         check_time()
     return future.result()
-
-
-CHUNK = 2**17  # matrix elements handled at once, which stay in the cache
 
 
 def chunks(count: int, size: int) -> Iterator[slice]:

@@ -23,6 +23,15 @@ from .chooser import Chooser
 from .tolerance import Goal
 from .uncertainty import Integral, Uncertainty, by_time, student
 
+# On the estimate of the step's error. Without it the bars cover too seldom where the companion's
+# step is beyond the square law: see the section "bars" of the benchmark.
+_MARGIN = 3
+# How sure it must be that an error is not noise, to enter the bars and to start the run again.
+_LIKELY, _CERTAIN = 0.95, 1 - 1e-4
+# Two solutions round independently. One's error exceeds so many times their difference in under
+# 5% of cases, and far more seldom the largest difference at several times.
+_ROUNDING_MARGIN = 10
+
 
 def _radius(op: Matrix, x: np.ndarray) -> float:
     """Return how far the spectrum of an operator reaches from its mean, on the columns x.
@@ -64,16 +73,6 @@ def _reach(
             for ket in (job.space.ket(vector).unit() for vector in anywhere):
                 found.append(np.abs(observable.callback(float(job.times[-1]), ket) - mean))
     return np.max(found, axis=0)
-
-
-# On the estimate of the step's error. Without it the bars cover too seldom where the companion's
-# step is beyond the square law: see the section "bars" of the benchmark.
-_MARGIN = 3
-# How sure it must be that an error is not noise, to enter the bars and to start the run again.
-_LIKELY, _CERTAIN = 0.95, 1 - 1e-4
-# Two solutions round independently. One's error exceeds so many times their difference in under
-# 5% of cases, and far more seldom the largest difference at several times.
-_ROUNDING_MARGIN = 10
 
 
 class Assessment(NamedTuple):

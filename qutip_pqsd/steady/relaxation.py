@@ -17,6 +17,8 @@ from ..generator.matrices import dag, diagonal, hermitian_part, norm_bound, rota
 ACCURACY = 1e-8  # of the state, in the Frobenius norm. The corrections aim at a tenth of it.
 RESIDUAL = 1e-10  # what is allowed of G[rho], relative to the scale of the rates
 _LEAST_RESIDUAL = 2 * math.ulp(1.0)  # below it the slope of a whole state is only rounding
+# The second correction is at the size of rounding, so nothing below its own rounding can be right.
+_FINEST = math.ulp(1.0) ** 2
 _ROUGH_ROUNDS = 2  # as many as single precision needs to reach that residual
 _ROUNDS = 40  # at most: so many halvings take a residual of 1 below what is allowed
 _MULTIPLES = 1e5, 1e6, 1e7  # of a solution: they round differently, and their slopes are not tiny
@@ -126,10 +128,6 @@ def relax(corrector: Corrector) -> Iterator[Iterate]:
     # matter, measure it.
     if max(best.distance, ACCURACY) < 10 * condition * math.ulp(1.0):
         yield best._replace(distance=max(best.distance, _scatter(corrector, best.rho)))
-
-
-# The second correction is at the size of rounding, so nothing below its own rounding can be right.
-_FINEST = math.ulp(1.0) ** 2
 
 
 def _wanted(rho: np.ndarray) -> float:

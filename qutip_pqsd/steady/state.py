@@ -27,6 +27,12 @@ from .direct import Direct
 from .iterative import USUAL_PRODUCTS, Iterative, product_seconds
 from .relaxation import ACCURACY, RESIDUAL, Corrector, Iterate, not_found, refined, relax
 
+# The two starts differ in any conserved quantity by a random amount, typically 1 / n or more. So a
+# distance above _CONSERVED / n is taken for one. In about one such equation in a thousand the
+# amount is smaller by chance, and the warning then speaks of accuracy instead.
+_CONSERVED = 1e-3
+_NOW = np.zeros(1)
+
 
 def read_constant(
     H: Any, channels: dict[str, Any], a_ops: Any, approximation: Approximation, caller: str
@@ -41,13 +47,6 @@ def read_constant(
             "follow the equation in time with psdesolve."
         )
     return equation
-
-
-# The two starts differ in any conserved quantity by a random amount, typically 1 / n or more. So a
-# distance above _CONSERVED / n is taken for one. In about one such equation in a thousand the
-# amount is smaller by chance, and the warning then speaks of accuracy instead.
-_CONSERVED = 1e-3
-_NOW = np.zeros(1)
 
 
 def _as_given(equation: Equation) -> Generator | None:

@@ -17,6 +17,12 @@ from ..generator.polynomials import jittered
 from .features import panels
 from .grid import Steps, inside
 
+# The first guess at the step times the dissipative rate, which as a rule leaves a quarter of
+# `AIM`. Even one trajectory, which cannot measure its error, then has a good step.
+STEP_LIMIT_POSITIVE, STEP_LIMIT_SIGNED = 0.07, 0.02
+CHECKPOINTS = 8  # times at which the rates are measured, each for the price of a few steps
+# Relative to the dissipative rate: a smaller |D[P]| is rounding, and has no frequency.
+_MAGNITUDE_FLOOR = 1e-9
 _ORDER = 4  # the highest derivative, whose fourth root shows even a weak part with a high frequency
 _RANDOM_VECTORS = 3  # random bras and kets, whose nine elements give a norm to about a third
 _NOISE_FLOOR = 1e-4  # of the signal, for noise that has no direction of its own
@@ -124,14 +130,6 @@ def measure_rates(snapshot: Snapshot, kets: np.ndarray, unit: float) -> Rates:
     scaled, psi = Snapshot(1 / unit * H, ops, snapshot.rates / unit), np.ascontiguousarray(kets.T)
     sizes = _derivatives(scaled, psi)
     return Rates(_dissipative_rate(scaled, psi), sizes[0], sizes[1], sizes[4])
-
-
-# The first guess at the step times the dissipative rate, which as a rule leaves a quarter of
-# `AIM`. Even one trajectory, which cannot measure its error, then has a good step.
-STEP_LIMIT_POSITIVE, STEP_LIMIT_SIGNED = 0.07, 0.02
-CHECKPOINTS = 8  # times at which the rates are measured, each for the price of a few steps
-# Relative to the dissipative rate: a smaller |D[P]| is rounding, and has no frequency.
-_MAGNITUDE_FLOOR = 1e-9
 
 
 class StepBound:
