@@ -194,7 +194,8 @@ def bisect(
         limits.check_time()
         bad = is_unresolved(starts, ends)
         found.append(cuts(starts[bad], ends[bad]))
-        starts, ends = np.c_[starts[bad], found[-1]].ravel(), np.c_[found[-1], ends[bad]].ravel()
+        starts, ends = starts[bad].repeat(2), ends[bad].repeat(2)
+        starts[1::2] = ends[::2] = found[-1]
     return np.unique(np.concatenate(found))
 
 

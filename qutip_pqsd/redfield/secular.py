@@ -15,7 +15,7 @@ from ..generator import dissipator, superoperators
 from ..generator.curves import Signal, choose_breaks, probe_times
 from ..generator.dissipator import Pairs
 from ..generator.matrices import as_array, dag, kron
-from ..generator.polynomials import bisect, jittered, spans
+from ..generator.polynomials import bisect, jittered, midpoints, spans
 from ..generator.tabulated import Tabulated
 from ..generator.terms import Pair, Tensor
 from ..inputs.equation import Equation
@@ -76,18 +76,24 @@ def kept_terms(energies: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 def changes(signature: Callable[[np.ndarray], np.ndarray], breaks: np.ndarray) -> np.ndarray:
     """Return the times at which a function with discrete values changes, found by bisection."""
-    span, values = np.ptp(breaks), dict[float, float]()
+    span = np.ptp(breaks)
+    times = np.union1d(breaks, breaks[0] + span * jittered(_SAMPLE_TIMES))
+    values = dict(zip(times.tolist(), signature(times).tolist()))
 
     def differ(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        if new := sorted({*starts.tolist(), *ends.tolist()} - values.keys()):
-            values.update(zip(new, signature(np.array(new))))
         return np.array([values[a] != values[b] for a, b in zip(starts.tolist(), ends.tolist())])
 
     def is_unresolved(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        # Down to rounding, which near t = 0 is taken as that of a small part of the span.
         bad = differ(starts, ends) & (ends - starts > np.spacing(np.abs(ends).clip(span / 16)))
         return bad & (bad.sum() < _MOST_CHANGES)
 
-    times = bisect(np.union1d(breaks, breaks[0] + span * jittered(_SAMPLE_TIMES)), is_unresolved)
+    def cuts(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        if len(middles := midpoints(starts, ends)):
+            values.update(zip(middles.tolist(), signature(middles).tolist()))
+        return middles
+
+    times = bisect(times, is_unresolved, cuts)
     found = times[1:][differ(times[:-1], times[1:])]
     return found[np.diff(found, append=breaks[-1]) > INPUT_ROUNDING * span]
 
