@@ -103,14 +103,14 @@ class Stepper:
         # A plan that is kept will serve states that no trial has seen, and all their frequencies.
         kept, anywhere = not (equation.may_vary or options["dt"]), random_vectors(generator.n)[:1]
         if kept and (factor := run.chooser.shortfall(plan, anywhere, times[:1])):
-            method = plan.method(run.job, plan.finer(math.ceil(factor)))
+            method = plan.finer(math.ceil(factor)).build(run.job)
         return run.job, method
 
     def _stretched(self, job: Job, plan: Plan, duration: float) -> Method:
         """Return the method for another duration, with steps that are no longer than before."""
         times = np.array([0.0, duration])
         density = job.density if job.options["dt"] else 1 / plan.steps.widths.max()
-        return plan.method(job, replace(plan, steps=make_steps(times, times, density)))
+        return replace(plan, steps=make_steps(times, times, density)).build(job)
 
     def _converted(self, method: Method) -> Block:
         """Return a copy of the trajectory, in the layout and the basis of this method."""

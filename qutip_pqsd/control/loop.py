@@ -78,6 +78,8 @@ class _Attempt:
 class Run:
     """The way of one job to its goal. However it ends, `finished` gives what has been done."""
 
+    chooser: Chooser  # made anew for each rank that the run starts from
+
     def __init__(
         self,
         job: Job,
@@ -90,7 +92,6 @@ class Run:
         accuracy = goal.accuracy(job.observables, job.start.scale)
         self.asked = job  # without the test operators
         self.job = replace(job, accuracy=accuracy, shared=Shared()).with_test_operators()
-        self.chooser = Chooser(self.job)
         self.goal, self.seeds, self.ntraj, self.deadline = goal, seeds, ntraj, deadline
         self.abandoned: Positivity | None = None  # what kets met, before the rank was raised
         self.started = time.time()  # when the last attempt left its preparation
@@ -169,15 +170,14 @@ class Run:
         job.require_room(rank, count)
         if job.weight_sample:
             self.chooser.try_kets()
-        plan = self.chooser.plan(rank)
-        return plan.method(job, plan)
+        return self.chooser.plan(rank).build(job)
 
     def _refined(self, done: Finished, any_rank: bool) -> Method | None:
         """Build the method of a finer plan, if there is one that can be run."""
         found = done.assessment
         try:
             plan = self.chooser.refined(done.method, found.steps, found.exponentials, any_rank)
-            return plan.method(self.job, plan) if plan else None
+            return plan.build(self.job) if plan else None
         except ValueError:  # it would need too many steps, or too much memory
             return None
 

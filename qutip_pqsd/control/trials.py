@@ -45,7 +45,7 @@ def trial(job: Job, plan: Plan, count: int, read: Reader = Recorder.values) -> l
 
     By default that is the weighted values of each observable.
     """
-    recorder, keys = Recorder(job, plan.method(job, plan), measuring=False), trial_keys(count)
+    recorder, keys = Recorder(job, plan.build(job), measuring=False), trial_keys(count)
     blocks = [keys[k : k + recorder.block_size] for k in range(0, count, recorder.block_size)]
     threads, abandoned = min(_threads(job), len(blocks)), Event()
 

@@ -107,7 +107,7 @@ class WindowGauge:
 
     def _with_baths(self, generator: Generator, pairs: list[Pair]) -> Generator:
         """Return the generator with the terms of these X and Y in place of its windows."""
-        others = [x for x in generator.terms if not any(op.is_local for op in x.operators)]
+        others = [term for term in generator.terms if not term.is_local]
         baths = [self.filter.term(pair.X, pair.Y) for pair in pairs]
         return replace(generator, terms=others).with_terms(baths)
 

@@ -106,8 +106,8 @@ class Generator:
 
     @cached_property
     def windowed(self) -> bool:
-        """Whether any of `operators` is held as its parts on a few subsystems."""
-        return any(op.is_local for op in self.operators)
+        """Whether any term comes from a window."""
+        return any(term.is_local for term in self.terms)
 
     # How large it is.
 

@@ -88,12 +88,12 @@ class LocalOperator(Operator):
 
     def __init__(self, dims: Sequence[int], parts: Iterable[tuple[Sites, Matrix]]) -> None:
         self.dims, self.n = tuple(dims), math.prod(dims)
-        self.parts = sums = dict[Sites, Matrix]()
+        self.parts: dict[Sites, Matrix] = {}
         for sites, matrix in sorted(parts, key=lambda part: -len(part[0])):
-            if host := next((wide for wide in sums if set(sites) <= set(wide)), None):
-                sums[host] = sums[host] + widened(matrix, dims, sites, host)
+            if host := next((wide for wide in self.parts if set(sites) <= set(wide)), None):
+                self.parts[host] = self.parts[host] + widened(matrix, dims, sites, host)
             else:
-                sums[sites] = matrix
+                self.parts[sites] = matrix
 
     @cached_property
     def _stored(self) -> dict[Sites, Matrix]:

@@ -56,6 +56,11 @@ class Term(ABC):
     def constant(self) -> bool:
         return all(table.constant for table in self.tables)
 
+    @property
+    def is_local(self) -> bool:
+        """Whether any of its operators is held as its parts on a few subsystems."""
+        return any(op.is_local for op in self.operators)
+
     @abstractmethod
     def strength(self, rows: np.ndarray) -> np.ndarray:
         """Estimate from above the rate at which it acts, for each row. A channel's is |c| |L|^2."""

@@ -143,8 +143,7 @@ class Dissipation:
                 found.append(self._constant[places])
                 continue
             terms = generator.terms[places.start : places.stop]
-            local = any(op.is_local for term in terms for op in term.operators)
-            stacked = generator.n <= _STACKED and not local
+            stacked = generator.n <= _STACKED and not any(term.is_local for term in terms)
             if (action := actions(terms, row, stacked or self.dense)).ops:
                 found.append(Group(action, self.dense, self.single))
                 if all(term.constant for term in terms):

@@ -47,7 +47,7 @@ class Mesh(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """How a job is to be solved. It is plain data, from which ``method(job, plan)`` is built."""
+    """How a job is to be solved. It is plain data, from which a method is built."""
 
     method: type["Method"]
     rank: int
@@ -58,6 +58,10 @@ class Plan:
 
     def finer(self, factor: int) -> "Plan":
         return replace(self, steps=self.steps.finer(factor))
+
+    def build(self, job: Job) -> "Method":
+        """Return its method, with the arrays for these steps."""
+        return self.method(job, self)
 
     def precise(self, job: Job) -> "Plan":
         """Return the plan with the precision that its method asks for these steps."""

@@ -47,13 +47,13 @@ def estimate_bias(data: ResultData) -> list[np.ndarray]:
     plan = Chooser(job).plan(stats["rank"])
     # The run may have refined the steps of its plan.
     plan = plan.finer(max(1, round(stats["num_steps"] / (len(plan.steps) or 1))))
-    method = None if plan.method.deterministic else plan.method(job, plan)
+    method = None if plan.method.deterministic else plan.build(job)
     if not (method and (longer := companion_of(job, method))):
         return [np.full_like(first.mean, stats["bias"] or 0.0) for first in firsts]
 
     def against(other: Plan | None, rule: Extrapolation) -> list[np.ndarray]:
         assert other
-        found = Recorder(job, other.method(job, other), False)(data.seeds.keys() + np.uint64(1))
+        found = Recorder(job, other.build(job), False)(data.seeds.keys() + np.uint64(1))
         if not tally.expect:
             second = found.state_moments().mean
             second[-tally.stored :] -= firsts[0].mean

@@ -79,9 +79,7 @@ class Recorder:
         second = companion_of(job, method) if measuring else None
         other = second.plan if second else None
         self.extrapolation: Extrapolation | None = second.rule if second else None
-        self.companion = (
-            Recorder(job.for_trial(), other.method(job, other), False, slow) if other else None
-        )
+        self.companion = Recorder(job.for_trial(), other.build(job), False, slow) if other else None
         self.seconds = len(self.starts) * method.cost * len(plan.steps)
         self.seconds += self.readout.seconds * len(job.times)
         vectors = len(self.starts) * (method.vectors + self.keep * self.stored * plan.rank)
