@@ -36,7 +36,7 @@ _JUMP = 1e-4  # of a function's range: a smaller step costs less than the bias a
 class Curves(Piecewise):
     """The coefficients of an equation as complex functions of time, one in each column.
 
-    Column 0 is the constant 1. Chebyshev's series give the closest bounds on values and errors.
+    Column 0 is the constant 1. The series are in Chebyshev's polynomials.
     """
 
     basis = CHEBYSHEV

@@ -20,7 +20,7 @@ from .polynomials import jittered
 from .tabulated import Tabulated
 from .terms import Channel, Pair, Tensor, Term, actions, lindblad
 
-_LOOKS = 16  # irregular times, over which the mean of a rough estimate is taken
+_LOOKS = 16  # irregular times, whose mean has a quarter of the spread of one
 
 
 @dataclass(frozen=True, eq=False)

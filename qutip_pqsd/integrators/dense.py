@@ -36,7 +36,9 @@ _TRIALS = 256  # kets that retake a step in 32 parts, so that one is likely to s
 # step times the fastest rate is this small. Above rank 1 it need only keep the cuts even.
 _DENSE_DECAY, _CUT_DECAY = 0.01, 0.5
 _STIFF = 2e5  # dense steps, beyond which the fastest rates are resolved only for single runs
-_MOST_DECAYS = 1e13  # in steps of a ket. Beyond, the slow rates would be lost to rounding.
+# In steps of a ket. It is 1e11 of the fastest decay times, over which the rounding of that rate
+# changes a state by 2e-5.
+_MOST_DECAYS = 1e13
 
 
 class _ByPropagators(Method):
