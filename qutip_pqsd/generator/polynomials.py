@@ -13,31 +13,25 @@ from numpy.polynomial.legendre import legvander
 
 from .. import limits
 from ..errors import require_numbers
+from ..kernels.series import evaluate
 
 ORDER = 12  # nodes in a piece, which follow about three radians to the tolerance below
 # Just inside both ends: no jump hides beyond the outer nodes, and one at a break costs nothing.
 POINTS = -np.cos(np.linspace(0, np.pi, ORDER)) * (1 - 2e-11)
 MOST_PIECES = 200_000  # some seconds of calls, after which a function is taken to be noise
 INSET = 1e-9  # of an interval: enough to be on its side of a jump, and too little to matter
-_GATHERED = 2**15  # coefficients that are gathered at once, and stay in the cache
 ROUNDS = 16  # of halving that as a rule leave an error. Each gets this share of a tolerance.
 
 
 class Basis(NamedTuple):
     """A family of orthogonal polynomials on [-1, 1]."""
 
-    values: Callable[[np.ndarray], np.ndarray]  # of the first ORDER of them, on a new last axis
+    legendre: bool  # or else Chebyshev's
     fit: np.ndarray  # from a function's values at POINTS to its series
 
 
-CHEBYSHEV = Basis(
-    lambda x: np.cos(np.arccos(x[..., None]) * np.arange(ORDER)),
-    np.linalg.inv(chebvander(POINTS, ORDER - 1)),
-)
-LEGENDRE = Basis(
-    lambda x: np.ascontiguousarray(legvander(x, ORDER - 1)),
-    np.linalg.inv(legvander(POINTS, ORDER - 1)),
-)
+CHEBYSHEV = Basis(False, np.linalg.inv(chebvander(POINTS, ORDER - 1)))
+LEGENDRE = Basis(True, np.linalg.inv(legvander(POINTS, ORDER - 1)))
 
 
 def spans(starts: np.ndarray | int, counts: np.ndarray) -> np.ndarray:
@@ -83,16 +77,8 @@ def _evaluate(
 ) -> np.ndarray:
     """Return the series of each of these pieces, at its own point of [-1, 1]."""
     out = np.empty((len(pieces), series.shape[2]), series.dtype)
-    outer, inner = _GATHERED // ORDER, 1 + _GATHERED // series[0].size
-    for first in range(0, len(pieces), outer):
-        part = slice(first, first + outer)
-        values, own, found = (
-            basis.values(np.clip(local[part, None], -1, 1)),
-            pieces[part],
-            out[part],
-        )
-        for k in range(0, len(own), inner):
-            found[k : k + inner] = combine(values[k : k + inner], series[own[k : k + inner]])[:, 0]
+    reals = np.ascontiguousarray(series).view(float)
+    evaluate(reals, pieces.astype(np.int64, copy=False), local, basis.legendre, out.view(float))
     return out
 
 
