@@ -1,0 +1,206 @@
+"""The generator applied to a Hermitian matrix: G[rho] = A + A+, where each term adds to A.
+
+Matrices are complex arrays in single or double precision. An operator is held as real numbers: its
+real part, and below that any imaginary part. A row holds the real and the imaginary part of each
+of the generator's coefficients in turn.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .blas import matrix_product, vector_product
+from .compiling import inline, kernel, routine
+from .registers import Strip, add_scaled, length, load, store, times_i, zeros
+
+# The columns of `Form.layout`. The first two count the operator's real rows and its numbers. The
+# others say where it begins in `indptr` (or -1 if it is dense), `indices`, `values` and `columns`.
+HEIGHT, SIZE, INDPTR, INDICES, VALUES, COLUMNS, TERMS = range(7)
+# What a term adds to A, with the operators Y and X and the factor f:
+(
+    PRODUCT,  # f Y rho
+    ELEMENTS,  # f Y[rho], where Y lists the elements of a superoperator
+    DIAGONAL,  # f (Y rho X - X Y rho), for a constant, real and diagonal X
+    HERMITIAN,  # f X ((Y rho)+ - Y rho)
+    GENERAL,  # f (X (Y rho)+ - X+ Y rho), where X+ is the operator after X
+) = range(5)
+
+
+class Form(NamedTuple):
+    """The terms of a generator. Operator 0 is H, and term 0 is its commutator."""
+
+    layout: np.ndarray  # a row for each operator
+    indptr: np.ndarray
+    indices: np.ndarray  # for ELEMENTS, the place in A and the place in rho, in turn
+    # The numbers of each operator. Those of its TERMS follow, unless it is constant.
+    values: np.ndarray
+    columns: np.ndarray  # for each of those, the place of its coefficient in a row
+    terms: np.ndarray  # a row for each term: its kind, Y, X, and the place of a coefficient
+    factors: np.ndarray  # which that coefficient multiplies, to give f
+    work: np.ndarray  # four matrices
+
+
+@routine
+def refresh(form: Form, op: int, row: np.ndarray) -> None:
+    """Bring an operator to the time of this row."""
+    first, size = form.layout[op, VALUES], form.layout[op, SIZE]
+    out = form.values[first : first + size]
+    for term in range(form.layout[op, TERMS]):
+        factor = out.dtype.type(row[form.columns[form.layout[op, COLUMNS] + term]])
+        entries = form.values[first + (term + 1) * size :]
+        if term:
+            for k in range(size):
+                out[k] += factor * entries[k]
+        else:
+            for k in range(size):
+                out[k] = factor * entries[k]
+
+
+@inline
+def _row_sum(zero: Strip, matrix: tuple[np.ndarray, ...], i: int, x: np.ndarray, c: int) -> Strip:
+    indptr, indices, values = matrix
+    for k in range(indptr[i], indptr[i + 1]):
+        zero = add_scaled(zero, values[k], load(zero, x, indices[k], c))
+    return zero
+
+
+@inline
+def _sparse_strips(
+    zero: Strip,
+    column: int,
+    matrix: tuple[np.ndarray, ...],
+    x: np.ndarray,
+    out: np.ndarray,
+    factor: complex,
+    add: bool,
+) -> int:
+    """Compute as many strips of this length as fit from `column` on, and return the next column."""
+    n = len(x)
+    last = column + (x.shape[1] - column) // length(zero) * length(zero)
+    for i in range(n * (last > column)):
+        for c in range(column, last, length(zero)):
+            total = _row_sum(zero, matrix, i, x, c)
+            if len(matrix[0]) > n + 1:
+                total = add_scaled(total, 1.0, times_i(_row_sum(zero, matrix, n + i, x, c)))
+            store(add_scaled(load(zero, out, i, c) if add else zero, factor, total), out, i, c)
+    return last
+
+
+@routine
+def multiply(
+    form: Form, op: int, x: np.ndarray, out: np.ndarray, factor: complex, add: bool
+) -> None:
+    """out = factor A x, or if `add` out += factor A x. It uses the last two matrices of `work`."""
+    n, real, layout = len(x), form.values.dtype, form.layout[op]
+    height, values = layout[HEIGHT], form.values[layout[VALUES] : layout[VALUES] + layout[SIZE]]
+    source, target = x.view(real), out.view(real)
+    if layout[INDPTR] >= 0:
+        indptr = form.indptr[layout[INDPTR] : layout[INDPTR] + height + 1]
+        matrix = indptr, form.indices[layout[INDICES] :], values
+        c = _sparse_strips(zeros(source, 128), 0, matrix, source, target, factor, add)
+        c = _sparse_strips(zeros(source, 32), c, matrix, source, target, factor, add)
+        _sparse_strips(zeros(source, 0), c, matrix, source, target, factor, add)
+        return
+    direct = height == n and factor == 1 and not add
+    images = target if direct else form.work[2:].view(real).reshape(2 * n, 2 * n)[:height]
+    matrix_product(values.reshape(height, n), source, images)
+    for part in range(0 if direct else height // n):
+        scale, sums = out.dtype.type(1j * factor if part else factor), out.reshape(n * n)
+        image = form.work[2 + part].reshape(n * n)
+        if add or part:
+            for k in range(n * n):
+                sums[k] += scale * image[k]
+        else:
+            for k in range(n * n):
+                sums[k] = scale * image[k]
+
+
+@routine
+def mirror(matrix: np.ndarray, own: int, other: int) -> None:
+    """Replace a matrix by `own` times itself plus `other` times its adjoint.
+
+    It goes in strips whose mirror images are whole lines of the cache.
+    """
+    n, a, b = len(matrix), np.float32(own), np.float32(other)
+    for first in range(0, n, 8):
+        for j in range(first, n):
+            for i in range(first, min(first + 8, j + 1)):
+                x, y = matrix[i, j], matrix[j, i]
+                matrix[i, j] = complex(a * x.real + b * y.real, a * x.imag - b * y.imag)
+                matrix[j, i] = complex(a * y.real + b * x.real, a * y.imag - b * x.imag)
+
+
+@kernel
+def add_adjoint(matrix: np.ndarray) -> None:
+    """Add its adjoint to a matrix, in place."""
+    mirror(matrix, 1, 1)
+
+
+@routine
+def _add_elements(form: Form, op: int, factor: float, rho: np.ndarray, half: np.ndarray) -> None:
+    first, size = form.layout[op, VALUES], form.layout[op, SIZE]
+    values, places = form.values[first : first + size], form.indices[form.layout[op, INDICES] :]
+    source, target, scale = (
+        rho.reshape(rho.size),
+        half.reshape(half.size),
+        values.dtype.type(factor),
+    )
+    for k in range(0, size, 2):
+        value = complex(scale * values[k], scale * values[k + 1])
+        target[places[k]] += value * source[places[k + 1]]
+
+
+@routine
+def _add_diagonal(form: Form, op: int, factor: float, moved: np.ndarray, half: np.ndarray) -> None:
+    """Add factor [moved, X]. The operator holds each diagonal entry of X twice."""
+    real = form.values.dtype
+    x, source, target = form.values[form.layout[op, VALUES] :], moved.view(real), half.view(real)
+    scale = real.type(factor)
+    for i in range(len(source)):
+        own, image, sums = x[2 * i], source[i], target[i]
+        for j in range(len(sums)):
+            sums[j] += scale * (x[j] - own) * image[j]
+
+
+@routine
+def slope(form: Form, first: int, row: np.ndarray, rho: np.ndarray, out: np.ndarray) -> None:
+    """Write G[rho] to `out`, with the terms from `first` on. It leaves work[0] as it is."""
+    moved, flat = form.work[1], out.reshape(out.size)
+    for k in range(len(flat)):
+        flat[k] = 0
+    for term in range(first, len(form.terms)):
+        kind, Y, X = form.terms[term, 0], form.terms[term, 1], form.terms[term, 2]
+        factor = form.factors[term] * row[form.terms[term, 3]]
+        if not form.layout[Y, SIZE]:
+            continue
+        refresh(form, Y, row)
+        if kind == PRODUCT:
+            multiply(form, Y, rho, out, factor, True)
+        elif kind == ELEMENTS:
+            _add_elements(form, Y, factor.real, rho, out)
+        else:
+            multiply(form, Y, rho, moved, 1.0 + 0j, False)
+            if kind == DIAGONAL:
+                _add_diagonal(form, X, factor.real, moved, out)
+                continue
+            if kind == GENERAL:
+                refresh(form, X + 1, row)
+                multiply(form, X + 1, moved, out, -factor, True)
+            refresh(form, X, row)
+            mirror(moved, 0 if kind == GENERAL else -1, 1)
+            multiply(form, X, moved, out, factor, True)
+    mirror(out, 1, 1)
+
+
+@kernel
+def apply(form: Form, row: np.ndarray, rho: np.ndarray, out: np.ndarray) -> None:
+    """Write G[rho] to `out`."""
+    slope(form, 0, row, rho, out)
+
+
+@kernel
+def propagate(propagators: np.ndarray, rows: np.ndarray, x: np.ndarray) -> None:
+    """Fill x[k + 1, s] with propagators[rows[k], s] times x[k, s], for each solution s."""
+    for k in range(len(rows)):
+        for s in range(x.shape[1]):
+            vector_product(propagators[rows[k], s], x[k, s], x[k + 1, s])
