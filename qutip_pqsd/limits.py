@@ -154,6 +154,12 @@ def abandoned_on_timeout(work: Callable[[], Result]) -> Result:
     return future.result()
 
 
+def within_time(work: Callable[[], Result], seconds: float) -> Result:
+    """Do as `abandoned_on_timeout` if the work takes so long that a timeout should not wait."""
+    check_time()
+    return work() if seconds < SHORT_TIME else abandoned_on_timeout(work)
+
+
 def chunks(count: int, size: int) -> Iterator[slice]:
     """Yield parts of range(count), for work that handles `size` elements for each index."""
     step = max(1, CHUNK // size)

@@ -5,8 +5,12 @@ import pytest
 import scipy.sparse as sp
 from support import random_operator, sm
 
+from qutip_pqsd.generator.curves import Curves
+from qutip_pqsd.generator.generator import Generator
+from qutip_pqsd.generator.polynomials import ORDER
 from qutip_pqsd.generator.tabulated import Tabulated
 from qutip_pqsd.generator.terms import Channel, Pair, Tensor
+from qutip_pqsd.integrators.operator_form import OperatorForm
 
 N, ROW, rng = 4, np.ones(1), np.random.default_rng(0)
 X, Y, Q, HALF = (random_operator(N, rng).full() for _ in range(4))
@@ -42,9 +46,9 @@ def by_action(term):
 
 
 def by_slope(term):
-    half = np.zeros_like(RHO)
-    term.half_slope(None, False)(ROW, RHO, half)
-    return half + half.conj().T
+    curves = Curves.through(np.arange(2.0), np.ones((ORDER, 1), complex))
+    generator = Generator(constant(0 * X), [term], curves, 0.0)
+    return OperatorForm(generator, np.zeros(N))(ROW, RHO)
 
 
 def by_elements(term):

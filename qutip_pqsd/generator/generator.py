@@ -243,10 +243,10 @@ class Generator:
         """Do as `from_lab`, for one ket in each row."""
         return self.from_lab(kets.T).T
 
-    def to_lab(self, columns: np.ndarray, elapsed: float = 0.0) -> np.ndarray:
-        """Take columns from `basis` to the user's basis, this long after the first time."""
+    def to_lab(self, columns: np.ndarray, elapsed: np.ndarray | float = 0.0) -> np.ndarray:
+        """Take columns from `basis` to the user's basis, all or each this long after the start."""
         if self.carrier is not None:
-            columns = np.exp(-1j * elapsed * self.carrier)[:, None] * columns
+            columns = np.exp(-1j * np.outer(self.carrier, elapsed)) * columns
         return columns if self.basis is None else matrices.apply(self.basis, columns)
 
     def lab_snapshot(self, t: float) -> Snapshot:

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 from .. import costs, limits
 from . import matrices
-from .matrices import Matrix, as_array, dag, norm
-from .operators import DenseOperator, Operator, stored
+from .matrices import Matrix, norm
+from .operators import Operator, stored
 
 
 class Tabulated:
@@ -66,10 +66,10 @@ class Tabulated:
         """The rough seconds for a product with one column."""
         return costs.product(self.n, self.size)
 
-    @property
-    def matrix_cost(self) -> float:
-        """The same for a product with a whole matrix."""
-        return costs.matrix_product(self.n, self.size)
+    @cached_property
+    def is_complex(self) -> bool:
+        """Whether any of its terms has an imaginary part."""
+        return self.values.dtype.kind == "c" and bool(self.values.imag.any())
 
     @property
     def nbytes(self) -> float:
@@ -135,38 +135,3 @@ class Tabulated:
         r, order = scipy.linalg.qr(np.c_[scaled.real, scaled.imag].T, mode="r", pivoting=True)
         pivots = np.abs(np.diag(r))
         return np.sort(order[: max(1, np.count_nonzero(pivots > 1e-14 * pivots[0]))])
-
-
-class Prepared:
-    """A tabulated operator that has been converted once, for many products at different times."""
-
-    def __init__(self, op: Tabulated, dense: bool | None, single: bool) -> None:
-        self.op, self.dense, self.single = op, dense, single
-        full = op.keys is None or (op.filled if dense is None else dense)
-        fixed = stored(op.terms()[0], full)
-        self.fixed, self.values, self.full = fixed.in_single() if single else fixed, op.values, full
-        if full and op.keys is not None and not op.constant:
-            self.values = np.array([as_array(term).ravel() for term in op.terms()])
-
-    def __call__(self, row: np.ndarray) -> Operator:
-        if self.op.constant:
-            return self.fixed
-        entries = row[self.op.columns] @ self.values
-        if self.full:
-            return DenseOperator(entries.reshape(self.op.n, -1))
-        self.fixed.matrix().data = entries
-        return self.fixed
-
-    @cached_property
-    def adjoint(self) -> "Prepared":
-        """The adjoint, which is to be called with the conjugate of a row of coefficients."""
-        return Prepared(self.op.mapped(dag), self.dense, self.single)
-
-    @cached_property
-    def hermitian(self) -> bool:
-        """Whether it is constant, and Hermitian to its rounding."""
-        if not self.op.constant:
-            return False
-        matrix = self.fixed.matrix()
-        rounding = self.op.n * np.finfo(matrix.dtype).eps * self.op.norms[0]
-        return bool(abs(matrix - dag(matrix)).max() <= rounding)

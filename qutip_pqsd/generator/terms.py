@@ -11,25 +11,22 @@ equation that depends on time is a `Tensor`. A row holds the generator's coeffic
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from .. import costs
-from ..kernels.factors import add_adjoint
 from ..rounding import DERIVED_ROUNDING
 from . import dissipator, superoperators
 from .curves import Curves
 from .matrices import Matrix, Snapshot, as_array, as_csr, dag, hermitian_part
 from .operators import DenseOperator, Operator, stored
-from .tabulated import Prepared, Tabulated
+from .tabulated import Tabulated
 
 _RATE_ROUNDING = 1e-15  # of its peak: a few roundings, by which a rate may dip below zero
 Channels = tuple[list[sp.csr_array], list[sp.csr_array], list[float]]  # shifts of H, each L, each c
-# It adds to its last argument a matrix that, with its adjoint, is D[rho]. It takes a row and rho.
-HalfSlope = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 
 
 class Action(NamedTuple):
@@ -76,11 +73,6 @@ class Term(ABC):
 
     @property
     @abstractmethod
-    def matrix_cost(self) -> float:
-        """The rough seconds to apply it to a density matrix."""
-
-    @property
-    @abstractmethod
     def entries(self) -> float:
         """About how many entries its superoperator has."""
 
@@ -91,10 +83,6 @@ class Term(ABC):
     @abstractmethod
     def action(self, row: np.ndarray, dense: bool | None = None) -> Action:
         """Return it for products with kets, in the form that `dense` asks of `stored`."""
-
-    @abstractmethod
-    def half_slope(self, dense: bool | None, single: bool) -> HalfSlope:
-        """Return the function that applies it to a Hermitian matrix, in that precision."""
 
     @abstractmethod
     def half_elements(self, rows: np.ndarray) -> np.ndarray:
@@ -171,10 +159,6 @@ class Pair(Term):
         return sum(op.cost for op in self.operators)
 
     @property
-    def matrix_cost(self) -> float:
-        return self.X.matrix_cost + self.Y.matrix_cost
-
-    @property
     def entries(self) -> float:
         return superoperators.entries(self.X.n, self.X.size * self.Y.size, self.num_channels)
 
@@ -186,23 +170,6 @@ class Pair(Term):
     def action(self, row: np.ndarray, dense: bool | None = None) -> Action:
         X, Y = self.X.at(row, dense), self.Y.at(row, dense)
         return Action(_balanced(X, Y, dense), [1.0, -1.0], [(X, Y, 1.0)])
-
-    def half_slope(self, dense: bool | None, single: bool) -> HalfSlope:
-        prepared = [Prepared(op, dense, single) for op in self.operators]
-        return partial(self._add_half, prepared[0], prepared[-1])
-
-    def _add_half(
-        self, X: Prepared, Y: Prepared, row: np.ndarray, rho: np.ndarray, half: np.ndarray
-    ) -> None:
-        """Add X (Y rho)+ - X+ Y rho, which takes only two products if X is Hermitian."""
-        moved = Y(row).apply(rho)
-        if (scale := float(self.scale(row))) != 1:
-            moved *= scale
-        if X.hermitian:
-            add_adjoint(moved, -1)
-            half -= X(row).apply(moved)
-        else:
-            half += X(row).apply(dag(moved)) - X.adjoint(row.conj()).apply(moved)
 
     def matrices(self) -> tuple[Matrix, Matrix]:
         """Return X and Y of a constant term."""
@@ -279,10 +246,6 @@ class Channel(Pair):
         half_rate = super().scale(rows)
         return half_rate if self.signed else np.maximum(half_rate, 0.0)
 
-    @property
-    def matrix_cost(self) -> float:
-        return 3 * self.op.matrix_cost
-
     def channels(self, row: np.ndarray) -> Channels:
         return [], [self.op.sparse(row)], [2 * float(self.scale(row))]
 
@@ -312,10 +275,6 @@ class Tensor(Term):
         return self.num_channels * costs.product(self.n, self.n**2)
 
     @property
-    def matrix_cost(self) -> float:
-        return costs.ENTRY * self.entries
-
-    @property
     def entries(self) -> float:
         return self.superoperator.size
 
@@ -328,12 +287,6 @@ class Tensor(Term):
         ops = [stored(L, dense) for L in found]
         turning = stored(np.eye(self.n)), DenseOperator(shift.toarray()), 1j
         return Action(ops, rates, [*((L, L, c / 2) for L, c in zip(ops, rates)), turning])
-
-    def half_slope(self, dense: bool | None, single: bool) -> HalfSlope:
-        return partial(self._add_half, Prepared(self.superoperator, None, False))
-
-    def _add_half(self, R: Prepared, row: np.ndarray, rho: np.ndarray, half: np.ndarray) -> None:
-        half += (R(row).matrix() @ rho.T.ravel()).reshape(rho.shape).T / 2
 
     def half_elements(self, rows: np.ndarray) -> np.ndarray:
         return self.superoperator.dense(rows) / 2

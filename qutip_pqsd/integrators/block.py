@@ -14,6 +14,7 @@ from ..kernels import scalars
 from ..kernels.factors import add_overlaps
 from ..kernels.lanes import WIDTH, allocate
 from ..kernels.operators import OperatorStack, expectations
+from ..kernels.trail import Trail
 from ..kernels.workspace import as_reals
 from ..seeds import uniform
 
@@ -69,12 +70,17 @@ class States(NamedTuple):
 class Block:
     """A set of trajectories that are stepped together.
 
-    Each has a state, and the numbers that ``kernels/scalars.py`` lists.
+    Each has a state, and the numbers that ``kernels/scalars.py`` lists. A trail is a block that
+    holds them at several `times`, one time after another. It is read, and never stepped.
     """
 
     pure = False  # whether each state is a normalised ket, with its weight kept apart
     cuts = False  # whether only what is cut off a state is random
     coarse: Any = None  # the same with steps twice as long, if the method carries that along
+    times = 1
+    timed: tuple[str, ...] = ("scalars",)  # the arrays that a trail holds for each of its times
+    trail: Any = None  # where the method is to leave the states on its way
+    marks = np.zeros(0, np.int64)  # of a trail: the numbers of steps after which it holds them
 
     def __init__(self, keys: np.ndarray) -> None:
         self.count, self.keys = len(keys), keys
@@ -95,7 +101,26 @@ class Block:
 
     def read(self, row: int) -> np.ndarray:
         """Return one of the scalars, for every trajectory."""
-        return self.scalars[:, row].flatten()[: self.count]
+        return self.unpadded(self.scalars[:, row]).flatten()
+
+    def unpadded(self, packed: np.ndarray) -> np.ndarray:
+        """Return numbers by time and trajectory, for those by pack and lane on the last axes."""
+        return packed.reshape(*packed.shape[:-2], self.times, self.packs * WIDTH)[..., : self.count]
+
+    def at(self, rows: np.ndarray) -> "Block":
+        """Return the trail of these of its times, which may repeat."""
+        twin = copy.copy(self)
+        twin.times, twin.coarse = len(rows), self.coarse and self.coarse.at(rows)
+        for name in self.timed:
+            count, *shape = (array := getattr(self, name)).shape
+            by_time = array.reshape(self.times, count // self.times, *shape)
+            setattr(twin, name, by_time[rows].reshape(len(rows) * count // self.times, *shape))
+        return twin
+
+    def lay_trail(self, marks: np.ndarray) -> None:
+        """Make room for the states after these numbers of steps."""
+        self.trail = self.at(np.zeros(len(marks), int))
+        self.trail.marks = marks
 
     def write(self, row: int, values: np.ndarray) -> None:
         self.scalars[:, row] = self._padded(values).reshape(self.packs, WIDTH)
@@ -150,7 +175,7 @@ class Block:
 
     def take_increments(self, heterodyne: bool) -> np.ndarray:
         """Return ssesolve's dW since the last call, by trajectory, channel and any quadrature."""
-        return np.zeros((self.count, 0, 2) if heterodyne else (self.count, 0))
+        return np.zeros((self.times * self.count, 0, 2)[: 2 + heterodyne])
 
     def violation(self) -> tuple[float, States, float]:
         """Return the time, state and eigenvalue at which a strict method stopped."""
@@ -170,7 +195,7 @@ def draw_kets(keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> 
 class KetBlock(Block):
     """Normalised kets, in packs of eight as the kernels take them."""
 
-    pure = True
+    pure, timed = True, ("scalars", "states", "noises")
 
     def __init__(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> None:
         """Start each key from one of `kets`, drawn with these probabilities."""
@@ -185,7 +210,21 @@ class KetBlock(Block):
 
     def _unpack(self, packed: np.ndarray) -> np.ndarray:
         pairs = np.ascontiguousarray(packed.transpose(0, 3, 1, 2))
-        return pairs.view(complex).reshape(self.packs * WIDTH, packed.shape[1])[: self.count]
+        found = pairs.view(complex).reshape(self.times, self.packs * WIDTH, packed.shape[1])
+        return found[:, : self.count].reshape(self.times * self.count, packed.shape[1])
+
+    def hold_noises(self, channels: int) -> None:
+        """Make room for the noise of so many channels, here and on any trail."""
+        for block in filter(None, (self, self.trail)):
+            if block.noises.shape[1] != channels:
+                block.noises = allocate(len(block.states), channels, 2)
+
+    def arrays(self, first: int) -> tuple[np.ndarray, np.ndarray, Trail]:
+        """Return what a kernel takes of the block, with the trail that lies beyond this step."""
+        trail = self.trail or self
+        passed = int(np.searchsorted(trail.marks, first, "right"))
+        room = (x[passed * self.packs :] for x in (trail.states, trail.scalars, trail.noises))
+        return self.states, self.scalars, Trail(trail.marks[passed:], *room)
 
     def kets(self) -> np.ndarray:
         return self._unpack(self.states)

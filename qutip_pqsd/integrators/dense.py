@@ -121,6 +121,8 @@ def _decay(rank: int) -> float:
 class Dense(_ByPropagators):
     """The method that applies the propagator to |psi><psi|, and draws a ket with that mean."""
 
+    leaves_trail = True
+
     def __init__(self, job: Job, plan: Plan) -> None:
         super().__init__(job, plan)
         self.n, self.cost = job.n, self.estimate(job.generator)
@@ -158,7 +160,7 @@ class Dense(_ByPropagators):
         return costs.QUBIT_STEP if n == 2 else (1 + generator.signed / 2) * general
 
     def advance(self, block: KetBlock, first: int, last: int, strict: bool) -> bool:
-        common = block.states, block.scalars, self.tables, first, last, block.clock, strict
+        common = *block.arrays(first), self.tables, first, last, block.clock, strict
         if self.n == 2:
             finished = qubit.advance(*common)
         else:

@@ -4,11 +4,11 @@ Each method here also carries a coarser solution, whose steps are twice as long.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
 from .. import costs, limits
 from ..generator.matrices import apply, hermitian_part, random_vectors
@@ -17,10 +17,11 @@ from ..inputs.observables import most_levels
 from ..inputs.states import Mixture
 from ..job import Job
 from ..kernels import scalars
+from ..kernels.master import propagate
 from ..limits import require_count
 from ..rounding import ROUNDING
 from ..stepping.grid import make_steps
-from . import master
+from . import runge_kutta
 from .block import Block, States
 from .liouvillian import (
     Superoperators,
@@ -29,10 +30,9 @@ from .liouvillian import (
     preparation_seconds,
     to_coordinates,
 )
-from .master import MasterEquation
 from .method import Mesh, Method, Plan, Priority, working_generator
 from .precision import Precision, single_error, suits_single
-from .runge_kutta import Controller
+from .runge_kutta import Solver
 
 _FULL_RANK_AIM = 1e-5  # the error allowed without any tolerance, over an observable's scale
 
@@ -43,19 +43,23 @@ def working_bytes(n: int) -> float:
 
 
 class DensityBlock(Block):
-    """One density matrix."""
+    """One density matrix, which `rho` holds for each of the block's times."""
+
+    timed = "scalars", "rho"
 
     def __init__(self, keys: np.ndarray, rho: np.ndarray) -> None:
         super().__init__(keys[:1])
-        self.rho = rho
-        self.controller: Controller | None = None
+        self.rho = rho[None]
+        self.progress: Any = None  # what the method keeps from one step to the next
 
     def operators(self, factorised: bool = False) -> States:
         if factorised:
             values, vectors = np.linalg.eigh(self.rho)
-            return States(vectors[:, None], values[None], vectors[:, None])
-        n = len(self.rho)
-        return States(self.rho[:, None], np.ones((1, n)), np.eye(n, dtype=complex)[:, None])
+            vectors = vectors.swapaxes(0, 1)
+            return States(vectors, values, vectors)
+        n, vectors = self.rho.shape[1], self.rho.swapaxes(0, 1)
+        duals = np.broadcast_to(np.eye(n, dtype=complex)[:, None], vectors.shape)
+        return States(vectors, np.ones((self.times, n)), duals)
 
     @staticmethod
     def reads_directly(job: Job, turned: bool) -> bool:
@@ -65,26 +69,38 @@ class DensityBlock(Block):
     @staticmethod
     def expect(blocks: list[Any], factors: list[complex], terms: Any, out: np.ndarray) -> None:
         for k, term in enumerate(terms):
-            value = np.dot(factors, [block._mean(term) for block in blocks])
-            out[:, k, 0, 0] = value.real, value.imag
+            values = sum(factor * block._means(term) for factor, block in zip(factors, blocks))
+            out[:, k, :, 0] = np.real(values), np.imag(values)
 
-    def _mean(self, term: Tabulated) -> complex:
-        entries = self.rho.ravel() if term.keys is None else self.rho.ravel()[term.keys]
-        return apply(term.values.conj(), entries[:, None])[0, 0].conjugate()
+    def _means(self, term: Tabulated) -> np.ndarray:
+        flat = self.rho.reshape(self.times, -1)
+        entries = flat if term.keys is None else flat[:, term.keys]
+        return apply(term.values.conj(), entries.T)[0].conj()
 
     def load(self, states: States) -> None:
-        self.rho = self.coarse.rho = states.matrices()[0]
+        self.rho = self.coarse.rho = states.matrices()
 
     def clear_step_data(self) -> None:
-        self.controller = None
+        self.progress = None
+
+    def both(self) -> np.ndarray:
+        """Return the fine and the coarse solution."""
+        return np.concatenate([self.rho, self.coarse.rho])
+
+    def take(self, first: int, found: np.ndarray) -> None:
+        """Take over both solutions after each step from `first` on, and leave any trail."""
+        self.rho, self.coarse.rho = found[-1, :, None].astype(complex)
+        if trail := self.trail:
+            part = slice(*np.searchsorted(trail.marks, [first, first + len(found)], "right"))
+            rows = trail.marks[part] - first - 1
+            trail.rho[part], trail.coarse.rho[part] = found[rows, 0], found[rows, 1]
 
 
 class FullRank(Method):
     """The base of the methods at full rank, which watches for a negative eigenvalue."""
 
     name, block, deterministic = "full", DensityBlock, True
-    batch, cost = 1, costs.CUT_CALLS
-    dtype: np.dtype = np.dtype(complex)  # of its arithmetic
+    batch, cost, leaves_trail = 1, costs.CALL, True
 
     @classmethod
     def refusal(cls, job: Job, rank: int) -> str | None:
@@ -136,32 +152,43 @@ class FullRank(Method):
         block.coarse = DensityBlock(keys, rho + ROUNDING * kicks * rho)
         return block
 
-    def solutions(self, block: DensityBlock, step: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the fine and the coarse density matrix after this step."""
+    def solutions(self, block: DensityBlock, first: int, last: int) -> np.ndarray:
+        """Return the fine and the coarse density matrix after each of these steps."""
         raise NotImplementedError
 
+    def stretches(self, block: Block, first: int, last: int) -> Iterator[tuple[int, int]]:
+        for part in limits.chunks(last - first, self.generator.n**2):
+            yield first + part.start, min(first + part.stop, last)
+
     def advance(self, block: DensityBlock, first: int, last: int, strict: bool) -> bool:
-        for step in range(first, last):
-            block.rho, block.coarse.rho = self.solutions(block, step)
-            watching = self.generator.signed and np.isinf(block.read(scalars.FIRST_TIME)[0])
-            if watching and self._is_negative(block):
-                # A state that turns negative within a time h shows a rate of about that size.
-                h = self.steps.widths[step]
-                least = np.linalg.eigvalsh(block.rho)[:1] / h
-                block.record_rate(self.steps.starts[step] + h, least, np.ones(1, bool))
-                if strict:
-                    return False
+        found = self.solutions(block, first, last)
+        watching = self.generator.signed and np.isinf(block.read(scalars.FIRST_TIME)[0])
+        if watching and (k := self._first_negative(found)) is not None:
+            # A state that turns negative within a time h shows a rate of about that size.
+            h = self.steps.widths[first + k]
+            least = np.linalg.eigvalsh(found[k, 0].astype(complex))[:1] / h
+            block.record_rate(self.steps.starts[first + k] + h, least, np.ones(1, bool))
+            if strict:
+                block.take(first, found[: k + 1])
+                return False
+        if len(found):
+            block.take(first, found)
         return True
 
-    def _is_negative(self, block: DensityBlock) -> bool:
-        """Return whether rho has an eigenvalue that is negative by more than its measured error."""
-        difference = block.rho - block.coarse.rho
-        error = np.vdot(difference, difference).real ** 0.5 + self.error + self.generator.precision
-        shifted = block.rho.astype(self.dtype)
-        shifted.flat[:: len(shifted) + 1] += error
-        (cholesky,) = get_lapack_funcs(["potrf"], [shifted])  # far cheaper, so it is asked first
-        failed = cholesky(shifted.T, lower=True, clean=False, overwrite_a=True)[1]
-        return bool(failed and np.linalg.eigvalsh(block.rho)[0] < -error)
+    def _first_negative(self, found: np.ndarray) -> int | None:
+        """Return the first of these steps after which rho is negative beyond its measured error."""
+        if not np.isfinite(found).all():  # the run reports an overflow
+            return None
+        errors = np.linalg.norm(found[:, 0] - found[:, 1], axis=(1, 2))
+        errors = errors + self.error + self.generator.precision
+        shifted = found[:, 0].copy()
+        np.einsum("kii->ki", shifted)[:] += errors[:, None]
+        try:
+            np.linalg.cholesky(shifted)  # far cheaper, so it is asked first
+        except np.linalg.LinAlgError:
+            negative = np.linalg.eigvalsh(found[:, 0].astype(complex))[:, 0] < -errors
+            return int(negative.argmax()) if negative.any() else None
+        return None
 
 
 class Integrated(FullRank):
@@ -174,7 +201,7 @@ class Integrated(FullRank):
     def seconds(cls, job: Job, rank: int, steps: float) -> tuple[float, float]:
         if not limits.fits(working_bytes(job.n)):
             return 0.0, math.inf
-        return 0.0, master.seconds(job.generator, job.span, cls.tolerances(job)[0])
+        return 0.0, runge_kutta.seconds(job.generator, job.span, cls.tolerances(job)[0])
 
     @classmethod
     def first_plan(cls, job: Job, rank: int, rates: None) -> Plan:
@@ -198,28 +225,20 @@ class Integrated(FullRank):
         )
         ends = job.times[0] + np.array([0, span]) if generator.constant else job.times[[0, -1]]
         longest = 1 / job.density if job.density else math.inf
-        equation = MasterEquation(generator, ends, plan.precision, longest, self.dense)
+        self.solver = Solver(generator, ends, plan.precision, longest, self.dense)
         require_count(
-            generator.radians(span) / equation.formula.stages,
+            generator.radians(span) / self.solver.formula.stages,
             "steps at full rank",
             "Use options={'method': 'dense'}, or a lower rank.",
         )
-        self.equation, self.generator = equation, generator
-        self.order, self.dtype = equation.formula.order, equation.dtype
-        if equation.dtype == np.complex64:  # both solutions share the rounding of the operators
+        self.generator, self.order = generator, self.solver.formula.order
+        if plan.precision.single:  # both solutions share the rounding of the operators
             self.error = self.rounding = single_error(generator, span)
 
-    def solutions(self, block: DensityBlock, step: int) -> tuple[np.ndarray, np.ndarray]:
-        equation, n = self.equation, self.generator.n
-        if block.controller is None:
-            starts = (hermitian_part(each.rho) for each in (block, block.coarse))
-            block.controller = Controller(
-                equation, equation.stops[0], *(rho.ravel().astype(equation.dtype) for rho in starts)
-            )
-        t = min(self.steps.starts[step] + self.steps.widths[step], equation.stops[-1])
-        phases = equation.phases(t)
-        fine, coarse = (y.reshape(n, n) * phases for y in block.controller.reach(t))
-        return fine.astype(complex, copy=False), coarse.astype(complex, copy=False)
+    def solutions(self, block: DensityBlock, first: int, last: int) -> np.ndarray:
+        block.progress = block.progress or self.solver.begin(hermitian_part(block.both()))
+        ends = self.steps.starts[first:last] + self.steps.widths[first:last]
+        return self.solver.reach(block.progress, ends)
 
 
 class IntegratedSparse(Integrated):
@@ -255,13 +274,16 @@ class Propagated(FullRank):
         super().__init__(job, plan)
         source = job.shared(Superoperators, job.generator)
         tolerance = 2**self.order * plan.precision.atol  # the finer one is so much closer
-        self.pairs, self.rows = paired_propagators(source, plan.steps, tolerance)
+        pairs, self.rows = paired_propagators(source, plan.steps, tolerance)
+        self.pairs = np.ascontiguousarray(pairs)
 
     def refined(self, steps: float, exponentials: float) -> Plan | None:
         exact = self.generator.constant or self.plan.precision.atol < np.finfo(float).eps
         return None if exact else super().refined(steps, exponentials)
 
-    def solutions(self, block: DensityBlock, step: int) -> tuple[np.ndarray, np.ndarray]:
-        x = to_coordinates(np.array([block.rho, block.coarse.rho]))
-        fine, coarse = from_coordinates(self.pairs[self.rows[step]] @ x[..., None], len(block.rho))
-        return fine, coarse
+    def solutions(self, block: DensityBlock, first: int, last: int) -> np.ndarray:
+        n = self.generator.n
+        x = np.empty((last - first + 1, 2, n * n))
+        x[0] = to_coordinates(block.both())
+        propagate(self.pairs, self.rows[first:last], x)
+        return from_coordinates(x[1:], n).reshape(-1, 2, n, n)

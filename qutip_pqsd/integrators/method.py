@@ -84,6 +84,7 @@ class Method(ABC):
     name: str  # in the stats of a result
     block: type[Block] = KetBlock
     deterministic = False  # whether it evolves the density matrix, with a coarser one beside it
+    leaves_trail = False  # whether `advance` fills the `trail` of a block
 
     cost: float  # rough seconds for each trajectory and step
     order = 0  # of the mean's error in the step, or 0 if the step leaves none

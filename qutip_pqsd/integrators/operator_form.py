@@ -1,43 +1,260 @@
 """The generator applied to a density matrix by products of n x n matrices: the operator form.
 
-A pair with a Hermitian X takes two products. The same term as two channels would take six, and as
-a superoperator n^4 entries.
+A pair with a Hermitian X takes two products, or one if X is diagonal. The same term as two channels
+would take six, and as a superoperator n^4 entries. This file lays the terms out for
+``kernels/master.py``.
 """
 
-import math
-from operator import lt
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from .. import costs
+from .. import costs, limits
 from ..generator import superoperators
-from ..generator.generator import Generator, joined
-from ..generator.matrices import diagonal
-from ..generator.tabulated import Prepared, Tabulated
-from ..generator.terms import Channel
-from ..kernels.factors import add_adjoint
+from ..generator.generator import Generator
+from ..generator.tabulated import Tabulated
+from ..generator.terms import Channel, Pair, Tensor
+from ..kernels import master
+from ..kernels.workspace import empty
+
+_NONE = np.zeros(0, np.uint32)
+_BLAS_FROM = 8  # the dimension below which a call of BLAS costs more than a sparse product
 
 
-def _seconds(channels: list[Channel], n: int) -> tuple[float, float]:
-    """Estimate the time to apply these channels as one sparse superoperator, and one by one."""
-    entries = superoperators.total_entries(n, 0, (channel.entries for channel in channels))
-    as_one = costs.ENTRY * entries if entries < superoperators.LARGEST else math.inf
-    return as_one, sum(channel.matrix_cost for channel in channels)
+class _Packed(NamedTuple):
+    """One operator of a `Form`. Its values have a row for each term, or one if it is constant."""
+
+    values: np.ndarray
+    columns: np.ndarray
+    height: int = 0
+    indptr: np.ndarray = _NONE  # which is empty unless it is a sparse matrix
+    indices: np.ndarray = _NONE
 
 
-def slope_seconds(generator: Generator) -> float:
-    """Estimate the time to apply the generator once."""
-    n, H, others = generator.n, generator.H, generator.terms[len(generator.channels) :]
-    each = 16 * costs.CALL + 16 * costs.ENTRY * n * n + H.matrix_cost * (H.size > n)
-    each += min(_seconds(generator.channels, n)) + sum(term.matrix_cost for term in others)
-    varying = [op for term in generator.terms for op in term.tables if not op.constant]
-    return each + sum(costs.ENTRY * op.size * len(op.columns) / 2 for op in varying)
+def _is_dense(op: Tabulated, dense: bool | None) -> bool:
+    return op.filled and op.n >= _BLAS_FROM if dense is None else dense
+
+
+def _product_seconds(op: Tabulated) -> float:
+    """Estimate the time to bring an operator to some time, and multiply rho by it."""
+    n, parts = op.n, 1 if op.is_local else 1 + op.is_complex
+    size = n * n if _is_dense(op, None) else op.size
+    product = 4 * costs.FLOP * n if size == n * n else costs.SPARSE_ENTRY * n
+    refresh = costs.KERNEL_ENTRY / 4 * len(op.columns) * (not op.constant)
+    return costs.KERNEL_CALL + costs.KERNEL_ENTRY * n * n / 2 + parts * size * (product + refresh)
+
+
+def _is_real_diagonal(op: Tabulated) -> bool:
+    simple = op.constant and op.size <= op.n and not op.is_complex
+    return simple and not (op.places % (op.n + 1)).any()
+
+
+def _pair_seconds(pair: Pair) -> float:
+    rest = 0.0
+    if pair.X.is_local or not _is_real_diagonal(pair.X):
+        rest = _product_seconds(pair.X) * (1 + isinstance(pair, Channel))
+    return _product_seconds(pair.Y) + costs.KERNEL_ENTRY * pair.X.n**2 + rest
+
+
+def _as_elements(generator: Generator) -> dict[int, list[Channel]]:
+    """Return the groups of channels that are quicker as one list of a superoperator's elements."""
+
+    def pays(group: list[Channel]) -> bool:
+        entries = min(sum(channel.op.size**2 for channel in group), generator.n**4) / 2
+        apart = sum(map(_pair_seconds, group))
+        return entries < superoperators.LARGEST and costs.ELEMENT * entries < apart
+
+    return {column: group for column, group in generator.constant_channels().items() if pays(group)}
+
+
+def slope_seconds(generator: Generator, with_hamiltonian: bool = True) -> float:
+    """Estimate the time to apply the generator once, with the passes of a solver around that."""
+    n, H, groups = generator.n, generator.H, _as_elements(generator).values()
+    each = 4 * costs.KERNEL_CALL + 6 * costs.KERNEL_ENTRY * n * n
+    each += _product_seconds(H) * (with_hamiltonian and (H.size > n or not H.constant))
+    for group in groups:
+        each += costs.ELEMENT * min(sum(channel.op.size**2 for channel in group), n**4) / 2
+    grouped = {channel for group in groups for channel in group}
+    for term in generator.terms:
+        if isinstance(term, Tensor):
+            table = term.superoperator
+            each += table.size / 2 * (costs.ELEMENT + costs.KERNEL_ENTRY * len(table.columns) / 2)
+        elif isinstance(term, Pair) and term not in grouped:
+            each += _pair_seconds(term)
+    return each
+
+
+def _adjoint(op: Tabulated) -> tuple[np.ndarray, np.ndarray]:
+    """Return the keys and the values of the adjoints of its terms."""
+    if op.keys is None:
+        matrices = op.values.reshape(-1, op.n, op.n)
+        return op.places, matrices.conj().swapaxes(1, 2).reshape(op.values.shape)
+    keys = op.keys % op.n * op.n + op.keys // op.n
+    order = np.argsort(keys)
+    return keys[order], op.values[:, order].conj()
+
+
+def _is_hermitian(op: Tabulated) -> bool:
+    """Return whether it is constant, and Hermitian to its rounding."""
+    if not op.constant:
+        return False
+    keys, values = _adjoint(op)
+    rounding = op.n * np.finfo(float).eps * np.abs(values).max(initial=0.0)
+    return np.array_equal(keys, op.places) and (np.abs(values - op.values) <= rounding).all()
+
+
+def _without(H: Tabulated, energies: np.ndarray) -> Tabulated:
+    """Return H with these energies taken off the diagonal of its constant term."""
+    if not energies.any():
+        return H
+    diagonal = np.arange(H.n) * (H.n + 1)
+    keys = np.union1d(H.places, diagonal)
+    values = np.zeros((len(H.columns), len(keys)), H.values.dtype)
+    values[:, np.searchsorted(keys, H.places)] = H.values
+    values[H.columns.tolist().index(0), np.searchsorted(keys, diagonal)] -= energies
+    used = values.any(axis=0)
+    return Tabulated(H.n, keys[used], values[:, used], H.columns)
+
+
+def _jumps(group: list[Channel]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return (a, b), (c, d) and the sum of rate L_ac conj(L_bd) over these channels."""
+    ops, n = [channel.op for channel in group], group[0].op.n
+    sizes = np.array([op.size for op in ops])
+    keys, places = np.unique(np.concatenate([op.places for op in ops]), return_inverse=True)
+    values, starts = np.concatenate([op.values[0] for op in ops]), np.r_[0, np.cumsum(sizes)]
+    rates = np.repeat([channel.rate for channel in group], sizes)
+    left = sp.csc_array((rates * values, places, starts), shape=(len(keys), len(ops)))
+    right = sp.csr_array((values.conj(), places, starts), shape=(len(ops), len(keys)))
+    found = left.tocsr() @ right
+    first = np.repeat(keys, np.diff(found.indptr))
+    rows, columns = np.divmod([first, keys[found.indices]], n)
+    return rows, columns, found.data
+
+
+class _Packer:
+    """The operators and terms of a `Form`, as they are collected."""
+
+    def __init__(self, generator: Generator, dense: bool | None) -> None:
+        self.n, self.dense, series = generator.n, dense, generator.curves.series
+        self.complex_curves = series.imag.any(axis=(0, 1))
+        self.operators: list[_Packed] = []
+        self.terms: list[tuple[int, int, int, int]] = []
+        self.factors: list[complex] = []
+
+    def _real_terms(
+        self, values: np.ndarray, columns: np.ndarray, sign: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return terms with real coefficients. A `sign` of -1 takes the curves' conjugates."""
+        if (twice := self.complex_curves[columns]).any():
+            return np.r_[values, sign * 1j * values[twice]], np.r_[
+                2 * columns, 2 * columns[twice] + 1
+            ]
+        return values, 2 * columns[: len(columns) * columns.any()]
+
+    def _add(self, packed: _Packed) -> int:
+        limits.check_time()
+        self.operators.append(packed)
+        return len(self.operators) - 1
+
+    def matrix(self, op: Tabulated, adjoint: bool = False) -> int:
+        """Enter an operator or its adjoint, and return its number."""
+        n, (keys, values) = self.n, _adjoint(op) if adjoint else (op.keys, op.values)
+        values, columns = self._real_terms(values, op.columns, -1 if adjoint else 1)
+        parts = 2 if values.dtype.kind == "c" and values.imag.any() else 1
+        values = np.hstack([values.real, values.imag]) if parts == 2 else values.real
+        if _is_dense(op, self.dense) and op.size == n * n:
+            return self._add(_Packed(values, columns, parts * n))
+        keys = op.places if keys is None else keys
+        keys = np.concatenate([keys + part * n * n for part in range(parts)])
+        if _is_dense(op, self.dense) and op.size:
+            full = np.zeros((len(values), parts * n * n))
+            full[:, keys] = values
+            return self._add(_Packed(full, columns, parts * n))
+        used = values.any(axis=0)
+        indptr = np.searchsorted(keys[used], n * np.arange(parts * n + 1))
+        return self._add(_Packed(values[:, used], columns, parts * n, indptr, keys[used] % n))
+
+    def term(self, kind: int, Y: int, X: int = 0, column: int = 0, factor: complex = 1.0) -> None:
+        self.terms.append((kind, Y, X, 2 * column))
+        self.factors.append(factor)
+
+    def elements(
+        self, indices: tuple[np.ndarray, ...], values: np.ndarray, columns: np.ndarray, column: int
+    ) -> None:
+        """Enter the term that takes rho_cd to rho_ab. One triangle serves, as it is Hermitian."""
+        a, b, c, d = indices
+        values, columns = self._real_terms(values[:, a <= b], columns)
+        a, b, c, d = (index[a <= b] for index in indices)
+        values = np.ascontiguousarray(values * np.where(a == b, 0.5, 1), complex).view(float)
+        places = np.stack([a * self.n + b, c * self.n + d], axis=1).ravel()
+        self.term(master.ELEMENTS, self._add(_Packed(values, columns, indices=places)), 0, column)
+
+    def channels(self, group: list[Channel], column: int) -> None:
+        """Enter the jumps of these channels as elements, and their K as one operator."""
+        (a, b), (c, d), values = _jumps(group)
+        constant = np.zeros(1, int)
+        self.elements((a, b, c, d), values[None], constant, column)
+        keys, places = np.unique((d * self.n + c)[a == b], return_inverse=True)
+        K = np.zeros((1, len(keys)), complex)
+        np.add.at(K[0], places, values[a == b] / 2)
+        self.term(master.PRODUCT, self.matrix(Tabulated(self.n, keys, K, constant)), 0, column, -1)
+
+    def pair(self, pair: Pair) -> None:
+        Y = self.matrix(pair.Y)
+        if _is_real_diagonal(pair.X):
+            entries = np.zeros((self.n, 2))
+            entries[pair.X.places // self.n] = pair.X.values.real.T
+            kind, X = master.DIAGONAL, self._add(_Packed(entries.reshape(1, -1), _NONE))
+        elif _is_hermitian(pair.X):
+            kind, X = master.HERMITIAN, Y if pair.X is pair.Y else self.matrix(pair.X)
+        else:
+            kind, X = master.GENERAL, Y if pair.X is pair.Y else self.matrix(pair.X)
+            self.matrix(pair.X, adjoint=True)
+        self.term(kind, Y, X, pair.column, pair.factor)
+
+    def form(self, dtype: np.dtype) -> master.Form:
+        ops, real = self.operators, np.finfo(dtype).dtype
+
+        def starts(lengths: list[int]) -> list[int]:
+            return list(accumulate(lengths, initial=0))
+
+        sizes = [op.values.shape[1] for op in ops]
+        # Each begins on a line of the cache.
+        first = starts(
+            [-(-size * (1 + len(op.columns)) // 16) * 16 for op, size in zip(ops, sizes)]
+        )
+        values = empty((first[-1],), real)
+        for op, start, size in zip(ops, first, sizes):
+            start += size * bool(len(op.columns))
+            values[start : start + op.values.size].reshape(op.values.shape)[:] = op.values
+        indptr, indices, columns = ([op[k] for op in ops] for k in (3, 4, 1))
+        layout = [
+            [op.height for op in ops],
+            sizes,
+            [k if len(each) else -1 for k, each in zip(starts(list(map(len, indptr))), indptr)],
+            starts(list(map(len, indices)))[:-1],
+            first[:-1],
+            starts(list(map(len, columns)))[:-1],
+            list(map(len, columns)),
+        ]
+        return master.Form(
+            np.array(layout).T.copy(),
+            *(np.concatenate(x, dtype=np.uint32, casting="unsafe") for x in (indptr, indices)),
+            values,
+            np.concatenate(columns, dtype=np.int64, casting="unsafe"),
+            np.array(self.terms),
+            np.array(self.factors, complex),
+            empty((4, self.n, self.n), dtype),
+        )
 
 
 class OperatorForm:
     """G[rho] for a Hermitian rho, with `energies` taken off the diagonal of H.
 
-    The products are in single precision if `single` allows it and H is dense too. `dtype` tells.
+    `dense` is the form of every operator, or None for the faster one. It has working memory, so
+    each thread needs its own.
     """
 
     def __init__(
@@ -47,28 +264,27 @@ class OperatorForm:
         single: bool = False,
         dense: bool | None = None,
     ) -> None:
-        self.generator = generator
-        H = Tabulated.of([*zip(generator.H.terms(), generator.H.columns), (diagonal(-energies), 0)])
-        single &= H.filled or not H.values.any()
-        self.dtype = np.dtype(np.complex64 if single else complex)
-        self.H = Prepared(H, dense, single) if H.values.any() else None
-        groups = {
-            column: group
-            for column, group in generator.constant_channels().items()
-            if not (dense or single) and lt(*_seconds(group, generator.n))
-        }
-        self.supers = {column: joined(group).conj() for column, group in groups.items()}
+        packer, self.dtype = (
+            _Packer(generator, dense),
+            np.dtype(np.complex64 if single else complex),
+        )
+        packer.term(master.PRODUCT, packer.matrix(_without(generator.H, energies)), factor=-1j)
+        groups = {} if dense else _as_elements(generator)
+        for column, group in groups.items():
+            packer.channels(group, column)
         grouped = {channel for group in groups.values() for channel in group}
-        self.terms = [x.half_slope(dense, single) for x in generator.terms if x not in grouped]
+        for term in generator.terms:
+            if isinstance(term, Tensor):
+                table = term.superoperator
+                (b, d), (a, c) = np.divmod(np.divmod(table.places, table.n), generator.n)
+                packer.elements((a, b, c, d), table.values, table.columns, 0)
+            elif term not in grouped:
+                assert isinstance(term, Pair)
+                packer.pair(term)
+        self.arrays = packer.form(self.dtype)
 
     def __call__(self, row: np.ndarray, rho: np.ndarray) -> np.ndarray:
         """Return G[rho], for one row of the generator's coefficients."""
-        n = self.generator.n
-        # The slope is Hermitian, so this and its adjoint add up to it.
-        half = -1j * self.H(row).apply(rho) if self.H else np.zeros_like(rho)
-        for column, superoperator in self.supers.items():
-            half += row[column].real / 2 * (superoperator @ rho.ravel()).reshape(n, n)
-        for add_half in self.terms:
-            add_half(row, rho, half)
-        add_adjoint(half, 1)
-        return half
+        out, row = np.empty(rho.shape, self.dtype), row.astype(complex).view(float)
+        master.apply(self.arrays, row, np.ascontiguousarray(rho, self.dtype), out)
+        return out

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import costs
 from ..generator.generator import Generator
 
 # From this tolerance on, single precision rounds a thousand times less than is allowed. Products
@@ -35,9 +36,8 @@ def fits_single(generator: Generator, tolerance: float) -> bool:
 
 
 def suits_single(generator: Generator, tolerance: float) -> bool:
-    """Return whether products with a density matrix may be in single precision, and are dense."""
-    dense = generator.constant and all(op.filled for op in generator.operators)
-    return dense and fits_single(generator, tolerance)
+    """Return whether products with a density matrix may be in single precision, and gain by it."""
+    return generator.n >= costs.SMALL and generator.filled and fits_single(generator, tolerance)
 
 
 def single_error(generator: Generator, span: float) -> float:

@@ -5,41 +5,29 @@ Solving Ordinary Differential Equations I, section II.4. A fine solution takes e
 two halves. Local tolerances do not bound the global error, but the distance between the two
 solutions shows it. The formulas are those of Dormand and Prince, with SciPy's coefficients. SciPy's
 own solvers cannot follow a given mesh, and their norm loosens with the number of empty levels.
+
+If the diagonal of H is its larger part, that part is treated exactly, by going to its frame.
 """
 
 import math
-from collections import deque
-from typing import NamedTuple, Protocol
+from functools import partial
 
 import numpy as np
 from scipy.integrate import DOP853, RK45
 
 from .. import limits
-from ..generator.polynomials import INSET
-
-# As in SciPy: the share of the ideal step that is tried, and the limits on its change at one time.
-_SAFETY, _SHRINK, _GROW = 0.9, 0.2, 10.0
-
-
-class Formula(NamedTuple):
-    """The Butcher tableau of a Runge-Kutta method, with its interpolant.
-
-    The last of the `stages` is the slope at the step's end. Any later rows serve only to
-    interpolate.
-    """
-
-    order: int
-    stages: int
-    A: np.ndarray
-    C: np.ndarray
-    errors: np.ndarray  # the weights of the embedded estimates of the error
-    interpolant: np.ndarray  # the weight of each stage, as a polynomial in the share of the step
+from ..generator.generator import Generator
+from ..kernels.runge_kutta import OVERFLOW, Formula, Problem, Progress, integrate
+from ..kernels.workspace import empty
+from .operator_form import OperatorForm, slope_seconds
+from .precision import SINGLE_TOLERANCE, Precision, suits_single
 
 
 def _fifth() -> Formula:
     A = np.zeros((7, 7))
     A[:6, :5], A[6, :6] = RK45.A, RK45.B
-    return Formula(5, 7, A, np.r_[RK45.C, 1], RK45.E[None], np.vstack([np.zeros(7), RK45.P.T]))
+    interpolant = np.vstack([np.zeros(7), RK45.P.T]).copy()
+    return Formula(5, 7, A, np.r_[RK45.C, 1], RK45.E[None].copy(), interpolant)
 
 
 def _eighth() -> Formula:
@@ -55,121 +43,100 @@ def _eighth() -> Formula:
 FIFTH, EIGHTH = _fifth(), _eighth()
 
 
-class Problem(Protocol):
-    """A linear differential equation for a flat complex array, with tolerances."""
-
-    formula: Formula
-    atol: float
-    rtol: float
-    first_step: float
-    longest_step: float
-    stops: np.ndarray  # the times that a step must not cross, up to the last time
-    jumps: set[float]  # those of them at which the equation is discontinuous
-
-    def shortest_step(self, t: float) -> float:
-        """Return the step below which the formula's error is only rounding."""
-
-    def coefficients(self, times: np.ndarray) -> np.ndarray:
-        """Return a row for each time, which `slope` needs."""
-
-    def slope(self, t: float, row: np.ndarray, y: np.ndarray) -> np.ndarray: ...
+def _formula(tolerance: float, radians: float, pieces: int) -> tuple[Formula, float]:
+    """Return the formula that takes fewer slopes for both solutions, and about how many."""
+    # Measured: the bound on the radians is a few times too high, and at SINGLE_TOLERANCE either
+    # formula needs a slope for each of them. Each piece of the tables takes at least one step.
+    found = [
+        (x, radians * (SINGLE_TOLERANCE / tolerance) ** (1 / x.order) + 3 * x.stages * pieces)
+        for x in (FIFTH, EIGHTH)
+    ]
+    return found[0] if tolerance >= SINGLE_TOLERANCE else min(found, key=lambda each: each[1])
 
 
-class _Step:
-    """The last step of one solution, from `start` at the time t to `y` at `end`."""
+def seconds(generator: Generator, span: float, tolerance: float) -> float:
+    """Estimate the time that the fine and the coarse solution take together."""
+    slopes = _formula(tolerance, generator.radians(span), len(generator.curves.series))[1]
+    return slope_seconds(generator) * slopes / (1 + suits_single(generator, tolerance))
 
-    def __init__(self, problem: Problem, t: float, y: np.ndarray) -> None:
-        self.problem, self.formula = problem, problem.formula
-        self.t: float = t
-        self.end: float = t
-        self.start = self.y = y
-        self.slopes = np.empty((len(self.formula.C), len(y)), y.dtype)
-        self.known = 0  # how many of those slopes
 
-    def combined(self, weights: np.ndarray) -> np.ndarray:
-        """Return the step's length times a weighted sum of the first slopes."""
-        real = self.slopes[: weights.shape[-1]].view(self.y.real.dtype)
-        return (((self.end - self.t) * weights).astype(real.dtype) @ real).view(self.y.dtype)
+def _frame(generator: Generator) -> np.ndarray:
+    """Return the diagonal of the constant part of H, if that is over half of its norm."""
+    H, n = generator.H, generator.n
+    if H.columns.all():
+        return np.zeros(n)
+    (rows, columns), values = np.divmod(H.places, n), H.values[H.columns.argmin()]
+    energies = np.bincount(rows, values.real * (rows == columns), n)
+    rest = np.bincount(rows, np.abs(values) * (rows != columns), n)
+    return energies * (2 * rest.max() < (rest + np.abs(energies)).max())
 
-    def _evaluate(self, count: int) -> np.ndarray:
-        """Find the slopes up to this many, and return the last point at which one was taken."""
-        problem, y = self.problem, self.start
-        shares = self.formula.C[:count]
-        inside = np.clip(
-            shares, INSET * (self.t in problem.jumps), 1 - INSET * (self.end in problem.jumps)
+
+def tables(generator: Generator, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the breaks and the series of the coefficients as kernels take them.
+
+    Those of a constant equation are made to cover the times between `ends`.
+    """
+    curves = generator.curves
+    series = np.ascontiguousarray(curves.series, complex).view(float)
+    return np.array(ends if generator.constant else curves.breaks, float), series
+
+
+class Solver:
+    """The arrays by which the kernel solves one equation, between the two times in `ends`."""
+
+    def __init__(
+        self,
+        generator: Generator,
+        ends: np.ndarray,
+        precision: Precision,
+        longest_step: float,
+        dense: bool | None,
+    ) -> None:
+        span, energies = float(ends[1] - ends[0]), _frame(generator)
+        breaks, series = tables(generator, ends)
+        radians = generator.radians(span)
+        self.formula = _formula(precision.atol, radians, len(series))[0]
+        self.problem = Problem(
+            breaks,
+            series,
+            energies[: len(energies) * energies.any()],
+            precision.atol,
+            precision.rtol,
+            float(longest_step),
+            radians / (span or 1.0) + 1e-300,
         )
-        rows = problem.coefficients(self.t + (self.end - self.t) * inside)
-        for k in range(self.known, count):
-            limits.check_time()
-            if k:
-                y = self.combined(self.formula.A[k, :k])
-                y += self.start
-            self.slopes[k] = problem.slope(self.t + (self.end - self.t) * shares[k], rows[k], y)
-        self.known = count
-        return y
+        self.form = OperatorForm(generator, energies, precision.single, dense)
+        self.seconds = slope_seconds(generator)
 
-    def move_on(self) -> None:
-        """Make the end of the last step the start of the next."""
-        self.slopes[0] = self.slopes[self.formula.stages - 1]
-        self.known = int(self.known > 0 and self.end not in self.problem.jumps)
-        self.t, self.start = self.end, self.y
+    def begin(self, both: np.ndarray) -> Progress:
+        """Return the progress of the fine and the coarse solution, which start as these."""
+        n, dtype, slopes = both.shape[-1], self.form.dtype, len(self.formula.C)
+        states = empty((2, 2, n, n), dtype)
+        states[:] = both[:, None]
+        return Progress(
+            np.full((2, 2), self.problem.breaks[0]),
+            np.zeros((2, 4), np.int64),
+            states,
+            empty((2, slopes, n, n), dtype),
+            np.array([self.formula.stages / self.problem.speed]),
+            np.zeros(self.problem.series.shape[2]),
+            np.zeros(slopes),
+            np.zeros(slopes, np.finfo(dtype).dtype),
+            np.zeros((2, n), dtype),
+        )
 
-    def step_to(self, end: float) -> None:
-        """Take the step, or take it again with another end."""
-        self.end, self.known = end, min(self.known, 1)
-        self.y = self._evaluate(self.formula.stages)
-
-    def at(self, t: float) -> np.ndarray:
-        if t == self.end:
-            return self.y
-        if self.known < len(self.slopes):
-            self._evaluate(len(self.slopes))
-        powers = ((t - self.t) / (self.end - self.t)) ** np.arange(len(self.formula.interpolant))
-        return self.start + self.combined(powers @ self.formula.interpolant)
-
-
-class Controller:
-    """A coarse and a fine solution, which advance as far as they are asked for."""
-
-    def __init__(self, problem: Problem, t: float, fine: np.ndarray, coarse: np.ndarray) -> None:
-        self.problem = problem
-        self.h: float = problem.first_step
-        self.coarse, self.fine = _Step(problem, t, coarse), _Step(problem, t, fine)
-        self._halves: deque[float] = deque()  # the ends of the fine steps that are still to take
-
-    def _error(self) -> float:
-        """Return the step's error over its tolerance, as an RMS over the occupied entries."""
-        problem, step = self.problem, self.coarse
-        scale = problem.rtol * np.maximum(np.abs(step.start), np.abs(step.y))
-        occupied = int(np.count_nonzero(scale > problem.atol)) or 1
-        errors = step.combined(step.formula.errors) / (scale + problem.atol)
-        error, *rough = (float(np.linalg.norm(e)) / occupied**0.5 for e in errors)
-        # Hairer's way to make an estimate of order eight from those of orders five and three.
-        return error * error / np.hypot(error, rough[0] / 10) if rough and error else error
-
-    def _step(self) -> None:
-        """Take one coarse step, shortening it until its error is within the tolerance."""
-        problem, step = self.problem, self.coarse
-        step.move_on()
-        stop = problem.stops[np.searchsorted(problem.stops, step.t, "right")]
-        shortest, accepted = problem.shortest_step(step.t), False
-        while not accepted:
-            wanted = min(max(self.h, shortest), problem.longest_step)
-            parts = np.ceil((stop - step.t) / wanted)
-            step.step_to(float(stop if parts == 1 else step.t + (stop - step.t) / parts))
-            if not np.isfinite(error := self._error()) and wanted <= shortest:
-                raise ValueError(f"The state overflowed at t = {step.t:.6g}. End tlist earlier.")
-            power = -1 / step.formula.order
-            ideal = _SAFETY * math.pow(error + 1e-30, power) if error < math.inf else 0.0
-            self.h = float(np.clip(ideal, _SHRINK, _GROW) * (step.end - step.t))
-            accepted = error <= 1 or wanted <= shortest
-        self._halves += (step.t + step.end) / 2, step.end
-
-    def reach(self, t: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the fine and the coarse solution at the time t, which may not go back."""
-        while self.coarse.end < t:
-            self._step()
-        while self.fine.end < t:
-            self.fine.move_on()
-            self.fine.step_to(self._halves.popleft())
-        return self.fine.at(t), self.coarse.at(t)
+    def reach(self, progress: Progress, times: np.ndarray) -> np.ndarray:
+        """Return both solutions at each of these times, which may not go back."""
+        out, done = np.empty((len(times), *progress.states.shape[1:]), self.form.dtype), 0
+        times, slopes = (
+            times.clip(max=self.problem.breaks[-1]),
+            limits.SHORT_TIME / 4 / self.seconds,
+        )
+        call = partial(integrate, self.form.arrays, self.formula, self.problem, progress)
+        while done < len(times):
+            work = partial(call, times[done:], out[done:], math.ceil(slopes))
+            if (count := limits.within_time(work, self.seconds)) == OVERFLOW:
+                t = progress.spans[1, 0]
+                raise ValueError(f"The state overflowed at t = {t:.6g}. End tlist earlier.")
+            done += count
+        return out

@@ -52,7 +52,7 @@ class Sparse(Split):
     ``kernels/signed.py``.
     """
 
-    name = "sparse"
+    name, leaves_trail = "sparse", True
 
     @classmethod
     def refusal(cls, job: Job, rank: int) -> str | None:
@@ -132,9 +132,10 @@ class Sparse(Split):
 
     def advance(self, block: KetBlock, first: int, last: int, strict: bool) -> bool:
         self._workspace = self._workspace or self._allocate()
+        if not self.signed:
+            block.hold_noises(self.m)
         common = (
-            block.states,
-            block.scalars,
+            *block.arrays(first),
             self.stack,
             self.unitary,
             self.kicks,
@@ -144,8 +145,6 @@ class Sparse(Split):
         )
         if self.signed:
             return sparse.advance_signed(*common, strict, *self._workspace)
-        if block.noises.shape[1] != self.m:
-            block.noises = allocate(block.packs, self.m, 2)
         sparse.advance_positive(*common, self.heterodyne, block.noises, *self._workspace)
         return True
 

@@ -45,6 +45,7 @@ from .lanes import (
     where,
 )
 from .scalars import KEY, RANDOMISED, WEIGHT, record_rate
+from .trail import Trail, is_mark, leave
 
 ROOT2 = math.sqrt(2.0)
 
@@ -142,6 +143,7 @@ def update_weight(
 def advance(
     states: np.ndarray,
     all_scalars: np.ndarray,
+    trail: Trail,
     tables: Tables,
     first: int,
     last: int,
@@ -154,7 +156,7 @@ def advance(
     matrix, vectors, x = complexes(matrices)[0], complexes(matrices)[1], reals(coordinates)
     n = len(matrix)
     for pack in range(len(states)):
-        psi, scalars = complexes(states)[pack], reals(all_scalars)[pack]
+        psi, scalars, mark = complexes(states)[pack], reals(all_scalars)[pack], 0
         for step in range(first, last):
             t = tables.times[step]
             stream = substream(scalars[KEY], clock + step)
@@ -184,4 +186,7 @@ def advance(
                 if strict and any_lane(fabs(scalars[WEIGHT]) > 1.0):
                     return False
             _draw(matrix, vectors, sign, stream, psi)
+            if is_mark(trail, mark, step + 1):
+                leave(trail, mark, pack, states, all_scalars)
+                mark += 1
     return True

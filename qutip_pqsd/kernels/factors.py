@@ -181,18 +181,3 @@ def blend(
             c = _blend_strips(zeros(total, 32), c, end, shift, arrays, rows, work)
             c = _blend_strips(zeros(total, 16), c, end, shift, arrays, rows, work)
             _blend_strips(zeros(total, 0), c, end, shift, arrays, rows, work)
-
-
-@kernel
-def add_adjoint(matrix: np.ndarray, sign: int) -> None:
-    """Add sign times the adjoint to a matrix, in place.
-
-    It goes in strips whose mirror images are whole lines of the cache.
-    """
-    n, factor = len(matrix), np.float32(sign)
-    for first in range(0, n, 8):
-        for j in range(first, n):
-            for i in range(first, min(first + 8, j + 1)):
-                upper, lower = matrix[i, j], matrix[j, i]
-                re, im = upper.real + factor * lower.real, upper.imag - factor * lower.imag
-                matrix[i, j], matrix[j, i] = complex(re, im), complex(factor * re, -factor * im)

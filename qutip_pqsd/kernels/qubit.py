@@ -14,6 +14,7 @@ from .compiling import inline, kernel
 from .dense import ROOT2, Tables, update_weight
 from .lanes import (
     Complex,
+    Packs,
     Real,
     abs2,
     any_lane,
@@ -29,6 +30,7 @@ from .lanes import (
     where,
 )
 from .scalars import KEY, RANDOMISED, WEIGHT, record_rate
+from .trail import Trail, is_mark, leave
 
 
 @inline
@@ -42,10 +44,18 @@ def _apply(m: np.ndarray, c: Complex, z: Real) -> tuple[Complex, Real]:
     return ROOT2 * (y1 + times_i(y2)), y0 - y3
 
 
+@inline
+def _set_ket(c: Complex, z: Real, psi: Packs) -> None:
+    larger = 1.0 + fabs(z)
+    psi[0], psi[1] = where(z < 0.0, c, larger), where(z < 0.0, larger, conj(c))
+    normalise(psi)
+
+
 @kernel
 def advance(
     states: np.ndarray,
     all_scalars: np.ndarray,
+    trail: Trail,
     tables: Tables,
     first: int,
     last: int,
@@ -56,7 +66,7 @@ def advance(
     for pack in range(len(states)):
         psi, scalars = complexes(states)[pack], reals(all_scalars)[pack]
         c, z = 2.0 * psi[0] * conj(psi[1]), abs2(psi[0]) - abs2(psi[1])
-        stopped = False
+        stopped, mark = False, 0
         for step in range(first, last):
             stream, least = substream(scalars[KEY], clock + step), real(0.0)
             turn = phase(stream, 1)
@@ -88,9 +98,11 @@ def advance(
             along = where(mixed, 1.0, sign / r)
             c = along * c + radius * (turn - c * (overlap / (r + fabs(z) + 1e-100)))
             z = along * z + radius * where(z < 0.0, overlap, -overlap)
-        larger = 1.0 + fabs(z)
-        psi[0], psi[1] = where(z < 0.0, c, larger), where(z < 0.0, larger, conj(c))
-        normalise(psi)
+            if is_mark(trail, mark, step + 1):
+                _set_ket(c, z, psi)
+                leave(trail, mark, pack, states, all_scalars)
+                mark += 1
+        _set_ket(c, z, psi)
         if stopped:
             return False
     return True

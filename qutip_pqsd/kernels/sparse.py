@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .algebra import copy, normalise
+from .algebra import clear, copy, normalise
 from .compiling import kernel, routine
 from .lanes import Packs, complexes, reals, substream, times_i
 from .measure import measure, tabulate_damping
 from .operators import OperatorStack, multiply, refresh, row
 from .scalars import KEY
 from .signed import Span, kick
+from .trail import Trail, copy_pack, is_mark, leave
 
 _H = np.int64(0)
 
@@ -80,6 +81,7 @@ def _propagate(
 def advance_positive(
     states: np.ndarray,
     all_scalars: np.ndarray,
+    trail: Trail,
     stack: OperatorStack,
     unitary: Propagators,
     kicks: Kicks,
@@ -99,7 +101,7 @@ def advance_positive(
     """
     work, m = complexes(vectors), len(kicks.diagonal)
     for pack in range(len(states)):
-        psi, noise = complexes(states)[pack], complexes(noises)[pack]
+        psi, noise, mark = complexes(states)[pack], complexes(noises)[pack], 0
         for step in range(first, last):
             now = min(step, len(kicks.rates) - 1)
             stream = substream(reals(all_scalars)[pack, KEY], clock + step)
@@ -127,6 +129,12 @@ def advance_positive(
                     work,
                 )
             _propagate(stack, unitary, 2 * step + 1, psi, work)
+            if is_mark(trail, mark, step + 1):
+                normalise(psi)
+                leave(trail, mark, pack, states, all_scalars)
+                copy_pack(noises, pack, mark, trail.noises)
+                clear(noise)
+                mark += 1
         normalise(psi)
 
 
@@ -134,6 +142,7 @@ def advance_positive(
 def advance_signed(
     states: np.ndarray,
     all_scalars: np.ndarray,
+    trail: Trail,
     stack: OperatorStack,
     unitary: Propagators,
     kicks: Kicks,
@@ -153,7 +162,7 @@ def advance_signed(
         complexes(images), small[2], square[0], square[1], square[2], small[3], complexes(tile)
     )
     for pack in range(len(states)):
-        psi, scalars = complexes(states)[pack], reals(all_scalars)[pack]
+        psi, scalars, mark = complexes(states)[pack], reals(all_scalars)[pack], 0
         for step in range(first, last):
             now = min(step, len(kicks.rates) - 1)
             bound = 0.0
@@ -178,5 +187,9 @@ def advance_signed(
             ):
                 return False
             _propagate(stack, unitary, 2 * step + 1, psi, work)
+            if is_mark(trail, mark, step + 1):
+                normalise(psi)
+                leave(trail, mark, pack, states, all_scalars)
+                mark += 1
         normalise(psi)
     return True

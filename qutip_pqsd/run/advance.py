@@ -46,6 +46,17 @@ def positivity_of(block: Block, start: float) -> Positivity:
     )
 
 
+def trail_of(
+    method: Method, block: Block, first: int, marks: np.ndarray, rules: StopRules
+) -> Block:
+    """Advance a block from the step `first`, and return its states at these numbers of steps."""
+    if len(marks) > 1:
+        block.lay_trail(marks)
+    advance_block(method, block, first, int(marks[-1]), rules)
+    trail, block.trail = block.trail, None
+    return trail or block
+
+
 def advance_block(method: Method, block: Block, first: int, last: int, rules: StopRules) -> None:
     """Take the steps first..last. It raises PositivityError or WeightsTooLarge by the rules."""
     for part in method.stretches(block, first, last):

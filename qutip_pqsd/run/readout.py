@@ -13,7 +13,7 @@ from ..integrators.block import Block, States
 from ..integrators.method import Method
 from ..job import Job
 from ..kernels import scalars
-from ..kernels.lanes import WIDTH, allocate
+from ..kernels.lanes import WIDTH
 from ..rounding import INPUT_ROUNDING
 
 
@@ -72,8 +72,12 @@ class Readout:
             vectors, duals = (np.concatenate([x[k] for x in found], axis=2) for k in (0, 2))
         return States(vectors, coefficients / weights[:, None], duals), weights
 
-    def in_user_basis(self, states: States, index: int) -> States:
-        elapsed = self.times[index] - self.times[0]
+    def in_user_basis(self, states: States, part: slice) -> States:
+        """Return the states of these output times in the user's basis."""
+        elapsed = self.times[part] - self.times[0]
+        elapsed = elapsed.repeat(
+            states.coefficients.size // len(elapsed) if elapsed[1:].size else 1
+        )
         return states.transformed(partial(self.generator.to_lab, elapsed=elapsed))
 
 
@@ -82,56 +86,54 @@ class ValueTable:
 
     def __init__(self, readout: Readout, blocks: list[Block]) -> None:
         self.readout, self.blocks, self.count = readout, blocks, blocks[0].count
-        self.raw = allocate(len(readout.times), 2, readout.count, blocks[0].packs)
-        self.parts = self.raw.reshape(*self.raw.shape[:3], blocks[0].packs * WIDTH)[
-            ..., : self.count
-        ]
-        self.weights = np.empty((len(readout.times), self.count))
-        self._missing = np.zeros(self.weights.shape, np.result_type(*readout.factors, float))
+        shape = len(readout.times), self.count
+        self.parts = np.empty((2, readout.count, *shape))  # real and imaginary, of each term
+        self.weights = np.empty(shape)
+        self._missing = np.zeros(shape, np.result_type(*readout.factors, float))
         last = scalars.RANDOMISED if blocks[0].pure else scalars.PIECE
         self._rows = slice(scalars.LOST_TRACE, last + 1)
-        self._diagnostics = np.empty(
-            (last + 1 - scalars.LOST_TRACE, len(readout.times), blocks[0].packs, WIDTH)
-        )
+        # The rows of `scalars` from LOST_TRACE on. Kets have only the first two of them.
+        self.diagnostics = np.empty((last + 1 - scalars.LOST_TRACE, *shape))
         self.called: dict[int, list[Any]] = {k: [] for k in readout.callbacks}
 
-    def read(self, index: int, wanted: bool, factorised: bool) -> States | None:
-        """Fill in one output time. Returns the states in the user's basis, if they are `wanted`."""
-        readout, block = self.readout, self.blocks[0]
-        rows = [each.scalars[:, self._rows] for each in self.blocks]
+    def read(
+        self, part: slice, blocks: list[Block], wanted: bool = False, factorised: bool = False
+    ) -> States | None:
+        """Fill in these output times, from blocks that hold each of them.
+
+        Returns the states in the user's basis, one time after another, if they are `wanted`.
+        """
+        readout, block = self.readout, blocks[0]
+        rows, shape = [each.scalars[:, self._rows] for each in blocks], (block.times, self.count)
         if readout.factors != [1]:
             rows = [np.tensordot(np.abs(readout.factors), rows, 1)]
-        self._diagnostics[:, index] = rows[0].swapaxes(0, 1)
+        self.diagnostics[:, part] = block.unpadded(rows[0].swapaxes(0, 1))
         if readout.has_offsets:
-            for factor, each in zip(readout.factors, self.blocks):
-                self._missing[index] += factor * (1 - each.read(scalars.WEIGHT))
+            for factor, each in zip(readout.factors, blocks):
+                self._missing[part] += factor * (1 - each.read(scalars.WEIGHT).reshape(shape))
         if readout.direct:
-            block.expect(self.blocks, readout.factors, readout.packed, self.raw[index])
-            self.weights[index] = block.read(scalars.WEIGHT)
+            packed = np.zeros((2, readout.count, len(block.scalars), WIDTH))
+            block.expect(blocks, readout.factors, readout.packed, packed)
+            self.parts[:, :, part] = block.unpadded(packed)
+            self.weights[part] = block.unpadded(block.scalars[:, scalars.WEIGHT])
             if not (wanted or self.called):
                 return None
-        inner, self.weights[index] = readout.states(self.blocks, wanted and factorised)
-        states = readout.in_user_basis(inner, index)
+        inner, weights = readout.states(blocks, wanted and factorised)
+        states, self.weights[part] = readout.in_user_basis(inner, part), weights.reshape(shape)
         for k, op in enumerate(readout.terms):
             own = states if k < readout.in_lab else inner
-            value = own.traces(op.apply(own.vectors))
-            self.parts[index, 0, k], self.parts[index, 1, k] = value.real, value.imag
+            value = own.traces(op.apply(own.vectors)).reshape(shape)
+            self.parts[:, k, part] = value.real, value.imag
         if wanted or readout.callbacks:
             states = states.in_double()
-        for k, callback in readout.callbacks.items():
-            t, values = float(readout.times[index]), []
-            for b in range(self.count):
-                limits.check_time()
-                values.append(callback(t, states.as_qobj(b, readout.space)))
-            self.called[k].append(values)
+        for j, t in enumerate(readout.times[part].tolist() if readout.callbacks else ()):
+            for k, callback in readout.callbacks.items():
+                values = []
+                for b in range(j * self.count, (j + 1) * self.count):
+                    limits.check_time()
+                    values.append(callback(t, states.as_qobj(b, readout.space)))
+                self.called[k].append(values)
         return states
-
-    def diagnostics(self) -> np.ndarray:
-        """Return the rows of `scalars` from LOST_TRACE on, by time and trajectory.
-
-        Kets have only the first two of them.
-        """
-        return self._diagnostics.reshape(*self._diagnostics.shape[:2], -1)[..., : self.count]
 
     def values(self) -> list[np.ndarray]:
         """Return each observable's values, with time first and the trajectories last."""
@@ -160,8 +162,8 @@ class ValueTable:
 
 
 def _combine(parts: np.ndarray, terms: slice, coefficients: np.ndarray, real: bool) -> np.ndarray:
-    re, im = parts[:, 0, terms], parts[:, 1, terms]
+    re, im = parts[:, terms]
     if real and coefficients.shape[1] == 1 and (coefficients == 1).all():
-        return re[:, 0].copy()
-    total = sum(coefficients[:, k, None] * (re[:, k] + 1j * im[:, k]) for k in range(re.shape[1]))
+        return re[0]
+    total = sum(coefficients[:, k, None] * (re[k] + 1j * im[k]) for k in range(len(re)))
     return np.ascontiguousarray(np.real(total) if real else total)

@@ -1,10 +1,10 @@
 """The run of a block of trajectories through the output times, and its sums."""
 
 import copy
-from collections import deque
+from bisect import bisect_left, bisect_right
 from dataclasses import replace
-from functools import reduce
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,12 @@ from ..generator.polynomials import jittered
 from ..integrators.block import Block, States
 from ..integrators.method import Method
 from ..job import Job
+from ..kernels import scalars
 from ..kernels.lanes import WIDTH
 from ..kernels.workspace import recycling
 from ..seeds import substream, uniform
 from ..stepping.grid import Steps
-from .advance import StopRules, advance_block, positivity_of
+from .advance import StopRules, advance_block, positivity_of, trail_of
 from .companion import Extrapolation, companion_of
 from .drifts import ENOUGH, Drifts, Slow
 from .readout import Readout, ValueTable
@@ -117,7 +118,7 @@ class Recorder:
         if self.companion:
             self.companion.warm_up()
         if self.readout.direct and not self.readout.callbacks:
-            ValueTable(self.readout, [block]).read(0, False, False)
+            ValueTable(self.readout, [block]).read(slice(1), [block])
 
     def __call__(self, keys: np.ndarray, place: int = 0) -> Tally:
         """Run these trajectories, the first of which has this place in the whole run."""
@@ -126,37 +127,61 @@ class Recorder:
         with np.errstate(over="ignore", invalid="ignore"):  # _checked reports weights that overflow
             return reduce(Tally.combine, tallies)
 
+    def _batches(self, marks: np.ndarray, count: int) -> list[np.ndarray]:
+        """Divide the numbers of steps after which a block is read into those of one trail each."""
+        n, generator = self.method.generator.n, self.method.generator
+        size = (count + WIDTH) * (n + scalars.ROWS + generator.num_channels * bool(self.signal))
+        size += n * n * bool(self.stored or self.method.deterministic)
+        most = max(limits.CHUNK // size, 1) if self.method.leaves_trail else 1
+        return [marks[:1], *(marks[k : k + most] for k in range(1, len(marks), most))]
+
+    def _picked(
+        self, found: list[Block], marks: np.ndarray, steps: Any, offset: int = 0
+    ) -> list[tuple[slice, list[Block]]]:
+        """Return which of these numbers of steps are among a trail's marks, with their blocks."""
+        first, last = bisect_left(steps, marks[0]), bisect_right(steps, marks[-1])
+        if len(marks) == 1 or first == last:
+            return [(slice(offset + k, offset + k + 1), found) for k in range(first, last)]
+        rows = np.searchsorted(marks, steps[first:last])
+        whole = len(rows) == len(marks) and np.diff(rows).all()
+        held = found if whole else [block.at(rows) for block in found]
+        return [(slice(offset + first, offset + last), held)]
+
     @recycling()
     def _run(self, keys: np.ndarray, with_drifts: bool = False) -> _BlockRun:
         """Step one block from the first output time to the last, and read it at each."""
-        blocks, done = self._begin(keys), 0
-        readings, drifts = {}, None
-        if self.drifts and with_drifts:
-            readings = {step: k for k, step in enumerate(self.drifts.readings.tolist())}
-            drifts = ValueTable(self.drifts.readout, blocks)
-        pauses = deque(sorted({*self.sampled, *readings}))
+        blocks, done, stops = self._begin(keys), 0, self.method.steps.stops
         table = ValueTable(self.readout, blocks)
         coarse = blocks[0].coarse and ValueTable(self.readout, [block.coarse for block in blocks])
+        drifts = ValueTable(self.drifts.readout, blocks) if self.drifts and with_drifts else None
+        readings = self.drifts.readings if self.drifts and drifts else stops[:0]
         out = _BlockRun(table, [], table.weights, [], [], [], [], coarse, drifts)
-        for index, stop in enumerate(self.method.steps.stops.tolist()):
-            while done < stop or (pauses and pauses[0] == done):
-                reached = pauses.popleft() if pauses and pauses[0] <= stop else stop
-                for block in blocks:
-                    advance_block(self.method, block, done, reached, self.rules)
-                if (done := reached) in self.sampled:
-                    out.samples.append(np.sum([_superposition(b) for b in blocks], axis=0))
-                if drifts and done in readings:
-                    drifts.read(readings[done], False, False)
-            wanted = index + self.stored >= len(self.times)
-            states = table.read(index, wanted, self.keep)
-            if coarse:
-                coarse.read(index, False, False)
-            if states and wanted and self.keep:
-                out.kept.append(states)
-            elif states and wanted:
-                out.states.append(Moments.of_states(states, table.weights[index]))
-            if self.signal and index:
-                out.noises.append(blocks[0].take_increments(self.heterodyne)[:, : self.monitored])
+        marks, sampled = np.unique(np.r_[stops, readings, self.sampled]).astype(int), self.sampled
+        unstored, noises = len(stops) - self.stored, []
+        for some in self._batches(marks, len(keys)):
+            found = [trail_of(self.method, block, done, some, self.rules) for block in blocks]
+            done, picked = int(some[-1]), partial(self._picked, found, some)
+            for _, held in picked(sampled) if sampled else ():
+                out.samples.extend(np.sum([_superpositions(b) for b in held], axis=0))
+            for part, held in picked(readings) if drifts else ():
+                drifts.read(part, held)  # type: ignore[union-attr]
+            for part, held in picked(stops[:unstored]):
+                table.read(part, held)
+            for part, held in picked(stops[unstored:], unstored) if self.stored else ():
+                states = table.read(part, held, True, self.keep)
+                assert states
+                if self.keep:
+                    out.kept.append(states)
+                else:
+                    out.states.append(Moments.of_states(states, table.weights[part]))
+            for part, held in picked(stops) if coarse else ():
+                coarse.read(part, [block.coarse for block in held])
+            if self.signal and done:
+                noise = found[0].take_increments(self.heterodyne)[:, : self.monitored]
+                noises.append(noise.reshape(len(some), len(keys), *noise.shape[1:]))
+        if noises:
+            starts = np.searchsorted(marks, stops[:-1])
+            out.noises.extend(np.add.reduceat(np.concatenate(noises), starts))
         out.values.extend(table.values())
         return out
 
@@ -210,7 +235,7 @@ class Recorder:
             trace,
             max(seen, key=lambda positivity: positivity.affected_fraction),
             self.stored,
-            Moments.stack(out.states) if out.states else None,
+            Moments.joined(out.states) if out.states else None,
             [self._runs(out)] if self.keep else [],
             [self._record(out)] if self.signal else [],
             self._diagnostics(out, trace, keys, place),
@@ -220,7 +245,7 @@ class Recorder:
         self, out: _BlockRun, trace: Moments, keys: np.ndarray, place: int
     ) -> Diagnostics:
         """Run the block's companions, and collect all that measures its errors."""
-        lost, mixed, *of_cuts = out.table.diagnostics()
+        lost, mixed, *of_cuts = out.table.diagnostics
         sizes = np.ones((len(lost), 1)) if _is_plain(trace) else np.abs(out.weights)
         # The weight of a ket grows at twice the rate at which it changes sign.
         flips = np.log(sizes) / 2 if self.method.block.pure else of_cuts[0]
@@ -236,7 +261,7 @@ class Recorder:
             own_keys = substream(companion_keys[:, None], -9 - np.arange(batch)).ravel()
             other = self.companion._run(own_keys, place < ENOUGH)
             second, again = other.table, self.companion._integrated(other)[0]
-        compared = [*second.weighted(second.values()), second.diagnostics()[0]] if second else []
+        compared = [*second.weighted(second.values()), second.diagnostics[0]] if second else []
         return Diagnostics(
             Moments.of(lost),
             Moments.of(mixed),
@@ -266,10 +291,12 @@ class Recorder:
         )
         if not out.kept:
             return runs
-        vectors = np.stack([states.vectors.swapaxes(0, 1) for states in out.kept], axis=1)
+        vectors = np.concatenate([states.vectors for states in out.kept], axis=1)
+        vectors = vectors.reshape(n, self.stored, count, -1).transpose(2, 1, 0, 3).copy()
         if out.kept[0].is_pure:
             return replace(runs, kets=vectors[..., 0])
-        coefficients = np.stack([states.coefficients for states in out.kept], axis=1)
+        coefficients = np.concatenate([states.coefficients for states in out.kept])
+        coefficients = coefficients.reshape(self.stored, count, -1).swapaxes(0, 1)
         return replace(
             runs, kets=vectors, coefficients=coefficients * factors[:, -self.stored :, None]
         )
@@ -290,11 +317,11 @@ def sampled_steps(steps: Steps) -> list[int]:
     return sorted({0, len(steps), *(jittered(3) * len(steps)).astype(int).tolist()})
 
 
-def _superposition(block: Block) -> np.ndarray:
-    """Return the sum of all vectors in a block, with random phases.
+def _superpositions(block: Block) -> np.ndarray:
+    """Return for each of its times the sum of all vectors in a block, with random phases.
 
     Every part of the mean state is present in it, with its own share.
     """
     vectors = block.operators().vectors
     phases = np.exp(2j * np.pi * uniform(block.keys[:, None], -9 - np.arange(vectors.shape[2])))
-    return vectors.reshape(len(vectors), -1) @ phases.ravel()
+    return (vectors.reshape(len(vectors), block.times, -1) @ phases.ravel()).T

@@ -5,6 +5,7 @@ from functools import reduce
 
 import numpy as np
 
+from ..generator.matrices import dag, hermitian_part
 from ..integrators.block import States
 from ..limits import chunks
 
@@ -34,23 +35,27 @@ class Moments:
 
     @classmethod
     def of_states(cls, states: States, weights: np.ndarray) -> "Moments":
-        """Return the moments of each weight times its density matrix."""
-        count, n = len(weights), len(states.vectors)
+        """Return the moments of each weight times its density matrix.
+
+        The weights are by time and trajectory, and the states follow one time after another.
+        """
+        (times, count), n = weights.shape, len(states.vectors)
         if not states.is_pure:
-            states = states._replace(coefficients=states.coefficients * weights[:, None])
-            stacks = map(states.matrices, chunks(count, n**2))
-            return reduce(cls.combine, (cls.of(np.moveaxis(s, 0, -1).copy()) for s in stacks))
-        kets = states.vectors[..., 0].T
+            states = states._replace(coefficients=states.coefficients * weights.reshape(-1, 1))
+            parts = chunks(count, n**2) if times == 1 else [slice(None)]
+            stacks = (states.matrices(part).reshape(times, -1, n, n) for part in parts)
+            return reduce(cls.combine, (cls.of(np.moveaxis(s, 1, -1).copy()) for s in stacks))
+        kets = states.vectors.reshape(n, times, count).swapaxes(0, 1)
         populations = np.abs(kets) ** 2 * weights[:, None]
-        mean = (kets.T * weights) @ kets.conj() / count
-        mean = (mean + mean.conj().T) / 2
-        squares = populations.T @ populations - count * np.abs(mean) ** 2
+        mean = hermitian_part((kets * weights[:, None]) @ dag(kets) / count)
+        squares = populations @ populations.swapaxes(1, 2) - count * np.abs(mean) ** 2
         return cls(count, mean, np.maximum(squares, 0) * (count > 1))
 
     @classmethod
-    def stack(cls, each_time: list["Moments"]) -> "Moments":
-        means, squares = zip(*((m.mean, m.squares) for m in each_time))
-        return cls(each_time[0].count, np.array(means), np.array(squares))
+    def joined(cls, parts: list["Moments"]) -> "Moments":
+        """Return the moments of these stretches of time, one after another."""
+        means, squares = zip(*((m.mean, m.squares) for m in parts))
+        return cls(parts[0].count, np.concatenate(means), np.concatenate(squares))
 
     @property
     def std(self) -> np.ndarray:
@@ -218,10 +223,10 @@ class Tally:
             return self.states
 
         def of(runs: Runs, slot: int) -> Moments:
-            return Moments.of_states(runs.states(slot), runs.weights[:, slot] * runs.shares)
+            return Moments.of_states(runs.states(slot), runs.weights[None, :, slot] * runs.shares)
 
         slots = range(-self.stored, 0)
-        return Moments.stack(
+        return Moments.joined(
             [reduce(Moments.combine, (of(r, k) for r in self.runs)) for k in slots]
         )
 

@@ -14,7 +14,7 @@ from .. import costs, limits
 from ..generator.generator import Generator
 from ..integrators.operator_form import OperatorForm
 from ..integrators.precision import SINGLE_TOLERANCE, suits_single
-from ..kernels.factors import add_adjoint
+from ..kernels.master import add_adjoint
 from .relaxation import Corrector
 
 USUAL_PRODUCTS = 300  # weak coupling takes 30 to 100 of them, and strong coupling thousands
@@ -84,7 +84,7 @@ class _Problem:
     def _secular_correction(self, x: np.ndarray) -> np.ndarray:
         """Return the change of rho that cancels the packed slope x in the secular equation."""
         change = np.multiply(x.reshape(self.n, self.n), (1 + 1j) / 2, dtype=self.dtype)
-        add_adjoint(change, 1)
+        add_adjoint(change)
         change *= self.response
         populations = scipy.linalg.lu_solve(self.populations, x[:: self.n + 1], check_finite=False)
         np.fill_diagonal(change, populations)
