@@ -6,13 +6,14 @@ import numpy as np
 
 from .. import costs, limits
 from ..generator.generator import Generator
+from ..generator.tabulated import pack_operators
 from ..job import Job
 from ..kernels import sparse
 from ..kernels.lanes import WIDTH, allocate
 from ..kernels.signed import TILE
 from ..limits import chunks
 from ..stepping.grid import Steps
-from .block import KetBlock, pack_operators
+from .block import KetBlock
 from .method import Plan
 from .precision import AIM, Precision
 from .propagators import propagators
