@@ -12,6 +12,7 @@ import numpy as np
 from .blas import matrix_product, vector_product
 from .compiling import inline, kernel, routine
 from .registers import Strip, add_scaled, length, load, store, times_i, zeros
+from .views import flat, real_rows
 
 # The columns of `Form.layout`. The first two count the operator's real rows and its numbers. The
 # others say where it begins in `indptr` (or -1 if it is dense), `indices`, `values` and `columns`.
@@ -91,9 +92,9 @@ def multiply(
     form: Form, op: int, x: np.ndarray, out: np.ndarray, factor: complex, add: bool
 ) -> None:
     """out = factor A x, or if `add` out += factor A x. It uses the last two matrices of `work`."""
-    n, real, layout = len(x), form.values.dtype, form.layout[op]
+    (n, width), layout = x.shape, form.layout[op]
     height, values = layout[HEIGHT], form.values[layout[VALUES] : layout[VALUES] + layout[SIZE]]
-    source, target = x.view(real), out.view(real)
+    source, target = real_rows(x, n, 2 * width), real_rows(out, n, 2 * width)
     if layout[INDPTR] >= 0:
         indptr = form.indptr[layout[INDPTR] : layout[INDPTR] + height + 1]
         matrix = indptr, form.indices[layout[INDICES] :], values
@@ -102,16 +103,16 @@ def multiply(
         _sparse_strips(zeros(source, 0), c, matrix, source, target, factor, add)
         return
     direct = height == n and factor == 1 and not add
-    images = target if direct else form.work[2:].view(real).reshape(2 * n, 2 * n)[:height]
-    matrix_product(values.reshape(height, n), source, images)
+    images = target if direct else real_rows(form.work[2], height, 2 * width)
+    matrix_product(real_rows(values, height, n), source, images)
     for part in range(0 if direct else height // n):
-        scale, sums = out.dtype.type(1j * factor if part else factor), out.reshape(n * n)
-        image = form.work[2 + part].reshape(n * n)
+        scale, sums = out.dtype.type(1j * factor if part else factor), flat(out)
+        image = flat(form.work[2:])[part * x.size :]
         if add or part:
-            for k in range(n * n):
+            for k in range(len(sums)):
                 sums[k] += scale * image[k]
         else:
-            for k in range(n * n):
+            for k in range(len(sums)):
                 sums[k] = scale * image[k]
 
 
@@ -141,8 +142,8 @@ def _add_elements(form: Form, op: int, factor: float, rho: np.ndarray, half: np.
     first, size = form.layout[op, VALUES], form.layout[op, SIZE]
     values, places = form.values[first : first + size], form.indices[form.layout[op, INDICES] :]
     source, target, scale = (
-        rho.reshape(rho.size),
-        half.reshape(half.size),
+        flat(rho),
+        flat(half),
         values.dtype.type(factor),
     )
     for k in range(0, size, 2):
@@ -153,9 +154,9 @@ def _add_elements(form: Form, op: int, factor: float, rho: np.ndarray, half: np.
 @routine
 def _add_diagonal(form: Form, op: int, factor: float, moved: np.ndarray, half: np.ndarray) -> None:
     """Add factor [moved, X]. The operator holds each diagonal entry of X twice."""
-    real = form.values.dtype
-    x, source, target = form.values[form.layout[op, VALUES] :], moved.view(real), half.view(real)
-    scale = real.type(factor)
+    n, x = len(half), form.values[form.layout[op, VALUES] :]
+    source, target = real_rows(moved, n, 2 * n), real_rows(half, n, 2 * n)
+    scale = x.dtype.type(factor)
     for i in range(len(source)):
         own, image, sums = x[2 * i], source[i], target[i]
         for j in range(len(sums)):
@@ -165,9 +166,9 @@ def _add_diagonal(form: Form, op: int, factor: float, moved: np.ndarray, half: n
 @routine
 def slope(form: Form, first: int, row: np.ndarray, rho: np.ndarray, out: np.ndarray) -> None:
     """Write G[rho] to `out`, with the terms from `first` on. It leaves work[0] as it is."""
-    moved, flat = form.work[1], out.reshape(out.size)
-    for k in range(len(flat)):
-        flat[k] = 0
+    moved, sums = form.work[1], flat(out)
+    for k in range(len(sums)):
+        sums[k] = 0
     for term in range(first, len(form.terms)):
         kind, Y, X = form.terms[term, 0], form.terms[term, 1], form.terms[term, 2]
         factor = form.factors[term] * row[form.terms[term, 3]]

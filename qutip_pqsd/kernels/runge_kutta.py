@@ -12,6 +12,7 @@ from .compiling import inline, kernel, routine
 from .master import Form, slope
 from .registers import Strip, add_scaled, length, load, store, zeros
 from .series import coefficients_at
+from .views import flat, real_rows
 
 # As in SciPy: the share of the ideal step that is tried, and the limits on its change at one time.
 _SAFETY, _SHRINK, _GROW = 0.9, 0.2, 10.0
@@ -90,9 +91,9 @@ def _combine(progress: Progress, s: int, weights: np.ndarray, add: bool, out: np
     for k in range(len(weights)):
         scaled[k] = (progress.spans[s, 1] - progress.spans[s, 0]) * weights[k]
     arrays = (
-        progress.slopes[s].view(scaled.dtype).reshape(progress.slopes.shape[1], size),
-        progress.states[s].view(scaled.dtype).reshape(2, size),
-        out.view(scaled.dtype).reshape(1, size),
+        real_rows(progress.slopes[s], len(weights), size),
+        real_rows(progress.states[s], 1, size),
+        real_rows(out, 1, size),
     )
     column = _sum_strips(zeros(scaled, 128), 0, scaled, arrays, add)
     _sum_strips(zeros(scaled, 0), column, scaled, arrays, add)
@@ -137,7 +138,7 @@ def _add_slope(form: Form, formula: Formula, problem: Problem, progress: Progres
 
 @routine
 def _copy(x: np.ndarray, out: np.ndarray) -> None:
-    source, target = x.reshape(x.size), out.reshape(out.size)
+    source, target = flat(x), flat(out)
     for k in range(len(target)):
         target[k] = source[k]
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .compiling import inline, routine
+from .views import flat
 
 
 class Trail(NamedTuple):
@@ -25,9 +26,8 @@ def is_mark(trail: Trail, k: int, steps: int) -> bool:
 @routine
 def copy_pack(block: np.ndarray, pack: int, k: int, out: np.ndarray) -> None:
     """Copy one pack of a block's array to its place for mark k."""
-    size = block[pack].size
-    source, target = block[pack].reshape(size), out[k * len(block) + pack].reshape(size)
-    for j in range(size):
+    source, target = flat(block[pack]), flat(out[k * len(block) + pack])
+    for j in range(len(source)):
         target[j] = source[j]
 
 

@@ -1,4 +1,4 @@
-"""The steps of the trapezoidal rule in the frame of H, which ``integrators/trapezoid.py`` states."""
+"""The steps of the trapezoidal rule that ``integrators/trapezoid.py`` states."""
 
 import math
 from typing import NamedTuple
@@ -8,11 +8,13 @@ import numpy as np
 from .compiling import kernel, routine
 from .master import HEIGHT, INDPTR, SIZE, VALUES, Form, mirror, multiply, refresh, slope
 from .series import coefficients_at
+from .views import flat, shaped
 
 _LONGEST = 30.0  # radians in one Chebyshev series
 # The order from which J_k(z) is below 1e-15 is less than 1.5 z + 25.
 ORDERS = int(1.5 * _LONGEST) + 27
 _SHORTEST = 1e-3  # radians, from which on the recurrence for J_k cannot overflow
+_TILE = 128  # bytes of a row, which a sparse product sums in registers
 
 
 class Grid(NamedTuple):
@@ -61,16 +63,17 @@ def _bessel(z: float, tolerance: float, out: np.ndarray) -> int:
 @routine
 def _evolve(form: Form, scale: float, bessel: np.ndarray, x: np.ndarray) -> None:
     """Replace x by the sum of bessel[k] (-i)^k T_k(scale H) x, by Clenshaw's recurrence."""
-    newer, older, source = form.work[0], form.work[1], x.reshape(x.size)
+    (n, width), source = x.shape, flat(x)
+    newer, older = shaped(form.work[0], n, width), shaped(form.work[1], n, width)
     phase = complex(1.0)
     for _ in range(len(bessel) - 1):
         phase *= -1j
     for k in range(len(bessel) - 1, -1, -1):
         factor, phase = x.dtype.type(phase * bessel[k]), phase * 1j
-        before, target = older.reshape(x.size), (older if k else x).reshape(x.size)
+        before, target = flat(older), flat(older if k else x)
         if k >= len(bessel) - 2:
             for j in range(len(target)):
-                target[j] = factor * source[j]
+                target[j] = factor * (source[j] if k else target[j])
         elif k:
             for j in range(len(target)):
                 target[j] = factor * source[j] - target[j]
@@ -83,8 +86,27 @@ def _evolve(form: Form, scale: float, bessel: np.ndarray, x: np.ndarray) -> None
 
 
 @routine
+def _turn(
+    form: Form, scale: float, bessel: np.ndarray, parts: int, x: np.ndarray, room: np.ndarray
+) -> None:
+    """Apply `_evolve` so many times. A sparse H takes a few columns at once, in the cache."""
+    n = len(x)
+    most = n if form.layout[0, INDPTR] < 0 else _TILE // x.itemsize
+    for first in range(0, n, most):
+        tile = shaped(room, n, min(most, n - first))
+        for i in range(n):
+            for j in range(tile.shape[1]):
+                tile[i, j] = x[i, first + j]
+        for _ in range(parts):
+            _evolve(form, scale, bessel, tile)
+        for i in range(n):
+            for j in range(tile.shape[1]):
+                x[i, first + j] = tile[i, j]
+
+
+@routine
 def _add(factor: complex, x: np.ndarray, out: np.ndarray) -> None:
-    source, target, scale = x.reshape(x.size), out.reshape(out.size), x.dtype.type(factor)
+    source, target, scale = flat(x), flat(out), x.dtype.type(factor)
     for j in range(len(target)):
         target[j] += scale * source[j]
 
@@ -129,8 +151,7 @@ def advance(
         parts = math.ceil(z / _LONGEST)
         count = _bessel(z / parts, grid.tolerance / parts, bessel)
         for side in range(2):
-            for _ in range(parts):
-                _evolve(form, h / z, bessel[:count], rho)
+            _turn(form, h / z, bessel[:count], parts, rho, change)
             if not side:
                 mirror(rho, 0, 1)
         _unpack(rho, form.work[0])
