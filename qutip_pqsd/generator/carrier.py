@@ -46,8 +46,7 @@ def without_carrier(generator: Generator, span: float) -> Generator:
     """Return the generator without its dominant energies, or unchanged if it has none."""
     if generator.windowed:  # it would have to be diagonalised
         return generator
-    peaks = generator.peaks
-    steady = generator.H.columns == 0
+    peaks, steady = generator.peaks, generator.H.columns == 0
     slow = generator.peak_rate + generator.H.bound(peaks * (np.arange(peaks.size) > 0))[0]
     if not generator.constant:
         slow += 1 / (span or np.inf)  # no table can hold a drive that is resonant with the carrier

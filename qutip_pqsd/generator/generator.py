@@ -137,8 +137,13 @@ class Generator:
 
     def radians(self, span: float) -> float:
         """Estimate from above the angle by which anything turns or decays in this time."""
-        rows = self.curves(self.curves.breaks[0] + span * jittered(_LOOKS))
-        return span * float((2 * self.H.bound(rows) + self.strengths(rows).sum(axis=1)).mean())
+        return span * self._mean_speed
+
+    @cached_property
+    def _mean_speed(self) -> float:
+        breaks = self.curves.breaks
+        rows = self.curves(breaks[0] + (breaks[-1] - breaks[0]) * jittered(_LOOKS))
+        return float((2 * self.H.bound(rows) + self.strengths(rows).sum(axis=1)).mean())
 
     @property
     def entries(self) -> float:

@@ -11,6 +11,7 @@ from .. import limits
 
 Matrix: TypeAlias = Any  # a csr_array or an ndarray
 SPARSE_COST = 8  # of an entry in a sparse product, over one in BLAS, as measured
+FEW_ENTRIES = 2**12  # up to which a pass over a dense matrix is quicker than one call of SciPy
 QUICK_EIGH = 512  # the dimension that is diagonalised in a few tenths of a second
 _POWER_STEPS = 12  # of the power method, which then has the norm of a dense matrix to about 10%
 _HERMITIAN = 1e-10, 1e-14  # the defect allowed, of the traceless part and of the whole: rounding
@@ -32,26 +33,42 @@ def zero(n: int) -> sp.csr_array:
 
 
 def identity(n: int) -> sp.csr_array:
-    return sp.csr_array(sp.identity(n, dtype=complex, format="csr"))
+    return diagonal(np.ones(n))
 
 
 def diagonal(entries: np.ndarray) -> sp.csr_array:
-    return sp.csr_array(sp.diags_array(entries), dtype=complex)
+    used = np.flatnonzero(entries)
+    return from_keys(used * (len(entries) + 1), entries[used], len(entries))
 
 
 def dag(matrix: Matrix) -> Matrix:
     """Return the adjoint of a matrix, or of each in an array of matrices."""
-    return matrix.conj().T.tocsr() if sp.issparse(matrix) else matrix.conj().swapaxes(-1, -2)
+    if sp.issparse(matrix):
+        return matrix.conj().T.tocsr()
+    return (matrix.conj() if matrix.dtype.kind == "c" else matrix).swapaxes(-1, -2)
 
 
 def as_array(matrix: Matrix) -> np.ndarray:
     """Return the matrix as a dense array. A sparse one becomes real if it can."""
     if not sp.issparse(matrix):
         return matrix
-    return (matrix if matrix.data.imag.any() else matrix.real).toarray()
+    if matrix.data.imag.any() or matrix.dtype.kind != "c":
+        return matrix.toarray()
+    return matrix.toarray().real.copy() if is_small(matrix) else matrix.real.toarray()
+
+
+def is_small(matrix: Matrix) -> bool:
+    return bool(matrix.shape[0] * matrix.shape[1] <= FEW_ENTRIES)
+
+
+def handy(matrix: Matrix) -> Matrix:
+    """Return a small matrix as an array, on which a few operations are quicker."""
+    return matrix.toarray() if sp.issparse(matrix) and is_small(matrix) else matrix
 
 
 def as_csr(matrix: Matrix) -> sp.csr_array:
+    if type(matrix) is np.ndarray and is_small(matrix) and matrix.shape[0] == matrix.shape[1]:
+        return from_keys(keys := np.flatnonzero(matrix), matrix.ravel()[keys], len(matrix))
     return sp.csr_array(matrix, dtype=complex)
 
 
@@ -94,8 +111,8 @@ def is_diagonal(matrix: sp.csr_array) -> bool:
     return bool(matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()))
 
 
-def largest(matrix: sp.csr_array) -> float:
-    return float(np.abs(matrix.data).max(initial=0.0))
+def largest(matrix: Matrix) -> float:
+    return float(np.abs(matrix.data if sp.issparse(matrix) else matrix).max(initial=0.0))
 
 
 def norm_bound(matrix: Matrix) -> float:
@@ -130,17 +147,31 @@ def norm(matrix: Matrix) -> float:
     return 1.2 * float(norms.max())
 
 
-def traceless(matrix: sp.csr_array) -> sp.csr_array:
-    mean = matrix.trace() / matrix.shape[0]
-    return matrix - mean * identity(matrix.shape[0]) if mean else matrix
+def rough_norms(matrices: np.ndarray) -> np.ndarray:
+    """Estimate the spectral norm of each of many dense matrices, more quickly than `norm` does."""
+    n = matrices.shape[-1]
+    x = np.broadcast_to(random_vectors(n).real.T, (len(matrices), n, 2))
+    for _ in range(_POWER_STEPS // 4):
+        image = matrices @ x
+        x = dag(dag(image) @ matrices)
+    squares = [np.einsum("kij,kij->k", each.conj(), each).real for each in (x, image)]
+    return 1.4 * np.sqrt(squares[0] / (squares[1] + 1e-300))
+
+
+def traceless(matrix: Matrix) -> Matrix:
+    n = matrix.shape[0]
+    if not (mean := matrix.diagonal().sum() / n):
+        return matrix
+    return matrix - (diagonal(np.full(n, mean)) if sp.issparse(matrix) else mean * np.eye(n))
 
 
 def hermitian_part(matrix: Matrix) -> Matrix:
     return 0.5 * (matrix + dag(matrix))
 
 
-def is_hermitian(matrices: Sequence[sp.csr_array]) -> np.ndarray:
+def is_hermitian(matrices: Sequence[Matrix]) -> np.ndarray:
     """Return, for each matrix, whether it is Hermitian to the rounding of the largest."""
+    matrices = list(map(handy, matrices))
     allowed = max(
         _HERMITIAN[0] * largest(traceless(m)) + _HERMITIAN[1] * largest(m) for m in matrices
     )

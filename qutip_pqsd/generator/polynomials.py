@@ -5,7 +5,8 @@ Many intervals at once are held as two arrays, of their starts and of their ends
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from functools import lru_cache
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
@@ -57,6 +58,7 @@ def nodes(breaks: np.ndarray) -> np.ndarray:
     return points(breaks[:-1], breaks[1:]).ravel()
 
 
+@lru_cache(16)
 def jittered(count: int) -> np.ndarray:
     """Return one point in each of `count` equal parts of (0, 1).
 
@@ -64,7 +66,9 @@ def jittered(count: int) -> np.ndarray:
     """
     k = np.arange(count)
     turns = k * k * 0.6180339887498949
-    return (k + 0.25 + 0.5 * (turns - np.floor(turns))) / count
+    found = (k + 0.25 + 0.5 * (turns - np.floor(turns))) / count
+    found.flags.writeable = False
+    return found
 
 
 def combine(matrices: np.ndarray, series: np.ndarray) -> np.ndarray:
@@ -136,7 +140,7 @@ class Sampler:
         basis: Basis = LEGENDRE,
     ) -> None:
         """`estimate` gives the error of series, by piece or else by piece and function."""
-        self.function, self.probes = function, np.sort(probes)
+        self.function, self.probes = function, np.sort(probes, kind="stable")
         self.estimate, self.basis = estimate, basis
         self.probed = function(self.probes) if len(probes) else probes
 
@@ -144,16 +148,24 @@ class Sampler:
         """Return the values at the nodes of these pieces, by piece, node and function."""
         return self.function(points(starts, ends).ravel()).reshape(len(starts), ORDER, -1)
 
-    def errors(self, starts: np.ndarray, ends: np.ndarray, series: np.ndarray) -> np.ndarray:
-        """Return the estimated error of these series, or what they miss at a probe if larger."""
+    def errors(
+        self, starts: np.ndarray, ends: np.ndarray, series: np.ndarray, allowed: Any = np.inf
+    ) -> np.ndarray:
+        """Return the estimated error of these series, or what they miss at a probe if larger.
+
+        A piece whose estimate is already more than is `allowed` is not probed.
+        """
         errors, first = self.estimate(series), np.searchsorted(self.probes, starts, "right")
         counts = np.maximum(np.searchsorted(self.probes, ends) - first, 0)
-        if counts.any():
+        counts[(errors > allowed).reshape(len(counts), -1).any(axis=1)] = 0
+        if (probed := counts > 0).any():
             inside, owner = spans(first, counts), np.repeat(np.arange(len(starts)), counts)
-            local = 2 * (self.probes[inside] - starts[owner]) / (ends - starts)[owner] - 1
+            local = (self.probes[inside] - starts[owner]) * 2 / (ends - starts)[owner] - 1
             found = _evaluate(self.basis, series, owner, local)
             misses = np.abs(found - self.probed[inside].reshape(found.shape))
-            np.maximum.at(errors, owner, misses if errors.ndim == 2 else misses.max(axis=1))
+            misses = np.maximum.reduceat(misses, (np.cumsum(counts) - counts)[probed])
+            misses = misses if errors.ndim == 2 else misses.max(axis=1)
+            errors[probed] = np.maximum(errors[probed], misses)
         return errors
 
     def __call__(self, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from qutip.core.dimensions import Dimensions, SuperSpace
 
 from .. import qutip_private
+from .matrices import FEW_ENTRIES, from_keys
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,10 @@ def _layout(matrix: Any) -> Any:
 
 
 def to_csr(op: qutip.Qobj) -> sp.csr_array:
-    """Return the matrix of a Qobj of any data layout, with no entry tidied away."""
+    """Return the matrix of a square Qobj of any data layout, with no entry tidied away."""
+    if op.shape[0] * op.shape[1] <= FEW_ENTRIES or isinstance(op.data, qutip.data.Dense):
+        entries = op.full().ravel()
+        return from_keys(keys := np.flatnonzero(entries), entries[keys], op.shape[0])
     if isinstance(op.data, qutip.data.CSR | qutip.data.Dia):
         matrix = sp.csr_array(op.data_as(), dtype=complex)
     else:

@@ -17,7 +17,9 @@ from ..errors import if_it_takes
 from ..rounding import INPUT_ROUNDING, ROUNDING
 from .matrices import (
     Snapshot,
+    as_csr,
     dag,
+    diagonal,
     diagonalised,
     from_keys,
     hermitian_part,
@@ -52,12 +54,13 @@ def _choi(superoperator: sp.csr_array) -> sp.csr_array:
 
 def _without_energies(superoperator: sp.csr_array) -> tuple[sp.csr_array, np.ndarray]:
     """Take out the diagonal of H. Its rounding would otherwise pass for rates, and hide them."""
-    n, diagonal = math.isqrt(superoperator.shape[0]), superoperator.diagonal().imag
-    energies = -diagonal.reshape(n, n).mean(axis=0)
-    rest = diagonal + (energies - energies[:, None]).ravel()
-    rest[np.abs(rest) < 8 * np.spacing(np.abs(diagonal).max())] = 0
-    removed = superoperator - sp.diags_array(1j * diagonal) + sp.diags_array(1j * rest)
-    return sp.csr_array(removed), energies
+    n, turning = math.isqrt(superoperator.shape[0]), superoperator.diagonal().imag
+    if not turning.any():
+        return superoperator, np.zeros(n)
+    energies = -turning.reshape(n, n).mean(axis=0)
+    rest = turning + (energies - energies[:, None]).ravel()
+    rest[np.abs(rest) < 8 * np.spacing(np.abs(turning).max())] = 0
+    return superoperator - diagonal(1j * turning) + diagonal(1j * rest), energies
 
 
 def rounding(superoperator: sp.csr_array) -> float:
@@ -142,7 +145,7 @@ def split(superoperator: sp.csr_array) -> Snapshot:
     )
     superoperator, energies = _without_energies(superoperator)
     choi = hermitian_part(_choi(superoperator))
-    one = identity(n).toarray().ravel()
+    one = np.eye(n, dtype=complex).ravel()
     left = choi @ one / n
     left -= one * (one @ left) / (2 * n)  # K, of the part K rho + rho K+
     cross = sp.csr_array(left[:, None]) @ sp.csr_array(one[None])
@@ -161,7 +164,7 @@ def split(superoperator: sp.csr_array) -> Snapshot:
         for k in np.flatnonzero(np.abs(values) > negligible + 1e-14 * np.abs(values).max()):
             ops.append(from_keys(used[members], vectors[:, k], n))
             rates.append(values[k])
-    H = traceless(hermitian_part(sp.csr_array(1j * left.reshape(n, n) + np.diag(energies))))
+    H = traceless(as_csr(hermitian_part(1j * left.reshape(n, n) + np.diag(energies))))
     return Snapshot(H, ops, np.array(rates))
 
 

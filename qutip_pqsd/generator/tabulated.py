@@ -40,8 +40,14 @@ class Tabulated:
         used = {c: m for c, m in sums.items() if (m.data if sp.issparse(m) else m).any()}
         sums = used or {0: matrices.zero(n)}
         if all(map(sp.issparse, sums.values())):
-            keys, rows = matrices.stack(list(sums.values()))
-            return cls(n, keys, rows.toarray(), np.array(list(sums)))
+            own = [matrices.keys_of(matrix) for matrix in sums.values()]
+            keys = np.unique(np.concatenate(own))
+            values = np.zeros(
+                (len(own), len(keys)), np.result_type(*(m.dtype for m in sums.values()))
+            )
+            for row, places, matrix in zip(values, own, sums.values()):
+                np.add.at(row, np.searchsorted(keys, places), matrix.data)
+            return cls(n, keys, values, np.array(list(sums)))
         full = [matrices.as_array(matrix).reshape(1, -1) for matrix in sums.values()]
         return cls(n, None, np.vstack(full) if full[1:] else full[0], np.array(list(sums)))
 
@@ -113,13 +119,34 @@ class Tabulated:
     def terms(self) -> list[Matrix]:
         return [self._matrix(values) for values in self.values]
 
+    def handy_terms(self) -> list[Matrix]:
+        """Do as `terms`, with arrays for small matrices, as in `matrices.handy`."""
+        if self.keys is None or self.n**2 > matrices.FEW_ENTRIES:
+            return self.terms()
+        out = np.zeros((len(self.values), self.n**2), self.values.dtype)
+        out[:, self.keys] = self.values
+        return list(out.reshape(-1, self.n, self.n))
+
+    def first_non_hermitian(self, coefficients: np.ndarray) -> int | None:
+        """Return a row of coefficients for which it is not Hermitian, if there is one."""
+        terms = self.handy_terms()
+        if not coefficients[:, self.columns].imag.any() and all(
+            matrices.is_hermitian([term])[0] for term in terms
+        ):
+            return None
+        rows = self.spanning_rows(coefficients)
+        hermitian = matrices.is_hermitian([self.matrix(coefficients[row]) for row in rows])
+        return None if hermitian.all() else int(rows[hermitian.argmin()])
+
     def mapped(self, function: Callable[[Matrix], Matrix]) -> "Tabulated":
         """Return the operator with a linear function applied to each term."""
         return Tabulated.of([(function(term), c) for term, c in zip(self.terms(), self.columns)])
 
     @cached_property
     def norms(self) -> np.ndarray:
-        return np.array([norm(term) for term in self.terms()])
+        if self.keys is None:
+            return np.array(list(map(norm, self.terms())))
+        return np.array(list(map(matrices.norm_bound, self.handy_terms())))
 
     def bound(self, coefficients: np.ndarray) -> np.ndarray:
         """Estimate the norm from above, for each row of coefficients."""

@@ -73,9 +73,13 @@ class Equation:
                 found.append(
                     [np.abs(source(t).data).sum() + source(t).data.sum() for t in times[::3]]
                 )
-        for spectrum in [c.spectrum for c in self.couplings] if self.may_vary else ():
-            H = self.H(times[0])
-            frequencies = (largest(H) or 1.0) * np.array([-2.1, -0.6, 0.13, 0.7, 1.02, 2.3])
+        spectra = dict.fromkeys(c.spectrum for c in self.couplings if self.may_vary)
+        matrices = [self.H.constant, *(matrix for matrix, _ in self.H.terms)]
+        matrices += [function(times[0]) for function in self.H.functions if spectra]
+        frequencies = (max(map(largest, matrices)) or 1.0) * np.array(
+            [-2.1, -0.6, 0.13, 0.7, 1.02, 2.3]
+        )
+        for spectrum in spectra:
             with np.errstate(all="ignore"), suppress(Exception):
                 at = 1 / np.abs(frequencies) if spectrum.in_time else frequencies
                 found.append(spectrum.function(times[1], at))
