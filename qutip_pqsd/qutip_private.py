@@ -1,11 +1,13 @@
 """Every use of QuTiP's private names, which begin with an underscore."""
 
 import inspect
+from collections.abc import Callable
 from itertools import islice
 from typing import Any
 
 import qutip
 from qutip.core import environment
+from qutip.core.cy.coefficient import FunctionCoefficient, StrFunctionCoefficient
 from qutip.core.dimensions import Compound, Space
 from qutip.core.energy_restricted import EnrSpace
 from qutip.solver._feedback import _Feedback
@@ -35,6 +37,21 @@ def given_function(bath: Any) -> tuple[str, Any, Any] | None:
 def knots(coefficient: Any) -> Any:
     """Return the abscissae of a coefficient that was made from an array."""
     return coefficient.__reduce__()[1][0]
+
+
+def plain_function(coefficient: Any) -> Callable[[Any], Any] | None:
+    """Return what a coefficient calls, as a function of the time alone, if that is Python code."""
+    if type(coefficient) is StrFunctionCoefficient:
+        text, args = coefficient.__reduce__()[1]
+        return lambda t: eval(text, coefficient.str_env | args | {"t": t})
+    if type(coefficient) is not FunctionCoefficient:
+        return None
+
+    def function(t: Any) -> Any:
+        _, by_keyword, args, own = coefficient.__reduce__()[2][:4]
+        return own(t, **args) if by_keyword else own(t, args)
+
+    return function
 
 
 def is_feedback(value: Any) -> bool:

@@ -15,6 +15,8 @@ from scipy.interpolate import BSpline, PPoly
 from ..errors import InputWarning, warn
 from ..generator.matrices import dag
 from ..generator.space import Space
+from ..qutip_private import plain_function
+from .elementwise import at_once
 from .environments import (
     Exponents,
     Profile,
@@ -52,6 +54,20 @@ class Spectrum:
     @property
     def in_time(self) -> bool:
         return isinstance(self.form, Profile) and self.form.in_time
+
+    @property
+    def knots(self) -> np.ndarray:
+        """The frequencies at which it is known to have features."""
+        if isinstance(self.form, Exponents):
+            return (self.form.nu.imag + np.outer([-3, -1, 0, 1, 3], self.form.nu.real)).ravel()
+        return self.form.knots if self.form and not self.in_time else np.zeros(0)
+
+    @property
+    def is_broad(self) -> bool:
+        """Whether it is known to have no narrow feature."""
+        return isinstance(self.form, Profile) and not (
+            self.form.user_defined or len(self.form.knots)
+        )
 
     def profile(self, t: float) -> Exponents | Profile:
         """Return the whole function, over all frequencies or lags, as it is at the time t."""
@@ -147,6 +163,8 @@ def may_be_spectrum(value: Any, args: dict[str, Any]) -> bool:
 
 
 def _at_each(function: Callable[[float], Any], frequencies: np.ndarray) -> np.ndarray:
+    if (found := at_once(plain_function(function) or function, function, frequencies)) is not None:
+        return found
     distinct, places = np.unique(frequencies, return_inverse=True)
     return np.array(list(map(function, distinct.tolist())))[places]
 

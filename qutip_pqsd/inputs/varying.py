@@ -3,7 +3,7 @@
 import cmath
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +12,9 @@ import scipy.sparse as sp
 
 from .. import limits, qutip_private
 from ..errors import if_it_takes
-from ..generator.matrices import zero
+from ..generator.matrices import as_array, zero
 from ..generator.space import Space, to_csr
+from .elementwise import at_once
 
 
 class Context(NamedTuple):
@@ -37,11 +38,15 @@ class Scalar:
     function: Callable[..., complex]
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
+        limits.check_time()
+        plain = qutip_private.plain_function(self.function) or self.function
+        if (found := at_once(plain, self.function, times)) is not None:
+            return found.astype(complex)[:, None]
         values: list[complex] = []
-        for part in np.array_split(times, 1 + len(times) // 1000):
+        for first in range(0, len(times), 1000):
             limits.check_time()
             try:
-                values.extend(map(self.function, part.tolist()))
+                values.extend(map(self.function, times[first : first + 1000].tolist()))
             except Exception as error:
                 raise _failure(self.name, times[len(values)], error) from error
         column = np.array(values, complex)[:, None]
@@ -100,12 +105,13 @@ class Varying:
         return sum(parts + [function(t) for function in self.functions], self.constant)
 
     def dense(self, times: np.ndarray) -> np.ndarray:
-        """Return the full matrix at each time."""
-        out = np.tile(self.constant.toarray(), (len(times), 1, 1))
+        """Return the full matrix at each time, which is real if it can be."""
+        out = np.repeat(as_array(self.constant)[None], len(times), axis=0)
         for matrix, scalar in self.terms:
-            out += scalar(times)[:, :, None] * matrix.toarray()
+            values = scalar(times)[:, :, None]
+            out = out + (values if values.imag.any() else values.real) * as_array(matrix)
         for function in self.functions:
-            out += [function(t).toarray() for t in times.tolist()]
+            out = out + [as_array(function(t)) for t in times.tolist()]
         return out
 
 
@@ -193,12 +199,13 @@ def read_operator(
     def function(part: qutip.QobjEvo) -> Function:
         return Function(name, lambda t: to_csr(part(t)))
 
-    total = Varying(zero(evo.shape[0]))
+    constants = [matrix(part) for part in parts if isinstance(part, qutip.Qobj)]
+    total = Varying(
+        sum(constants[1:], constants[0]) if constants else zero(evo.shape[0]), given=evo
+    )
     for part in parts:
-        if isinstance(part, qutip.Qobj):
-            total += Varying(matrix(part))
-        elif isinstance(part, qutip.QobjEvo):
+        if isinstance(part, qutip.QobjEvo):
             total.functions.append(function(part))
-        else:
+        elif not isinstance(part, qutip.Qobj):
             total.terms.append((matrix(part[0]), Scalar(f"The coefficient in {name}", part[1])))
-    return replace(total, given=evo), Space.of(evo), evo.issuper
+    return total, Space.of(evo), evo.issuper
