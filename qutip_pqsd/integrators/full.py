@@ -194,6 +194,7 @@ class FullRank(Method):
 class Integrated(FullRank):
     """The operator form, solved by a Runge-Kutta method in any dimension."""
 
+    order = 5  # or more
     eigenbasis = True  # whether it may go to the eigenbasis of H
     dense: bool | None = None  # the form of its operators, or None for the faster
 

@@ -90,6 +90,7 @@ class Method(ABC):
     order = 0  # of the mean's error in the step, or 0 if the step leaves none
     error = 0.0  # in the state over the whole run, from its exponentials: measured as they are made
     rounding = 0.0  # the part of that which also changes the trace, and so any offset of a value
+    later_error = 0.0  # from the tables, if it makes more of them as it goes
     vectors = 1  # kets of working memory for each trajectory
     batch = WIDTH  # blocks are a multiple of this many trajectories
     efficient_block = WIDTH  # and cost no less for each if they are smaller than this

@@ -37,7 +37,7 @@ def _is_dense(op: Tabulated, dense: bool | None) -> bool:
     return op.filled and op.n >= _BLAS_FROM if dense is None else dense
 
 
-def _product_seconds(op: Tabulated) -> float:
+def product_seconds(op: Tabulated) -> float:
     """Estimate the time to bring an operator to some time, and multiply rho by it."""
     n, parts = op.n, 1 if op.is_local else 1 + op.is_complex
     size = n * n if _is_dense(op, None) else op.size
@@ -54,8 +54,8 @@ def _is_real_diagonal(op: Tabulated) -> bool:
 def _pair_seconds(pair: Pair) -> float:
     rest = 0.0
     if pair.X.is_local or not _is_real_diagonal(pair.X):
-        rest = _product_seconds(pair.X) * (1 + isinstance(pair, Channel))
-    return _product_seconds(pair.Y) + costs.KERNEL_ENTRY * pair.X.n**2 + rest
+        rest = product_seconds(pair.X) * (1 + isinstance(pair, Channel))
+    return product_seconds(pair.Y) + costs.KERNEL_ENTRY * pair.X.n**2 + rest
 
 
 def _as_elements(generator: Generator) -> dict[int, list[Channel]]:
@@ -73,7 +73,7 @@ def slope_seconds(generator: Generator, with_hamiltonian: bool = True) -> float:
     """Estimate the time to apply the generator once, with the passes of a solver around that."""
     n, H, groups = generator.n, generator.H, _as_elements(generator).values()
     each = 4 * costs.KERNEL_CALL + 6 * costs.KERNEL_ENTRY * n * n
-    each += _product_seconds(H) * (with_hamiltonian and (H.size > n or not H.constant))
+    each += product_seconds(H) * (with_hamiltonian and (H.size > n or not H.constant))
     for group in groups:
         each += costs.ELEMENT * min(sum(channel.op.size**2 for channel in group), n**4) / 2
     grouped = {channel for group in groups for channel in group}
@@ -138,7 +138,7 @@ class _Packer:
 
     def __init__(self, generator: Generator, dense: bool | None) -> None:
         self.n, self.dense, series = generator.n, dense, generator.curves.series
-        self.complex_curves = series.imag.any(axis=(0, 1))
+        self.complex_curves = np.asarray(series.imag.any(axis=(0, 1)))
         self.operators: list[_Packed] = []
         self.terms: list[tuple[int, int, int, int]] = []
         self.factors: list[complex] = []
@@ -229,7 +229,7 @@ class _Packer:
         for op, start, size in zip(ops, first, sizes):
             start += size * bool(len(op.columns))
             values[start : start + op.values.size].reshape(op.values.shape)[:] = op.values
-        indptr, indices, columns = ([op[k] for op in ops] for k in (3, 4, 1))
+        _, columns, _, indptr, indices = zip(*ops)
         layout = [
             [op.height for op in ops],
             sizes,
@@ -241,7 +241,8 @@ class _Packer:
         ]
         return master.Form(
             np.array(layout).T.copy(),
-            *(np.concatenate(x, dtype=np.uint32, casting="unsafe") for x in (indptr, indices)),
+            np.concatenate(indptr, dtype=np.uint32, casting="unsafe"),
+            np.concatenate(indices, dtype=np.uint32, casting="unsafe"),
             values,
             np.concatenate(columns, dtype=np.int64, casting="unsafe"),
             np.array(self.terms),

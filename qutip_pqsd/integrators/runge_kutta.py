@@ -22,6 +22,11 @@ from ..kernels.workspace import empty
 from .operator_form import OperatorForm, slope_seconds
 from .precision import SINGLE_TOLERANCE, Precision, suits_single
 
+# A step of z radians errs by about (z / 5)^5 at fifth order. The bound on z is twice too high.
+_SHORT_PIECE = 10
+# Measured at SINGLE_TOLERANCE, for each radian of the generator's bound. In the frame it takes one.
+_SLOPES = 7
+
 
 def _fifth() -> Formula:
     A = np.zeros((7, 7))
@@ -43,20 +48,25 @@ def _eighth() -> Formula:
 FIFTH, EIGHTH = _fifth(), _eighth()
 
 
-def _formula(tolerance: float, radians: float, pieces: int) -> tuple[Formula, float]:
-    """Return the formula that takes fewer slopes for both solutions, and about how many."""
-    # Measured: the bound on the radians is a few times too high, and at SINGLE_TOLERANCE either
-    # formula needs a slope for each of them. Each piece of the tables takes at least one step.
-    found = [
-        (x, radians * (SINGLE_TOLERANCE / tolerance) ** (1 / x.order) + 3 * x.stages * pieces)
-        for x in (FIFTH, EIGHTH)
-    ]
-    return found[0] if tolerance >= SINGLE_TOLERANCE else min(found, key=lambda each: each[1])
+def _formula(generator: Generator, span: float, tolerance: float) -> Formula:
+    """Return the formula that takes fewer slopes.
+
+    Each piece of the tables takes at least one step. Those of a spline are short and of low degree.
+    """
+    series, reach = generator.curves.series, _SHORT_PIECE * tolerance ** (1 / FIFTH.order)
+    if tolerance >= SINGLE_TOLERANCE:
+        return FIFTH
+    short = len(series) > 1 and generator.radians(span) < len(series) * reach
+    high = np.abs(series[:, FIFTH.order :]).max(axis=(0, 1)) if short else np.inf
+    return FIFTH if (high <= tolerance**2 * generator.curves.peaks).all() else EIGHTH
 
 
 def seconds(generator: Generator, span: float, tolerance: float) -> float:
     """Estimate the time that the fine and the coarse solution take together."""
-    slopes = _formula(tolerance, generator.radians(span), len(generator.curves.series))[1]
+    framed = 2 * span * np.abs(_frame(generator)).max()
+    slopes = framed + _SLOPES * max(generator.radians(span) - framed, span * generator.peak_rate)
+    slopes *= (SINGLE_TOLERANCE / tolerance) ** (1 / EIGHTH.order)
+    slopes += 3 * _formula(generator, span, tolerance).stages * (1 + len(generator.curves.series))
     return slope_seconds(generator) * slopes / (1 + suits_single(generator, tolerance))
 
 
@@ -95,7 +105,7 @@ class Solver:
         span, energies = float(ends[1] - ends[0]), _frame(generator)
         breaks, series = tables(generator, ends)
         radians = generator.radians(span)
-        self.formula = _formula(precision.atol, radians, len(series))[0]
+        self.formula = _formula(generator, span, precision.atol)
         self.problem = Problem(
             breaks,
             series,
@@ -121,7 +131,7 @@ class Solver:
             np.array([self.formula.stages / self.problem.speed]),
             np.zeros(self.problem.series.shape[2]),
             np.zeros(slopes),
-            np.zeros(slopes, np.finfo(dtype).dtype),
+            np.zeros(slopes, self.form.arrays.values.dtype),
             np.zeros((2, n), dtype),
         )
 

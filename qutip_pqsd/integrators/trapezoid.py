@@ -1,0 +1,171 @@
+"""The density matrix under a slow drive and a weak dissipator D, by the trapezoidal rule.
+
+    k' = D[U (rho + h k) U+],      rho' = U (rho + h k / 2) U+ + h k' / 2
+
+U is the exponential of H at the middle of the step, and k' is kept as the k of the next step. So a
+step applies D once, where a Runge-Kutta method that follows every frequency of H needs it dozens of
+times. On equal steps, the errors of the terms of D that oscillate cancel instead of adding up.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .. import limits
+from ..generator.generator import Generator
+from ..generator.matrices import FEW_ENTRIES, Matrix, hermitian_part, largest, random_vectors
+from ..generator.polynomials import jittered, subdivide
+from ..generator.tabulated import Tabulated
+from ..job import Job
+from ..kernels import trapezoid
+from ..kernels.workspace import empty
+from ..stepping.features import with_breaks
+from ..stepping.grid import make_steps
+from .full import DensityBlock, FullRank
+from .method import Plan
+from .operator_form import OperatorForm, product_seconds, slope_seconds
+from .precision import SINGLE_TOLERANCE, Precision, single_error, suits_single
+from .runge_kutta import tables
+
+# The first step is for this accuracy, and follows its root from there, as the rule's error does.
+_USUAL_ACCURACY = 2.5e-3
+# Radians of a transition in that step. The terms of D turn up to twice as fast, and the coarse
+# solution has nearly twice the step, so it then stays below one turn of each in a step.
+_TURN = math.pi / 2
+_DECAY = 0.5  # the most that the coarse step times the rates may be: the rule is stable up to 1
+_LOOKS = 3  # times at which the frequencies are measured
+_SERIES_SHARE = 0.02  # of the tolerance, for the series of U
+_CAUTION = 2  # on its time, since the first guess does not see how fast H itself changes
+
+
+def _frequency(generator: Generator, span: float) -> float:
+    """Return the frequency of the transitions that the dissipator's X cause, at its highest.
+
+    It is |[H, [H, X]] v| / |[H, X] v| for a random v, and for a random sum X of all of them.
+    """
+    v, found = random_vectors(generator.n)[0], 0.0
+    rows = generator.curves(generator.curves.breaks[0] + span * jittered(_LOOKS))
+    signs = random_vectors(len(generator.pairs))[1]
+    Xs = [_at(pair.X, rows[0]) for pair in generator.pairs]
+    X = sum(sign / (largest(each) or 1) * each for sign, each in zip(signs, Xs))
+    for H in (_at(generator.H, row) for row in rows):
+        x = X @ np.stack([v, moved := H @ v, H @ moved], axis=1)
+        once = H @ x[:, :2] - x[:, 1:]
+        twice = H @ once[:, 0] - once[:, 1]
+        found = max(found, float(np.linalg.norm(twice) / (np.linalg.norm(once[:, 0]) + 1e-300)))
+    return found
+
+
+def _at(op: Tabulated, row: np.ndarray) -> Matrix:
+    return op.dense(row[None])[0] if op.n**2 <= FEW_ENTRIES else op.matrix(row)
+
+
+class Trapezoid(FullRank):
+    """The method above. Its two solutions have steps without a common period."""
+
+    order = 2
+
+    @classmethod
+    def refusal(cls, job: Job, rank: int) -> str | None:
+        generator = job.generator
+        rough = (job.accuracy or 0) >= SINGLE_TOLERANCE and job.options["atol"] is job.options[
+            "rtol"
+        ]
+        if rough and job.span and generator.filled and generator.only_pairs:
+            return (
+                "serves only an H that depends on time"
+                if generator.H.constant
+                else super().refusal(job, rank)
+            )
+        return "serves only dense baths, to a loose target_tol"
+
+    @classmethod
+    def _density(cls, job: Job) -> float:
+        """Return the first guess at the steps of the fine solution in a unit of time."""
+        generator = job.generator
+        share = math.sqrt(min((job.accuracy or 1) / _USUAL_ACCURACY, 1))
+        frequency = job.shared(_frequency, generator, job.span)
+        return max(frequency / (_TURN * share), generator.peak_rate / _DECAY, job.density)
+
+    @classmethod
+    def _counts(cls, job: Job, density: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the times at which both solutions end a step, and the coarse steps between."""
+        edges = with_breaks(job.generator, np.unique(job.times))
+        return edges, np.maximum(np.ceil((np.diff(edges) * density + 1) / 2), 2)
+
+    @classmethod
+    def seconds(cls, job: Job, rank: int, steps: float) -> tuple[float, float]:
+        return 0.0, _CAUTION * cls._seconds(job, cls._density(job))
+
+    @classmethod
+    def _seconds(cls, job: Job, density: float) -> float:
+        generator, steps = job.generator, (3 * cls._counts(job, density)[1] - 1).sum()
+        # Each solution turns both sides of rho, with a product for each radian and seven more.
+        products = generator.radians(job.span) + 14 * steps
+        seconds = steps * slope_seconds(generator, False) + products * product_seconds(generator.H)
+        return float(seconds) / (1 + suits_single(generator, job.accuracy or 0.0))
+
+    @classmethod
+    def first_plan(cls, job: Job, rank: int, rates: None) -> Plan:
+        return Plan(cls, rank, make_steps(job.times, np.unique(job.times), 0.0))
+
+    @classmethod
+    def precision(cls, job: Job, plan: Plan) -> Precision:
+        tolerance = float(cls.tolerances(job)[0]) / plan.tightening
+        return Precision(suits_single(job.generator, tolerance), _SERIES_SHARE * tolerance / 3)
+
+    def __init__(self, job: Job, plan: Plan) -> None:
+        super().__init__(job, plan)
+        generator, precision = job.generator, plan.precision
+        density = self._density(job) * math.sqrt(plan.tightening)
+        edges, coarse = self._counts(job, density)
+        limits.require_count(2 * coarse.sum(), "steps at full rank", "Shorten tlist.")
+        self.expected = self._seconds(job, density)
+        self.grids, self.stops = [], []
+        for counts in 2 * coarse.astype(int) - 1, coarse.astype(int):
+            starts, widths = subdivide(edges[:-1], np.diff(edges), counts)
+            middles = starts + widths / 2
+            self.grids.append(
+                trapezoid.Grid(
+                    np.append(starts, edges[-1]),
+                    generator.curves.owners(middles),
+                    *tables(generator, edges),
+                    generator.H.bound(generator.curves(middles)),
+                    precision.series / (4 * len(starts)),  # on two sides, with the terms beyond
+                )
+            )
+            outputs = np.searchsorted(edges, np.unique(job.times))
+            self.stops.append(np.r_[0, np.cumsum(counts)][outputs].tolist())
+        self.form = OperatorForm(generator, np.zeros(job.n), precision.single)
+        self.error, self._each = precision.series, self.expected / (3 * coarse.sum())
+        if precision.single:
+            turns = generator.radians(job.span) + len(self.grids[0].pieces)
+            self.error += (
+                single_error(generator, job.span) + float(np.finfo(np.float32).eps) * turns
+            )
+        self.rounding = self.error
+
+    def refined(self, steps: float, exponentials: float) -> Plan | None:
+        factor = min(max(steps, exponentials, 2), 256)
+        return replace(self.plan, tightening=self.plan.tightening * factor)
+
+    def solutions(self, block: DensityBlock, first: int, last: int) -> np.ndarray:
+        n, dtype = self.generator.n, self.form.dtype
+        if block.progress is None:
+            block.progress = empty((2, 2, n, n), dtype)
+            block.progress[:, 0] = hermitian_part(block.both())
+        out, most = (
+            np.empty((last - first, 2, n, n), dtype),
+            math.ceil(limits.SHORT_TIME / self._each),
+        )
+        work = np.zeros(self.grids[0].series.shape[2]), np.zeros(trapezoid.ORDERS)
+        for s, (grid, stops, state) in enumerate(zip(self.grids, self.stops, block.progress)):
+            for k in range(first, last):
+                for step in range(stops[k], stops[k + 1], most):
+                    part = step, min(step + most, stops[k + 1])
+                    call = partial(trapezoid.advance, self.form.arrays, grid, *part, state, *work)
+                    limits.within_time(call, self._each)
+                out[k - first, s] = state[0]
+        return out
