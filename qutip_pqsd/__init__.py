@@ -21,6 +21,7 @@ from .errors import (
     ToleranceWarning,
     TrajectoryWarning,
     UniquenessWarning,
+    ValidityWarning,
 )
 from .family import __version__
 from .positivity.check import check_p_divisibility
@@ -51,6 +52,7 @@ __all__ = [
     "ToleranceWarning",
     "TrajectoryWarning",
     "UniquenessWarning",
+    "ValidityWarning",
     "__version__",
     "bath_currents",
     "check_p_divisibility",

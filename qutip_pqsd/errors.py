@@ -60,6 +60,10 @@ class AccuracyWarning(PSDEWarning):
     """The result has a numerical error that error bars show only roughly, or not at all."""
 
 
+class ValidityWarning(PSDEWarning):
+    """The Markovian equation is solved as given, but its drive is too fast or its bath too slow."""
+
+
 class UniquenessWarning(PSDEWarning):
     """The steady state that is returned is one of many."""
 
