@@ -5,13 +5,14 @@ by its operators X and Y.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from . import limits
 from .errors import require_numbers
 from .generator import superoperators
 from .generator.curves import Curves, Signal, choose_breaks, first_pole, probe_times
@@ -19,9 +20,9 @@ from .generator.generator import Generator
 from .generator.matrices import (
     Matrix,
     Snapshot,
+    as_csr,
     diagonal,
     hermitian_part,
-    is_hermitian,
     largest,
     random_vectors,
     traceless,
@@ -36,9 +37,11 @@ from .inputs.table import Table
 from .inputs.varying import Function, Scalar, Varying
 from .limits import MOST_STEPS
 from .redfield import filter_for
-from .redfield.filter import TOLERANCE, BathTerms, Filter, Stretch
+from .redfield.accuracy import Accuracy
+from .redfield.filter import BathTerms, Filter, Stretch
 from .redfield.levels import Levels
 from .redfield.readings import History
+from .redfield.validity import Validity
 from .redfield.windows import Layout, Windowed
 from .rounding import INPUT_ROUNDING
 
@@ -50,15 +53,21 @@ _TIME_SCALES = 1e-18, 1e9  # from attoseconds to decades, in seconds
 # A superoperator's own rounding adds to that, up to a limit.
 _TABLE_PRECISION, _COARSEST_ROUNDING = 1e-8, 1e-6
 
+_MOST_STRETCHES = 2**13  # of a run, which then has some 1e8 pieces and takes hours
+# A stretch that is too long is cut by so much, and a later one grows until it fills this share of
+# its room. The number of pieces moves in powers of two, and so may still double.
+_SHORTENING, _FILLING = 8, 0.45
+
 
 class Tabulation(NamedTuple):
     """How an equation is to be tabulated."""
 
     max_step: float = math.inf  # no feature that lasts this long may be missed
     probes: int = PROBES  # at how many times each coefficient is searched for narrow features
-    tolerance: float = TOLERANCE  # the error in the state that the baths' tables may cause
+    accuracy: Accuracy = Accuracy()  # of the baths' tables
     keep_tensor: bool = False  # whether constant secular terms stay one superoperator
     evolved: bool = False  # whether a state is to be evolved, which cannot pass a pole
+    validity: Validity | None = None  # where to note what shows whether the equation holds
 
 
 def _signal_of_functions(functions: Sequence[Function], probes: np.ndarray) -> Signal:
@@ -147,18 +156,19 @@ def _stretch(
     breaks = choose_breaks(varying, tlist)
     if settings.evolved:
         _refuse_poles(equation, varying, breaks)
-    probes, tolerance = max(settings.probes, least), min(settings.tolerance, TOLERANCE)
-    return Stretch(tlist, breaks, probes, history, tolerance, settings.keep_tensor)
+    duration = max(settings.accuracy.duration, float(tlist[-1] - tlist[0]))
+    probes, accuracy = max(settings.probes, least), settings.accuracy._replace(duration=duration)
+    return Stretch(
+        tlist, breaks, probes, history, accuracy, settings.keep_tensor, validity=settings.validity
+    )
 
 
 def _read_hamiltonian(equation: Equation, table: Table) -> list[tuple[Matrix, int]]:
     """Enter H into the table, check that it is Hermitian, and return its terms."""
     terms = table.read(equation.H)
-    H, values = Tabulated.of(terms), table.values
-    rows = H.spanning_rows(values)
-    hermitian = is_hermitian([H.sparse(values[row]) for row in rows])
-    if not hermitian.all():
-        raise not_hermitian(_when(H, table.times, rows[~hermitian][0]))
+    H = Tabulated.of(terms)
+    if (row := H.first_non_hermitian(table.values)) is not None:
+        raise not_hermitian(_when(H, table.times, row))
     return terms
 
 
@@ -192,7 +202,7 @@ def _generator(
     precision += baths.precision if baths else 0
     H = Tabulated.of([(traceless(matrix), column) for matrix, column in hamiltonian + added])
     if H.constant:
-        H = Tabulated.of([(hermitian_part(H.terms()[0]), 0)])
+        H = Tabulated.of([(as_csr(hermitian_part(H.handy_terms()[0])), 0)])
     generator = Generator(H, [Channel(*each, curves) for each in channels], curves, precision)
 
     if isinstance(baths, Filter) and baths.basis is not None:
@@ -200,6 +210,8 @@ def _generator(
         generator = replace(generator, H=Tabulated.of(added or [(zero(H.n), 0)]))
         energies = Snapshot(diagonal(baths.levels.eigenvalues[0]), [], np.zeros(0))
         generator = generator.in_basis(baths.basis).plus(energies)
+    if baths:
+        baths.inspect(generator.H, curves)
     for column, part in of_baths.split.items():
         generator = generator.plus(part, column)
     error = rounding + of_baths.error_rate + (baths.report() if baths else 0.0)
@@ -220,6 +232,40 @@ def assemble(
     stretch = _stretch(equation, tlist, settings, history or History())
     baths = filter_for(equation)(equation, stretch) if equation.baths else None
     return _generator(equation, baths, (baths or stretch).breaks)
+
+
+def stretches(
+    equation: Equation, tlist: np.ndarray, settings: Tabulation, length: float = math.inf
+) -> Iterator[Generator]:
+    """Yield the equation over one stretch of time after another, each with tables of a fixed size.
+
+    A run whose tables are small has only one. `length` is the first that is tried.
+    """
+    start, span, history = tlist[0], float(tlist[-1] - tlist[0]), History()
+    settings, length = (
+        settings._replace(accuracy=settings.accuracy._replace(duration=span)),
+        min(length, span),
+    )
+    while True:
+        end = tlist[-1] if start + 1.5 * length >= tlist[-1] else start + length
+        first, last = np.searchsorted(tlist, [start, end], "right")
+        if tlist[last - 1] > (start + end) / 2:  # users put their jumps at the output times
+            end = tlist[last - 1]
+        times = np.r_[start, tlist[first:last], end] if length < span else tlist
+        own = settings._replace(
+            probes=math.ceil(settings.probes * max(length / (span or 1), 1 / 16))
+        )
+        try:
+            # A function that needs still shorter stretches is noise, and is refused as that.
+            with limits.short_tables(length > span / _MOST_STRETCHES) as room:
+                generator = assemble(equation, times, own, history)
+        except limits.LongTable:
+            length /= _SHORTENING
+            continue
+        yield generator
+        if (start := end) == tlist[-1]:
+            return
+        length *= min(max(_FILLING / (room.share + 1e-3), 1), _SHORTENING / 2)
 
 
 def assemble_windows(

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass
 from pathlib import Path
 from threading import Event
 from typing import TypeVar
@@ -27,6 +28,10 @@ SHORT_TIME = 0.1  # seconds between two chances to stop: long beside the cost of
 MOST_STEPS = 2e7  # whose tables take about a gigabyte
 CHUNK = 2**17  # matrix elements handled at once, which stay in the cache
 _GRACE = 1.0  # seconds past a timeout, so that a small run gives a result even with timeout=0
+# The tables of one stretch of a long run. A few pieces are always allowed, however large they are.
+_TABLE_BYTES, _FEW_PIECES = 5e7, 16
+_PIECE_BYTES = 8 * 12 * 16  # for one function, with the copies that are made while it is fitted
+_table_room: ContextVar["TableRoom | None"] = ContextVar("table_room", default=None)
 _cutoff = ContextVar("cutoff", default=math.inf)
 _abandoned: ContextVar[Event | None] = ContextVar("abandoned", default=None)
 
@@ -158,6 +163,37 @@ def within_time(work: Callable[[], Result], seconds: float) -> Result:
     """Do as `abandoned_on_timeout` if the work takes so long that a timeout should not wait."""
     check_time()
     return work() if seconds < SHORT_TIME else abandoned_on_timeout(work)
+
+
+class LongTable(Exception):
+    """The signal that the tables of a stretch of time have grown too large to be worth holding."""
+
+
+@dataclass
+class TableRoom:
+    """The greatest share of its room that a table has used, and whether that room is a limit."""
+
+    binding: bool
+    share: float = 0.0
+
+
+@contextmanager
+def short_tables(binding: bool) -> Iterator[TableRoom]:
+    """Have `check_table` note the size of tables within this context, and raise if `binding`."""
+    token = _table_room.set(room := TableRoom(binding))
+    try:
+        yield room
+    finally:
+        _table_room.reset(token)
+
+
+def check_table(pieces: float, functions: float, more: float = 0.0, few: int = _FEW_PIECES) -> None:
+    """Raise LongTable if so many pieces of so many functions, and `more` bytes, are too much."""
+    if room := _table_room.get():
+        size = _PIECE_BYTES * pieces * functions + 2 * more
+        room.share = max(room.share, min(size / _TABLE_BYTES, pieces / few))
+        if room.binding and (room.share > 1 or (pieces > 1 and not fits(2 * size))):
+            raise LongTable
 
 
 def chunks(count: int, size: int) -> Iterator[slice]:

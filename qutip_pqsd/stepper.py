@@ -20,6 +20,7 @@ from .integrators.block import Block, States, draw_kets
 from .integrators.method import Method, Plan
 from .job import Job, Request
 from .kernels import scalars
+from .redfield.accuracy import TOLERANCE, Accuracy
 from .redfield.readings import History
 from .results.notices import warn_of_single_runs, warn_of_steps, warn_of_violation
 from .run.advance import StopRules, advance_block, positivity_of
@@ -79,8 +80,11 @@ class Stepper:
         """Tabulate the equation up to the time t, and find steps that are short enough."""
         times = np.array([self.t, t] if equation.may_vary else [0.0, t - self.t])
         probes = PROBES // 16  # a call covers a small part of an evolution
-        longest, tolerance = options["max_step"] or math.inf, Goal().for_tables([], options)
-        settings = Tabulation(longest, probes, tolerance, evolved=True)
+        longest, accuracy = (
+            options["max_step"] or math.inf,
+            Accuracy(min(Goal().for_tables([], options), TOLERANCE)),
+        )
+        settings = Tabulation(longest, probes, accuracy, evolved=True)
         found = choose_window(equation, times, settings, self.history)
         generator = found[0] if found else assemble(equation, times, settings, self.history)
         first, rank = not self.rank, self.rank or stepping_rank(options, generator.n)

@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebroots, chebval, chebvander
 
+from .. import limits
+from ..errors import if_it_takes
 from ..rounding import DERIVED_ROUNDING
 from .polynomials import (
     CHEBYSHEV,
@@ -21,6 +23,7 @@ from .polynomials import (
     Piecewise,
     Sampler,
     bisect,
+    combine,
     jittered,
     last_terms,
     midpoints,
@@ -28,7 +31,7 @@ from .polynomials import (
 
 _TOLERANCE = 1e-11  # on a piece's error times its width, relative to the function's integral
 # A piece holds a jump if it is this narrow, of the span, and still this far from a polynomial.
-_JUMP_PIECE = 1e-5, 1e-6
+JUMP_WIDTH, _JUMP_TAIL = 1e-5, 1e-6
 _JUMP = 1e-4  # of a function's range: a smaller step costs less than the bias allowed to a run
 
 
@@ -49,10 +52,10 @@ class Curves(Piecewise):
         series[:, :, 0] = np.arange(ORDER) == 0
         # A polynomial would overshoot in the narrow piece that holds a jump.
         last = last_terms(series)
-        holds_jump = last > _JUMP_PIECE[1] * np.abs(values).max(axis=0)
+        holds_jump = last > _JUMP_TAIL * np.abs(values).max(axis=0)
         # The terms of a jump or a kink fall no faster than the square of their degree.
         holds_jump &= last > np.abs(series[:, 1:]).max(axis=1) / ORDER**2
-        holds_jump &= np.diff(breaks)[:, None] < _JUMP_PIECE[0] * (breaks[-1] - breaks[0])
+        holds_jump &= np.diff(breaks)[:, None] < JUMP_WIDTH * (breaks[-1] - breaks[0])
         pieces, columns = np.nonzero(holds_jump)
         means = series[pieces, ::2, columns] @ (1 / (1 - np.arange(0, ORDER, 2) ** 2))
         series[pieces, :, columns] = np.outer(means, np.arange(ORDER) == 0)
@@ -88,7 +91,7 @@ class Curves(Piecewise):
         errors = last * last / np.maximum(before, last + 1e-300) / ORDER**2
         # A piece that holds a jump is flat, and places it to within the spacing of its nodes.
         widths, ends = np.diff(self.breaks), chebvander([-1.0, 1.0], ORDER - 1) @ self.series
-        flat = ~self.series[:, 1:].any(axis=1) & (widths < _JUMP_PIECE[0] * widths.sum())[:, None]
+        flat = ~self.series[:, 1:].any(axis=1) & (widths < JUMP_WIDTH * widths.sum())[:, None]
         errors[1:-1] += flat[1:-1] * np.abs(ends[2:, 0] - ends[:-2, 1]) / ORDER
         return widths @ errors
 
@@ -105,7 +108,13 @@ def _least(series: np.ndarray, values: np.ndarray) -> np.ndarray:
     least = values.min(axis=0)
     errors = 10 * last_terms(series) + 1e-13 * np.abs(values).max(axis=0)
     floors = series[:, 0] - np.abs(series[:, 1:]).sum(axis=1)
-    for piece, column in np.argwhere((floors < -errors) & (least >= 0)):
+    pieces, columns = np.nonzero((floors < -errors) & (least >= 0))
+    # In the angle arccos x, Taylor's theorem bounds a minimum by the nearest of these values.
+    angles, degrees = np.linspace(0, np.pi, 8 * ORDER), np.arange(ORDER)
+    own = series[pieces, :, columns]
+    floors = (own @ np.cos(np.outer(degrees, angles))).min(axis=1)
+    floors -= np.abs(own) @ (degrees * angles[1]) ** 2 / 8
+    for piece, column in np.c_[pieces, columns][floors < -errors[pieces, columns]]:
         polynomial = series[piece, :, column]
         turns = np.clip(chebroots(chebder(polynomial)).real, -1, 1)
         if (dip := chebval(turns, polynomial).min(initial=0.0)) < -errors[piece, column]:
@@ -119,17 +128,17 @@ class Signal(NamedTuple):
     name: str
     evaluate: Callable[[np.ndarray], np.ndarray]  # times -> (times, columns)
     probes: np.ndarray  # the times to look at for narrow features
-    floor: float = 0.0  # a size below which it is not followed in proportion: it may be rounding
 
 
 def probe_times(tlist: np.ndarray, count: int) -> np.ndarray:
     """Return the output times, some times between each two, and `count` more over the span."""
     inside = tlist[:-1, None] + np.outer(np.diff(tlist), [INSET, 0.47, 1 - INSET])
     spread = tlist[0] + (tlist[-1] - tlist[0]) * jittered(count)
-    return np.unique(np.concatenate([tlist, inside.ravel(), spread]))
+    found = np.sort(np.concatenate([tlist, inside.ravel(), spread]), kind="stable")  # it merges
+    return found[np.diff(found, prepend=-np.inf) > 0]
 
 
-def _narrowest(times: np.ndarray) -> float:
+def narrowest(times: np.ndarray) -> float:
     """Return the width of a piece that is split no further."""
     return float(max(DERIVED_ROUNDING * np.ptp(times), 16 * np.spacing(np.abs(times).max())))
 
@@ -139,10 +148,10 @@ def first_pole(signal: Signal, breaks: np.ndarray, power: int) -> float | None:
 
     Its integral then diverges, so the bisection of `choose_breaks` has gone on to its limit there.
     """
-    narrowest = _narrowest(breaks)
-    for t in breaks[:-1][np.diff(breaks) <= narrowest].tolist():
+    least = narrowest(breaks)
+    for t in breaks[:-1][np.diff(breaks) <= least].tolist():
         for side in -1, 1:
-            times = t + side * narrowest * np.array([1e2, 1e3, 1e4])
+            times = t + side * least * np.array([1e2, 1e3, 1e4])
             if breaks[0] <= times[-1] <= breaks[-1]:
                 sizes = np.abs(signal.evaluate(times)).max(axis=1) ** power
                 # A simple pole falls tenfold. The margin allows for where in its piece it lies.
@@ -151,45 +160,46 @@ def first_pole(signal: Signal, breaks: np.ndarray, power: int) -> float | None:
     return None
 
 
-def choose_breaks(
-    signals: Sequence[Signal],
-    tlist: np.ndarray,
-    known: np.ndarray | None = None,
-    tolerance: float = _TOLERANCE,
-) -> np.ndarray:
-    """Split the span, or the pieces between `known` breaks, until each signal is resolved."""
+def too_rough(name: str, t: float) -> ValueError:
+    return ValueError(
+        f"{name} is too rough or too fast to follow, from {t:.6g} on. It must give the same value "
+        "whenever it is called with the same arguments: draw any noise beforehand, and pass it as "
+        "an array. For a fast carrier, use a rotating frame or a shorter tlist."
+        + if_it_takes("options", " For averages, options={'method': 'full'} takes any length.")
+    )
+
+
+def choose_breaks(signals: Sequence[Signal], tlist: np.ndarray) -> np.ndarray:
+    """Split the span until each signal is resolved."""
     tlist = np.unique(tlist)
-    known = tlist[[0, -1]] if known is None else known
+    known = tlist[[0, -1]]
     if not signals or len(tlist) == 1:
         return known
     span = tlist[-1] - tlist[0]
     samplers = [Sampler(s.evaluate, s.probes, last_terms, CHEBYSHEV) for s in signals]
-    integrals = [
-        (np.abs(x.probed).mean(axis=0) + s.floor) * span for s, x in zip(signals, samplers)
-    ]
-    narrowest = _narrowest(tlist)
+    integrals = [np.abs(sampler.probed).mean(axis=0) * span for sampler in samplers]
+    least, taken = narrowest(tlist), 0
 
     def is_unresolved(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        nonlocal taken
         widths, bad = ends - starts, np.zeros(len(starts), bool)
         for k, (signal, sampler) in enumerate(zip(signals, samplers)):
             values = sampler.values(starts, ends)
-            errors = sampler.errors(starts, ends, CHEBYSHEV.fit @ values)
             integrals[k] = np.maximum(integrals[k], widths @ np.abs(values).mean(axis=1))
-            unresolved = (errors * widths[:, None] > tolerance * integrals[k]).any(axis=1)
-            bad |= unresolved & (widths > narrowest)
-            if bad.sum() > MOST_PIECES // (10 if signal.floor else 1):
-                raise ValueError(
-                    f"{signal.name} is too rough or too fast to follow, from "
-                    f"{starts[bad][0]:.6g} on. It must give the same value whenever it is called "
-                    "with the same arguments: draw any noise beforehand, and pass it as an array. "
-                    "For a fast carrier, use a rotating frame or a shorter tlist."
-                )
+            allowed = _TOLERANCE * integrals[k] / widths[:, None]
+            errors = sampler.errors(starts, ends, combine(CHEBYSHEV.fit, values), allowed)
+            unresolved = (errors > allowed).any(axis=1)
+            bad |= unresolved & (widths > least)
+            if bad.sum() > MOST_PIECES:
+                raise too_rough(signal.name, starts[bad][0])
+        taken += int((~bad).sum())
+        limits.check_table(taken + 2 * int(bad.sum()), 1 + len(signals))
         return bad
 
-    return bisect(known, is_unresolved, partial(_cuts, tlist=tlist))
+    return bisect(known, is_unresolved, partial(cuts, tlist=tlist))
 
 
-def _cuts(starts: np.ndarray, ends: np.ndarray, tlist: np.ndarray) -> np.ndarray:
+def cuts(starts: np.ndarray, ends: np.ndarray, tlist: np.ndarray) -> np.ndarray:
     """Return where to split each piece: at an output time if it has one, or else in the middle.
 
     Arrays have their knots at those times, and users put their jumps there.

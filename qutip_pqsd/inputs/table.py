@@ -4,13 +4,14 @@ The values of each coefficient at a list of times are one column of a `Table`.
 """
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .. import limits
 from ..errors import require_numbers
-from ..generator.matrices import from_keys, keys_of, zero
+from ..generator.matrices import from_keys, keys_of, rough_norms, zero
 from ..generator.tabulated import Tabulated
 from ..rounding import INPUT_ROUNDING
 from .varying import Function, Scalar, Varying
@@ -19,17 +20,18 @@ _BLOCK = 64  # times taken into a basis at once
 COMPUTED = 1e-10  # what the terms may leave out of a function that comes from an eigensolver
 
 
-class _Basis:
+class MatrixBasis:
     """An orthonormal basis for the values of a matrix function, which grows as needed.
 
-    If `real`, so are its coefficients, and the terms of a Hermitian function are Hermitian.
+    If `real`, so are its coefficients, and the terms of a Hermitian function are Hermitian. The
+    basis is real for as long as the values are. `left_out` is the most that it has missed of one.
     """
 
     def __init__(self, name: str, tolerance: float = INPUT_ROUNDING, real: bool = True) -> None:
-        self.name, self.tolerance, self.kind = name, tolerance, float if real else complex
-        self.n, self.scale = 0, 0.0
+        self.name, self.tolerance, self.real = name, tolerance, real
+        self.n, self.scale, self.left_out = 0, 0.0, 0.0
         self.keys = np.zeros(0, np.int64)
-        self.rows = np.zeros((0, 0), complex)
+        self.rows = np.zeros((0, 0))
         self.coefficients: list[np.ndarray] = []
 
     def add_sparse(self, matrix: sp.csr_array) -> None:
@@ -43,21 +45,29 @@ class _Basis:
         value[0, np.searchsorted(self.keys, keys)] = matrix.data
         self.add(value)
 
+    def extend(self, values: np.ndarray) -> None:
+        """Do as `add`, for any number of rows."""
+        for start in range(0, len(values), _BLOCK):
+            self.add(values[start : start + _BLOCK])
+
     def add(self, values: np.ndarray) -> None:
         """Expand the flattened matrix in each row, and add to the basis what it lacks."""
-        require_numbers(values, f"The table of {self.name}")
-        whole = np.ascontiguousarray(values, complex).view(self.kind)
-        self.rows = self.rows.reshape(len(self.rows), values.shape[1])
-        self.scale = max(self.scale, _lengths(whole).max())
-        least, basis = max(self.tolerance * self.scale, 1e-100), self.rows.view(self.kind)
+        dtype = np.result_type(values, self.rows)
+        kind = float if self.real else dtype
+        whole = np.ascontiguousarray(values, dtype).view(kind)
+        self.rows = self.rows.astype(dtype, copy=False).reshape(len(self.rows), values.shape[1])
+        require_numbers(lengths := _lengths(whole), f"The table of {self.name}")
+        self.scale = max(self.scale, lengths.max())
+        least, basis = max(self.tolerance * self.scale, 1e-100), self.rows.view(kind)
         found = _overlaps(whole, basis)
-        rest = whole - found @ basis
-        while _lengths(rest).max() > least:
+        rest = whole - found @ basis if len(basis) else whole
+        while (left_out := _lengths(rest).max()) > least:
             # A Gram matrix resolves only the leading directions; the next round finds the others.
             squares, mixing = np.linalg.eigh(_overlaps(rest, rest))
-            kept = squares > max(1e-8 * squares[-1], 0.25 * least**2)
+            kept = squares > max(INPUT_ROUNDING * squares[-1], 0.25 * least**2)
             new = (mixing[:, kept] / np.sqrt(squares[kept])).conj().T @ rest
-            new -= _overlaps(new, basis) @ basis
+            if len(basis):
+                new -= _overlaps(new, basis) @ basis
             squares, mixing = np.linalg.eigh(_overlaps(new, new))
             if not (kept := squares > 0.25).any():  # only rounding was left
                 break
@@ -69,13 +79,15 @@ class _Basis:
             )
             more = _overlaps(rest, new)
             basis, found, rest = np.vstack([basis, new]), np.c_[found, more], rest - more @ new
-        self.rows = basis.view(complex)
+        self.rows, self.left_out = basis.view(dtype), max(self.left_out, left_out)
         self.coefficients.append(found)
 
     def table(self) -> np.ndarray:
         """Return the values of each term's coefficient."""
-        wide = [np.pad(c, ((0, 0), (0, len(self.rows) - c.shape[1]))) for c in self.coefficients]
-        return np.vstack(wide).T.astype(complex)
+        out, first = np.zeros((len(self.rows), sum(map(len, self.coefficients))), complex), 0
+        for found in self.coefficients:
+            out[: found.shape[1], first : (first := first + len(found))] = found.T
+        return out
 
     def terms(self) -> list[tuple[sp.csr_array, np.ndarray]]:
         return [(from_keys(self.keys, row, self.n), f) for row, f in zip(self.rows, self.table())]
@@ -86,7 +98,7 @@ def _lengths(rows: np.ndarray) -> np.ndarray:
 
 
 def _overlaps(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    return (rows.conj() @ basis.T).conj()
+    return (rows.conj() @ basis.T).conj() if rows.dtype.kind == "c" else rows @ basis.T
 
 
 class Table:
@@ -98,7 +110,9 @@ class Table:
     def __init__(self, sources: Sequence[Scalar | Function], times: np.ndarray) -> None:
         self.times = times
         self._columns = {np.ones(len(times), complex).tobytes(): 0}
-        bases = {source: _Basis(source.name) for source in sources if isinstance(source, Function)}
+        bases = {
+            source: MatrixBasis(source.name) for source in sources if isinstance(source, Function)
+        }
         for t in times.tolist() if bases else ():  # time outermost: derived terms share their work
             for function, basis in bases.items():
                 basis.add_sparse(function(t))
@@ -122,48 +136,33 @@ class Table:
         entered = [(constant, 0)]
         for matrix, values in terms:
             column, factor = self.column(values)
-            entered.append((factor * matrix, column))
+            entered.append((matrix if factor == 1 else factor * matrix, column))
         return entered
 
     def read(self, op: Varying) -> list[tuple[sp.csr_array, int]]:
         return self.enter(op.constant, self.expand(op))
 
-    def tabulate(
-        self,
-        name: str,
-        stacks: Iterable[np.ndarray],
-        tolerance: float = COMPUTED,
-        real: bool = False,
-    ) -> Tabulated:
+    def tabulate(self, name: str, stacks: Iterable[np.ndarray], tolerance: float) -> Tabulated:
         """Return a dense matrix function as a `Tabulated`.
 
         Each array in `stacks` holds its values at the next few times.
         """
-        return self.tabulate_each(name, (s[:, None] for s in stacks), tolerance, real)[0]
-
-    def tabulate_each(
-        self,
-        name: str,
-        stacks: Iterable[np.ndarray],
-        tolerance: float = COMPUTED,
-        real: bool = False,
-    ) -> list[Tabulated]:
-        """Do the same for several functions, which lie along the second axis of each array."""
-        bases: list[_Basis] = []
+        basis = MatrixBasis(name, tolerance, real=False)
         for stack in stacks:
-            bases = bases or [_Basis(name, tolerance, real) for _ in stack[0]]
-            n = stack.shape[-1]
-            for start in range(0, len(stack), _BLOCK):
-                for basis, values in zip(bases, stack[start : start + _BLOCK].swapaxes(0, 1)):
-                    basis.add(values.reshape(-1, n * n))
-        return [self._operator(basis, n) for basis in bases]
+            basis.extend(stack.reshape(len(stack), -1))
+        return self.operator(basis, stack.shape[-1])
 
-    def _operator(self, basis: _Basis, n: int) -> Tabulated:
-        entered = [self.column(values) for values in basis.table()]
+    def operator(self, basis: MatrixBasis, n: int, order: Any = slice(None)) -> Tabulated:
+        """Enter the coefficients of a basis, whose values in this `order` are those of `times`."""
+        entered = [self.column(values[order]) for values in basis.table()]
         columns = np.array([column for column, _ in entered], int)
         if columns.all() and 0 < len(columns) == len(set(columns)):  # as a rule: spare the copy
-            return Tabulated(n, None, basis.rows, columns)
-        terms = [(f * row.reshape(n, n), c) for row, (c, f) in zip(basis.rows, entered)]
+            found = Tabulated(n, None, basis.rows, columns)
+            vars(found)["norms"] = rough_norms(basis.rows.reshape(-1, n, n))  # they only set scales
+            return found
+        terms = [
+            (np.real_if_close(f, 1) * x.reshape(n, n), c) for x, (c, f) in zip(basis.rows, entered)
+        ]
         return Tabulated.of(terms or [(zero(n), 0)])
 
     @property

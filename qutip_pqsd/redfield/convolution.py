@@ -6,6 +6,7 @@ rough, the boxes are halved, and what those lags add is replaced by its finer va
 non-standard form of Beylkin, Coifman and Rokhlin, on Legendre polynomials.
 """
 
+import math
 from functools import cache
 
 import numpy as np
@@ -68,6 +69,16 @@ def _roughness(series: np.ndarray, left: np.ndarray) -> np.ndarray:
     misses = combine(np.eye(2 * ORDER) - _halving() @ fit, _pairs(series))
     squares = np.einsum("k,pkc->pc", weights, misses.real**2 + misses.imag**2).max(axis=1)
     return np.sqrt(squares / 2) + (left + np.r_[0, left[:-1]]) / 2
+
+
+def roughness_beyond(correlation: Correlation, age: float, width: float) -> float:
+    """Return the integral of C's distance from a polynomial over this width, from this lag on."""
+    count = math.ceil((min(correlation.depth, correlation.horizon) - age) / width)
+    if count < 1:
+        return 0.0
+    edges = np.linspace(age, min(age + (count + 1) * width, correlation.horizon), count + 2)
+    kernel, missed = project(correlation.panels, edges[:-1], edges[1:])
+    return float(2 * width * _roughness(kernel, missed / width)[1:].sum())
 
 
 def _toeplitz(blocks: np.ndarray, series: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ t. So every error here is one of Gamma. A `Response` gives Gamma at infinite tim
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,9 +28,10 @@ from .quadrature import DEGREES, FROM_GAUSS, at_gauss, fourier, waves
 from .spectrum import SpectrumTable
 from .transform import Transform, exponential_series
 
-# The error of Gamma over its size is held between these, whatever a run asks for. Below the first
-# there is only rounding, and the second keeps the sign of a small rate right.
+# The error of Gamma over its size is held between these. Below the first there is only rounding.
+# The second keeps the sign of a small rate right, unless a run needs only a coarser resolution.
 _FINEST, _COARSEST = 1e-13, 1e-8
+MARGIN = 100  # on that error, before a rate counts as negative
 _TABLE_NOISE = 1e-11  # of Gamma, in a series that is made from the table of a spectrum
 _PROBES = 2**12  # of a correlation function, which may well take a millisecond for each
 
@@ -90,8 +92,15 @@ def _size(series: np.ndarray, widths: np.ndarray) -> float:
     return float(max(np.abs(np.cumsum(moments[:, 0])).max(), np.abs(moments).max(), 1e-250))
 
 
-def _allowed(wanted: float, size: float) -> float:
-    return float(np.clip(wanted, _FINEST * size, _COARSEST * size))
+class Wanted(NamedTuple):
+    """The error that a run allows of Gamma as a mean over time, and the resolution of its rates."""
+
+    error: float
+    resolution: float
+
+    def allowed(self, size: float) -> float:
+        coarsest = max(_COARSEST, self.resolution / MARGIN)
+        return float(np.clip(self.error, _FINEST * size, coarsest * size))
 
 
 class Response:
@@ -125,11 +134,8 @@ class Response:
         """Estimate what these panels may add to Gamma that their series do not show."""
         return 0.0
 
-    def tabulate(self, horizon: float, speed: float, wanted: float) -> Correlation:
-        """Tabulate C up to the horizon.
-
-        `wanted` is the error allowed of Gamma, as a mean over time.
-        """
+    def tabulate(self, horizon: float, speed: float, wanted: Wanted) -> Correlation:
+        """Tabulate C up to the horizon."""
         size = 0.0
 
         def measure(starts: np.ndarray, ends: np.ndarray) -> Measured:
@@ -146,13 +152,13 @@ class Response:
             transient = (left / ORDER**2 + echoes) * half / horizon
             lasting = left * x**ORDER if x < 1 else np.maximum(left - _TABLE_NOISE * size, 0) * x
             lasting = (lasting + echoes * (x > 1 / 3)) * (1 - starts / horizon)
-            allowed = _allowed(wanted, size)
+            allowed = wanted.allowed(size)
             bad = (transient > allowed / 2) | worst(lasting, allowed / ROUNDS)
             return Measured(series, np.c_[transient, lasting], bad)
 
         panels, errors = refine(measure, np.array([0.0, horizon]))
         error = errors[:, 0].max() + errors[:, 1].sum()
-        return Correlation(panels, speed, size, _allowed(wanted, size), error)
+        return Correlation(panels, speed, size, wanted.allowed(size), error)
 
 
 class FromExponents(Response):
@@ -223,7 +229,7 @@ class FromCorrelation(Response):
             )
         return values
 
-    def tabulate(self, horizon: float, speed: float, wanted: float) -> Correlation:
+    def tabulate(self, horizon: float, speed: float, wanted: Wanted) -> Correlation:
         end, knots = min(horizon, self.profile.high), self.profile.knots
         edges = np.r_[0, knots[(knots > 0) & (knots < end)], end]
         probes = end * jittered(_PROBES * self.profile.user_defined)
@@ -236,7 +242,7 @@ class FromCorrelation(Response):
             nonlocal size
             series, errors = sampler(starts, ends)
             size, widths = size or _size(series, ends - starts), ends - starts
-            bad = worst(errors * widths, _allowed(wanted, size) / ROUNDS)
+            bad = worst(errors * widths, wanted.allowed(size) / ROUNDS)
             bad &= errors > _FINEST * np.abs(series).max(axis=(1, 2)) * (1 + starts / widths)
             # A function that comes from a quadrature of its own has noise, which halving keeps.
             totals.append(errors @ widths)
@@ -249,7 +255,7 @@ class FromCorrelation(Response):
         if end < horizon:
             padded = np.concatenate([panels.series, 0 * panels.series[:1]])
             panels = Piecewise(np.append(panels.breaks, horizon), padded)
-        return Correlation(panels, np.inf, size, _allowed(wanted, size), errors.sum())
+        return Correlation(panels, np.inf, size, wanted.allowed(size), errors.sum())
 
     def _decay_time(self) -> float:
         """Return the time by which C has nothing left to add, from samples in each octave."""
@@ -269,7 +275,7 @@ class FromCorrelation(Response):
     @cached_property
     def whole(self) -> Correlation:
         end = self.profile.high
-        return self.tabulate(end if end < np.inf else self._decay_time(), np.inf, 0.0)
+        return self.tabulate(end if end < np.inf else self._decay_time(), np.inf, Wanted(0.0, 0.0))
 
     def gamma(self, frequencies: np.ndarray) -> np.ndarray:
         """Return Gamma(w) at infinite time. If there are many frequencies, it is interpolated."""

@@ -12,7 +12,8 @@ import numpy as np
 
 from .. import limits
 from ..errors import if_it_takes
-from ..generator.matrices import Snapshot, dag, is_hermitian, norm, rotated
+from ..generator.curves import Curves
+from ..generator.matrices import Snapshot, dag, norm_bound, rotated
 from ..generator.polynomials import nodes
 from ..generator.tabulated import Tabulated
 from ..generator.terms import Pair, Term
@@ -23,11 +24,10 @@ from ..inputs.table import Table
 from ..inputs.varying import Varying
 from ..limits import in_chunks
 from ..rounding import ROUNDING
+from .accuracy import TOLERANCE, Accuracy
 from .levels import Levels
 from .readings import History, Reading
-
-# What the tables of the baths may add to the state: a tenth of the full rank's aim.
-TOLERANCE = 1e-6
+from .validity import Validity
 
 
 class Stretch(NamedTuple):
@@ -37,9 +37,10 @@ class Stretch(NamedTuple):
     breaks: np.ndarray  # between which H and the couplings are polynomials
     probes: int  # at how many times a spectrum is searched for a dependence on time
     history: History  # what the baths remember. It is read, and brought up to date.
-    tolerance: float = TOLERANCE  # the error in the state that the baths' tables may cause
+    accuracy: Accuracy = Accuracy()
     keep_tensor: bool = False  # whether a constant superoperator is not split into channels
     energy_scale: float = 0.0  # the size of a larger H, if this one is a window of it
+    validity: Validity | None = None  # where a Markovian filter notes what that is measured by
 
 
 class BathTerms(NamedTuple):
@@ -77,6 +78,7 @@ class Filter(ABC):
 
     remembers = False  # whether Y depends on the time since the baths were switched on
     precision = 0.0  # what its tables leave unknown of a rate, relative to the largest
+    Xs: list[Tabulated]  # the couplings in `basis`, once they have been read
 
     def __init__(self, equation: Equation, stretch: Stretch) -> None:
         """Diagonalise H, and check the baths."""
@@ -142,13 +144,10 @@ class Filter(ABC):
         """Return the term of the dissipator that a coupling makes with its Y."""
         return Pair(X, Y)
 
-    def refined(self, breaks: np.ndarray) -> np.ndarray:
-        """Add breaks until each Y is a polynomial between them."""
-        return breaks
-
     @cached_property
     def breaks(self) -> np.ndarray:
-        return self.refined(self.stretch.breaks) if self.span else self.stretch.breaks
+        """Those of the stretch, and any more that are needed for each Y to be a polynomial."""
+        return self.stretch.breaks
 
     def pairs(self, table: Table) -> list[Pair]:
         """Return X and Y of each coupling, from a table whose times are the nodes of `breaks`."""
@@ -161,6 +160,9 @@ class Filter(ABC):
 
     def terms(self, table: Table) -> BathTerms:
         return self.combined(self.pairs(table))
+
+    def inspect(self, H: Tabulated, curves: Curves) -> None:  # noqa: B027
+        """Note what shows whether the equation holds. H is needed only if it depends on time."""
 
     def report(self) -> float:
         """Warn of what the baths' data leave out, and return the rate at which their errors act."""
@@ -176,7 +178,7 @@ class Filter(ABC):
                 rate += error * self.strengths[k]
                 reading.warn_of_error(error, self.strengths[k], elapsed)
             if coupling.spectrum.in_time:
-                most = WARNING_LEVEL * self.stretch.tolerance / TOLERANCE
+                most = WARNING_LEVEL * min(self.stretch.accuracy.tolerance / TOLERANCE, 1)
                 reading.warn_of_tmax(most, self.strengths[k], elapsed)
         return rate
 
@@ -187,7 +189,7 @@ class Filter(ABC):
 
         def square(X: Varying) -> float:
             if not X.varies:
-                return norm(X.constant) ** 2
+                return norm_bound(X.constant) ** 2
             return float(in_chunks(times, self.n**2, lambda t: _squared_bounds(X.dense(t))).max())
 
         return [4 * square(coupling.X) for coupling in self.couplings]
@@ -200,14 +202,12 @@ class Filter(ABC):
 
     def read_couplings(self, table: Table) -> list[Tabulated]:
         """Enter each X into the table, and return it in `basis`."""
-        return [self._read_coupling(coupling, table) for coupling in self.couplings]
+        self.Xs = [self._read_coupling(coupling, table) for coupling in self.couplings]
+        return self.Xs
 
     def _read_coupling(self, coupling: Coupling, table: Table) -> Tabulated:
         X, values, basis = Tabulated.of(table.read(coupling.X)), table.values, self.basis
-        if (
-            coupling.must_be_hermitian
-            and not is_hermitian([X.sparse(values[k]) for k in X.spanning_rows(values)]).all()
-        ):
+        if coupling.must_be_hermitian and X.first_non_hermitian(values) is not None:
             raise ValueError(
                 f"The coupling of {coupling.name} is not Hermitian. Give the whole of it, such as "
                 "a + a.dag()."

@@ -40,6 +40,7 @@ class Frame(NamedTuple):
     couplings: list[Piecewise]
     last: np.ndarray  # U at the end
     error: float  # of the couplings, relative to them and as a mean over time
+    blurred: bool = False  # whether it is so old that only its moments are kept, on one panel
 
 
 @cache

@@ -1,13 +1,21 @@
 """The energy levels of H over a run, and what spectra do at their gaps."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 import qutip
 
 from ..generator.curves import probe_times
-from ..generator.matrices import QUICK_EIGH, as_array, diagonalised, is_diagonal, is_hermitian
-from ..generator.polynomials import jittered, nodes
+from ..generator.matrices import (
+    QUICK_EIGH,
+    as_array,
+    diagonalised,
+    is_diagonal,
+    is_hermitian,
+    norm_bound,
+)
+from ..generator.polynomials import ORDER, jittered, nodes
 from ..inputs.baths import Spectrum
 from ..inputs.equation import not_hermitian
 from ..inputs.varying import Varying
@@ -15,13 +23,38 @@ from ..limits import in_chunks
 from ..rounding import DERIVED_ROUNDING
 
 _SAMPLE_TIMES = 256  # times at which the levels are surveyed, besides the pieces of H
+_SAMPLED_ENTRIES = 2**14  # of H at all those times, so that a large H gets fewer
 _TRANSITIONS = 2**21  # looks times transitions that are held; beyond, the transitions are thinned
 _FEATURE_CURVATURE = 10  # times the median bend of a spectrum, for a feature
+_ONE_SIDED = 0.8  # of the bends near a place, which a line of any shape makes cancel
 # Of the largest energy, by which rounding can split two equal entries of a diagonal H: it is that
 # of a sum of some dozens of terms. Diagonalising splits them by up to 60 roundings, as measured on
 # up to 1,024 levels, and then DERIVED_ROUNDING applies.
 _SUMMED_ROUNDING = 16 * math.ulp(1.0)
 _MOST_FEATURES = 128  # beyond so many, the rest are left to the bisection of the table
+
+
+def _features(frequencies: np.ndarray, values: np.ndarray, spacing: float) -> np.ndarray:
+    """Return the places where a spectrum bends far more than on average, and then bends back.
+
+    A bend to one side, as most spectra have near zero, cannot hide between the nodes of a table.
+    """
+    bends = np.diff(np.diff(values) / np.maximum(np.diff(frequencies), 1e-300)) * spacing
+    zero = int(np.searchsorted(frequencies, 0))
+    kink, around = slice(max(zero - 3, 0), zero + 1), slice(max(zero - 7, 0), zero + 5)
+    if abs(bends[kink].sum()) > _ONE_SIDED * np.abs(bends[around]).sum():  # as from a cutoff in |w|
+        bends[kink] = 0
+    sizes = np.abs(bends)
+    usual = np.median(sizes[:: 1 + len(sizes) // 1024])
+    sharp = sizes > _FEATURE_CURVATURE * usual + 1e-9 * np.abs(values).max()
+    sharp[1:-1] &= (sizes[1:-1] >= sizes[2:]) & (sizes[1:-1] > sizes[:-2])
+    if not len(marks := np.flatnonzero(sharp)):
+        return marks
+    sums = np.c_[np.zeros(2), np.cumsum([bends, sizes], axis=1)]
+    first, last = (np.clip(marks + side * (len(bends) // 32), 0, len(bends)) for side in (-1, 1))
+    net, whole = sums[:, last] - sums[:, first]
+    marks = marks[np.abs(net) < _ONE_SIDED * whole]
+    return marks[np.argsort(-sizes[marks])[:_MOST_FEATURES]]
 
 
 class Levels:
@@ -38,24 +71,50 @@ class Levels:
     ) -> None:
         """If H was taken from a larger one, `whole` is the size of that, whose rounding it has."""
         self.H, self.tlist, self.span = H, tlist, float(np.ptp(tlist))
-        self.n, self.sample_times = H.constant.shape[0], tlist[:1]
+        self.n, self.breaks = H.constant.shape[0], breaks
         self.basis: np.ndarray | None = None
-        if H.varies:
-            self.sample_times = np.union1d(
-                nodes(breaks), tlist[0] + self.span * jittered(_SAMPLE_TIMES)
+        if H.varies:  # the survey is left until something needs it, and a bound serves here
+            times = nodes(breaks)
+            size = norm_bound(H.constant) + sum(
+                norm_bound(matrix) * np.abs(scalar(times)).max() for matrix, scalar in H.terms
             )
-            self.eigenvalues = in_chunks(self.sample_times, self.n**2, self._eigenvalues)
+            size += sum(max(norm_bound(f(t)) for t in times[1::3].tolist()) for f in H.functions)
         else:
             self.eigenvalues = self._diagonalise()[None]
+            size = float(np.abs(self.eigenvalues).max())
         self._computed = H.varies or self.basis is not None
-        size = max(float(np.abs(self.eigenvalues).max()), whole)
-        self.resolution = size * (DERIVED_ROUNDING if self._computed else _SUMMED_ROUNDING)
-        self.energies = self.merged(self.eigenvalues)
-        self.band = float(np.ptp(self.energies, axis=1).max()) or 1 / (self.span or 1.0)
+        self.resolution = max(size, whole) * (
+            DERIVED_ROUNDING if self._computed else _SUMMED_ROUNDING
+        )
+
+    @cached_property
+    def sample_times(self) -> np.ndarray:
+        if not self.H.varies:
+            return self.tlist[:1]
+        count = int(np.clip(_SAMPLED_ENTRIES // self.n**2, ORDER, _SAMPLE_TIMES))
+        return np.union1d(nodes(self.breaks), self.tlist[0] + self.span * jittered(count))
+
+    @cached_property
+    def eigenvalues(self) -> np.ndarray:
+        return in_chunks(self.sample_times, self.n**2, self._eigenvalues)
+
+    @cached_property
+    def energies(self) -> np.ndarray:
+        return self.merged(self.eigenvalues)
+
+    @cached_property
+    def band(self) -> float:
+        return float(np.ptp(self.energies, axis=1).max()) or 1 / (self.span or 1.0)
+
+    @cached_property
+    def _transitions(self) -> np.ndarray:
+        """One of each of many parts of all pairs of levels, which as a rule is every pair."""
         count = min(self.n**2, _TRANSITIONS // max(len(self.sample_times), _SAMPLE_TIMES))
-        # One of each `count`-th part of all pairs of levels, which as a rule is every pair.
-        self._transitions = np.array(np.divmod((jittered(count) * self.n**2).astype(int), self.n))
-        self.bohr = self.energies[:, self._transitions[0]] - self.energies[:, self._transitions[1]]
+        return np.array(np.divmod((jittered(count) * self.n**2).astype(int), self.n))
+
+    @cached_property
+    def bohr(self) -> np.ndarray:
+        return self.energies[:, self._transitions[0]] - self.energies[:, self._transitions[1]]
 
     def _eigenvalues(self, times: np.ndarray) -> np.ndarray:
         return diagonalised(np.linalg.eigvalsh, self.H.dense(times))
@@ -134,15 +193,9 @@ class Levels:
         frequencies = np.interp(length[-1] * jittered(4 * probes), length, bounds)
         with np.errstate(all="ignore"):
             values = np.nan_to_num(np.real(spectrum.function(t, frequencies)), posinf=0, neginf=0)
-        # A feature is where the spectrum bends far more than it does on average.
-        slopes = np.diff(values) / np.maximum(np.diff(frequencies), 1e-300)
-        curvatures = np.abs(np.diff(slopes)) * (length[-1] / len(values))
-        sharp = (
-            curvatures > _FEATURE_CURVATURE * np.median(curvatures) + 1e-9 * np.abs(values).max()
-        )
-        sharp[1:-1] &= (curvatures[1:-1] >= curvatures[2:]) & (curvatures[1:-1] > curvatures[:-2])
-        marks = np.flatnonzero(sharp)
-        marks = marks[np.argsort(-curvatures[marks])[:_MOST_FEATURES]]
+        if (values == values[0]).all():
+            return np.zeros(0)
+        marks = _features(frequencies, values, length[-1] / len(values))
         found = []
         for mark in np.unique(frequencies[marks[:, None] + np.arange(3)]):
             sample, line = np.nonzero((bohr[:-1] < mark) != (bohr[1:] < mark))

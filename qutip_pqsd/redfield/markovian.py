@@ -3,28 +3,33 @@
 The real part of Gamma is half the spectrum, and its imaginary part gives the Lamb shift.
 """
 
-from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..generator.curves import Signal, choose_breaks, probe_times
+from ..generator.curves import Curves, probe_times
 from ..generator.dissipator import Pairs
-from ..generator.matrices import Matrix, dag, diagonalised, random_elements
-from ..generator.polynomials import jittered
+from ..generator.matrices import Matrix, as_array, dag, diagonal, diagonalised, is_diagonal
+from ..generator.polynomials import nodes
 from ..generator.tabulated import Tabulated
-from ..inputs.baths import Spectrum
+from ..inputs.baths import Coupling, Spectrum
 from ..inputs.environments import Vectorised
 from ..inputs.equation import Equation
-from ..inputs.table import COMPUTED, Table
+from ..inputs.table import Table
+from ..inputs.varying import Varying
 from ..limits import chunks, in_chunks
 from .filter import BathTerms, Filter, cleaned
+from .moving import MovingTable
 from .readings import Reading
+from .validity import Lines, by_history, looks
 
 _SPECTRUM_CALLS = 2**19  # calls of a time-dependent spectrum that may be spent on probes
+_FEW_OUTPUTS = 64  # that are probed however large H is
 # Of a spectrum's height, below which Y is not followed in proportion to itself.
-_SPECTRUM_FLOOR = 1e-2
+SPECTRUM_FLOOR = 1e-2
+MARGIN = 10  # on the error of a table, before a rate counts as negative
+_SURVEYED = 48  # levels in all, at the times of a survey. A large H averages over its own levels.
 
 
 class Markovian(Filter):
@@ -47,33 +52,88 @@ class Markovian(Filter):
         if not self.varies:
             spectra = [coupling.spectrum for coupling in self.couplings]
             return [X.mapped(partial(self._filtered, spectrum=S)) for X, S in zip(Xs, spectra)]
-        parts = chunks(len(table.times), len(Xs) * self.n**2)
-        return table.tabulate_each("a_ops", (self._moving(table.times[part]) for part in parts))
+        return self._table.entered(table)
 
     def terms(self, table: Table) -> BathTerms:
         found = super().terms(table)
-        if not self.varies:
-            return found
-        # An error dY enters four terms of the dissipator, and `strength` counts two.
-        values = table.values
-        rate = sum(2 * term.strength(values).max() for term in found.terms)
-        return found._replace(error_rate=COMPUTED * rate)
+        return found._replace(error_rate=self._table.error_rate) if self.varies else found
 
-    def refined(self, breaks: np.ndarray) -> np.ndarray:
-        return choose_breaks(self.signals(), self.tlist, breaks)
-
-    def signals(self) -> list[Signal]:
-        """Return what the pieces of time have to resolve, besides H and the couplings."""
+    @cached_property
+    def breaks(self) -> np.ndarray:
         if not self.varies:
-            return []
-        most, probes = self.stretch.probes, [probe_times(self.tlist, 1)]
-        for spectrum, timed in self.timed.items():
+            return self.stretch.breaks
+        self.precision = MARGIN * self._table.precision
+        return self._table.breaks
+
+    @cached_property
+    def _table(self) -> MovingTable:
+        """The table of each Y. Its error counts as one of Gamma, by its size beside that of X."""
+        sizes, heights = self._typical()
+        weights = np.array(self.strengths) / (sizes + 1e-300)
+        floors = SPECTRUM_FLOOR * sizes * heights
+        return MovingTable(
+            "a_ops", self._moving, self.n, weights, floors, self.stretch, self._probes()
+        )
+
+    def _probes(self) -> np.ndarray:
+        """Return the times at which a spectrum may have a feature that the nodes would miss."""
+        most, probes = self.stretch.probes, [np.zeros(0)]
+        for spectrum, timed in self.timed.items() if self.span else ():
             if timed:
                 count = max(most // 8, _SPECTRUM_CALLS // self.n**2)
                 probes.append(probe_times(self.tlist, min(count, most) if self.n > 4 else most))
-            elif self.H.varies:
-                probes.append(self.levels.crossings(spectrum, most))
-        return [self.signal(self._moving, 2 * len(self.couplings) * self.n**2, probes, 1)]
+            elif self.H.varies and not spectrum.is_broad:
+                # The user may have put a crossing that is narrower still among the output times.
+                every = 1 + len(self.tlist) // max(_SPECTRUM_CALLS // self.n**2, _FEW_OUTPUTS)
+                probes += self.levels.crossings(spectrum, most), self.tlist[::every]
+        return np.unique(np.concatenate(probes))
+
+    @cached_property
+    def _survey(self) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """A few times, and at each of them the energies and each X in the eigenbasis."""
+        if self.constant:
+            return (
+                self.tlist[:1],
+                self.levels.energies,
+                [as_array(X.terms()[0])[None] for X in self.Xs],
+            )
+        count = int(np.clip(_SURVEYED // self.n, 2, 8))
+        times = looks(self.stretch.breaks, count)[0] if self.span else self.tlist[:1]
+        energies, _, Xs = self._diagonalised(times)
+        return times, energies, Xs
+
+    def _typical(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return for each coupling Frobenius' norm of X, and about the height of its spectrum."""
+        times, energies, _ = self._survey
+        frequencies, heights = self.levels.gaps(energies[:, :: 1 + self.n // 8]).ravel(), {}
+        for spectrum in self.readings:
+            with np.errstate(all="ignore"):
+                values = np.abs(spectrum.function(times[-1], frequencies))
+            heights[spectrum] = values[np.isfinite(values)].max(initial=0.0)
+
+        def size(X: Varying) -> float:
+            if not X.varies:
+                return float(np.linalg.norm(X.constant.data))
+            at = nodes(self.stretch.breaks)
+            return in_chunks(at, self.n**2, lambda t: np.linalg.norm(X.dense(t), axis=(1, 2))).max()
+
+        found = np.array([(size(each.X), heights[each.spectrum]) for each in self.couplings])
+        return found[:, 0], found[:, 1]
+
+    def inspect(self, H: Tabulated, curves: Curves) -> None:
+        if (validity := self.stretch.validity) is None:
+            return
+        (times, energies, Xs), lines = self._survey, {}
+        for spectrum in self.readings:
+            own = [X for X, each in zip(Xs, self.couplings) if each.spectrum is spectrum]
+            lines[spectrum] = Lines.of(spectrum, float(times[len(times) // 2]), own, energies)
+        key = self.tlist[0], *(coupling.name for coupling in self.couplings)
+        validity.lines[key] = list(lines.values()), self.span * (not self.constant)
+        if self.span and (self.H.varies or not all(X.constant for X in self.Xs)):
+            if not self.H.varies:
+                H = Tabulated.of([(diagonal(energies[0] - energies.mean()), 0)])
+            couplings = [(X, lines[each.spectrum]) for X, each in zip(self.Xs, self.couplings)]
+            validity.drives[key] = by_history(H, couplings, curves, self.stretch.breaks, len(times))
 
     def _filtered(self, X: Matrix, spectrum: Spectrum) -> Matrix:
         """Return Y for a constant H and spectrum. S is evaluated only where X has an element."""
@@ -90,48 +150,52 @@ class Markovian(Filter):
             )
         return Y
 
-    def instant(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, Pairs]:
-        """Return at each time the energies, any moving eigenvectors, and X and Y in that basis."""
-        energies, vectors = np.repeat(self.levels.energies[:1], len(times), axis=0), None
+    def _diagonalised(
+        self, times: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None, list[np.ndarray]]:
         if self.H.varies:
             eigenvalues, vectors = diagonalised(np.linalg.eigh, self.H.dense(times))
             energies = self.levels.merged(eigenvalues)
-        gaps, pairs = self.levels.gaps(energies), []
-        for coupling in self.couplings:
-            X = self.dense_coupling(coupling, times)
-            X = cleaned(X if vectors is None else dag(vectors) @ X @ vectors)
-            Y, used = X.copy(), X != 0
-            if self.timed[coupling.spectrum]:
-                for k, t in enumerate(times.tolist()):
-                    Y[k][used[k]] *= self.factor(
-                        self.readings[coupling.spectrum], t, gaps[k][used[k]]
-                    )
+        else:
+            energies, vectors = np.repeat(self.levels.energies, len(times), axis=0), None
+        return energies, vectors, [self._in_eigenbasis(x, times, vectors) for x in self.couplings]
+
+    def instant(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, Pairs]:
+        """Return at each time the energies, any moving eigenvectors, and X and Y in that basis."""
+        energies, vectors, Xs = self._diagonalised(times)
+        gaps, gammas = self.levels.gaps(energies), {}
+        for spectrum, reading in self.readings.items():
+            own = (X != 0 for X, each in zip(Xs, self.couplings) if each.spectrum is spectrum)
+            used = reduce(np.logical_or, own)
+            if self.timed[spectrum]:
+                at_each = zip(times.tolist(), gaps, used)
+                values = np.concatenate([self.factor(reading, t, w[x]) for t, w, x in at_each])
             else:
-                Y[used] *= self.factor(self.readings[coupling.spectrum], times[0], gaps[used])
-            pairs.append((X, Y))
-        return energies, vectors, pairs
+                values = self.factor(reading, times[0], gaps[used])
+            gammas[spectrum] = np.zeros(gaps.shape, np.result_type(values, float))
+            gammas[spectrum][used] = values
+        return energies, vectors, [(X, X * gammas[c.spectrum]) for X, c in zip(Xs, self.couplings)]
+
+    def _in_eigenbasis(
+        self, coupling: Coupling, times: np.ndarray, vectors: np.ndarray | None
+    ) -> np.ndarray:
+        X = coupling.X
+        if vectors is None:
+            return cleaned(self.dense_coupling(coupling, times))
+        if not X.varies and is_diagonal(X.constant):
+            entries = X.constant.diagonal()
+            moved = (entries if entries.imag.any() else entries.real)[:, None] * vectors
+        else:
+            moved = self.dense_coupling(coupling, times) @ vectors
+        return cleaned(dag(vectors) @ moved)
 
     def _moving(self, times: np.ndarray) -> np.ndarray:
         """Return Y by time and coupling, in `basis`."""
-        _, vectors, pairs = self.instant(times)
-        inner: np.ndarray = np.array([Y for _, Y in pairs])
-        return (inner if vectors is None else vectors @ inner @ dag(vectors)).swapaxes(0, 1)
-
-    def signal(
-        self, function: Callable[..., np.ndarray], size: int, probes: list[np.ndarray], power: int
-    ) -> Signal:
-        """Return a signal that follows a matrix function of time.
-
-        Its floor is a share of the size that it would have if each spectrum had its greatest value
-        everywhere.
-        """
-        times = self.tlist[0] + self.span * jittered(8)
-        floor = 1e-300
-        frequencies = self.levels.bohr[:: 1 + len(self.levels.bohr) // 8, :64].ravel()
-        for coupling in self.couplings:
-            with np.errstate(all="ignore"):
-                heights = np.abs(coupling.spectrum.function(times[4], frequencies))
-            X = np.linalg.norm(coupling.X.dense(times), axis=(1, 2)).mean()
-            floor += _SPECTRUM_FLOOR * X**power * heights[np.isfinite(heights)].max(initial=0.0)
-        evaluate = partial(in_chunks, size=size, function=lambda t: random_elements(function(t)))
-        return Signal("A spectrum in a_ops", evaluate, np.unique(np.concatenate(probes)), floor)
+        out = np.empty((len(times), len(self.couplings), self.n, self.n))
+        for part in chunks(len(times), self.n**2):
+            _, vectors, pairs = self.instant(times[part])
+            for k, (_, Y) in enumerate(pairs):
+                Y = Y if vectors is None else vectors @ Y @ dag(vectors)
+                out = out.astype(np.result_type(out, Y), copy=False)
+                out[part, k] = Y
+        return out

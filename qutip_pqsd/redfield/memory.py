@@ -8,7 +8,7 @@ of C with X as it is seen from the frame of H.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
@@ -32,13 +32,36 @@ from ..inputs.environments import Vectorised
 from ..inputs.equation import Equation
 from ..inputs.table import Table
 from ..limits import CHUNK, chunks, in_chunks, require_count
-from .convolution import convolve
-from .correlation import Correlation
-from .filter import TOLERANCE, Filter
+from .accuracy import TOLERANCE, Accuracy
+from .convolution import convolve, roughness_beyond
+from .correlation import MARGIN, Correlation
+from .filter import Filter
 from .frame import Frame, follow
+from .quadrature import project
 from .readings import Reading, thinned
 
 _PIECE_RADIANS = 3.0  # radians in one piece of time, which ORDER nodes can follow
+
+# Each stretch goes over the recent past again, so it has to be long beside a bath's memory.
+_FEW_PIECES = 256
+_FRAME_COPIES = 4  # the factor by which halving and the convolution enlarge a first frame
+
+
+def _aged(frame: Frame, now: float, tables: list[Correlation]) -> Frame:
+    """Return a frame of the past, with only the moments of its couplings if those will do.
+
+    They do once C is a polynomial over the frame's length, at all the lags from its age on.
+    """
+    start, end = frame.U.breaks[[0, -1]]
+    if frame.blurred or any(
+        roughness_beyond(C, now - end, end - start) > C.allowed / ROUNDS for C in tables
+    ):
+        return frame
+    ends = np.array([start, end])
+    U, *couplings = (
+        Piecewise(ends, project(x, ends[:1], ends[1:])[0]) for x in (frame.U, *frame.couplings)
+    )
+    return frame._replace(U=U, couplings=couplings, blurred=True)
 
 
 def _require_pieces(count: float) -> None:
@@ -52,6 +75,8 @@ def _require_pieces(count: float) -> None:
 
 class Memory:
     """The table of Y(t) for one coupling. `error` is that of Gamma, as a mean over time."""
+
+    terms = ORDER  # about how many its table has
 
     def __init__(self, name: str, correlation: Correlation) -> None:
         self.name, self.correlation = f"the memory of {name}", correlation
@@ -178,6 +203,8 @@ class MovingMemory(Memory):
             self.parts.append(found)
             errors.append(error)
         self.error += max(errors) + frames[-1].error * correlation.size
+        self.error += any(frame.blurred for frame in frames) * correlation.allowed / ROUNDS
+        self.terms = self.n**2
 
     def _at(self, times: np.ndarray) -> np.ndarray:
         U = self.U(times).reshape(-1, self.n, self.n)
@@ -213,19 +240,29 @@ class WithMemory(Filter):
     def transfer(cls, reading: Reading, elapsed: float, size: float) -> Vectorised:
         if not elapsed:
             return np.zeros_like
-        table = reading.correlation(elapsed, reading.levels.band, TOLERANCE / (size**2 or 1.0))
+        table = reading.correlation(
+            elapsed, reading.levels.band, Accuracy(TOLERANCE / (size**2 or 1.0))
+        )
         return lambda w: table.gamma(w, np.array([elapsed]))[0]
 
-    def refined(self, breaks: np.ndarray) -> np.ndarray:
+    @cached_property
+    def breaks(self) -> np.ndarray:
         """Work out each coupling's memory, and add the breaks that it needs."""
+        if not self.span:
+            return self.stretch.breaks
         # It is for the integral over time of Gamma's error. Half goes to the tables of C, and half
         # to what is made of them.
-        tolerance = self.stretch.tolerance / (2 * sum(self.strengths) + 1e-300)
+        breaks, accuracy = self.stretch.breaks, self.stretch.accuracy
+        tolerance = accuracy.tolerance / (2 * sum(self.strengths) + 1e-300)
         readings = [self.readings[coupling.spectrum] for coupling in self.couplings]
         make = self._steady if self.constant else self._moving
-        self._memories = make(readings, tolerance)
+        self._memories = make(readings, accuracy._replace(tolerance=tolerance))
         for memory in self._memories:
             breaks = memory.refine(breaks)
+            limits.check_table(
+                len(breaks), sum(each.terms for each in self._memories), few=8 * _FEW_PIECES
+            )
+            self.precision = max(self.precision, MARGIN * memory.left_out)
         return breaks
 
     def filtered(self, Xs: list[Tabulated], table: Table) -> list[Tabulated]:
@@ -238,7 +275,7 @@ class WithMemory(Filter):
         elapsed = self.tlist[-1] - self.stretch.history.origin
         return self.judged(elapsed, [memory.error for memory in self._memories])
 
-    def _steady(self, readings: list[Reading], tolerance: float) -> list[Memory]:
+    def _steady(self, readings: list[Reading], accuracy: Accuracy) -> list[Memory]:
         """Return the memories for a constant H and constant couplings."""
         levels, origin = self.levels, self.stretch.history.begin(self.tlist[0])
         Xs = [self.dense_coupling(coupling, self.tlist[:1])[0] for coupling in self.couplings]
@@ -248,11 +285,11 @@ class WithMemory(Filter):
         found: list[Memory] = []
         for coupling, reading, X, frequencies in zip(self.couplings, readings, Xs, gaps):
             speed = np.abs(reading.used).max(initial=0.0)
-            table = reading.correlation(self.tlist[-1] - origin, speed, tolerance)
+            table = reading.correlation(self.tlist[-1] - origin, speed, accuracy)
             found.append(SteadyMemory(coupling.name, table, origin, X, frequencies))
         return found
 
-    def _moving(self, readings: list[Reading], tolerance: float) -> list[Memory]:
+    def _moving(self, readings: list[Reading], accuracy: Accuracy) -> list[Memory]:
         """Return the memories where H or a coupling depends on time."""
         levels, history, breaks = self.levels, self.stretch.history, self.stretch.breaks
         elapsed, frames = breaks[-1] - history.begin(breaks[0]), history.frames
@@ -260,6 +297,9 @@ class WithMemory(Filter):
         pieces = np.searchsorted(breaks[1:-1], levels.sample_times, "right")
         np.maximum.at(bands, pieces, np.ptp(levels.energies, axis=1))
         counts = np.maximum(np.ceil(np.diff(breaks) * bands / _PIECE_RADIANS), 1)
+        limits.check_table(
+            counts.sum(), _FRAME_COPIES * levels.n**2 * (1 + len(readings)), few=_FEW_PIECES
+        )
         _require_pieces(counts.sum())
         edges = np.append(
             subdivide(breaks[:-1], np.diff(breaks), counts.astype(int))[0], breaks[-1]
@@ -268,9 +308,11 @@ class WithMemory(Filter):
         forgotten = breaks[0] - max(reading.response.lifetime for reading in readings)
         frames[:-1] = [frame for frame in frames[:-1] if frame.U.breaks[-1] > forgotten]
         # The pieces follow the frequencies of H and of the coefficients, and so those of X.
-        held = np.concatenate([*(frame.U.breaks[:-1] for frame in frames), edges])
+        held = np.concatenate([*(x.U.breaks[:-1] for x in frames if not x.blurred), edges])
         speed = levels.band + _PIECE_RADIANS * len(held) / np.ptp(held)
-        tables = [reading.correlation(elapsed, speed, tolerance) for reading in readings]
+        tables = [reading.correlation(elapsed, speed, accuracy) for reading in readings]
+        if accuracy.duration > self.span:  # then C is known at every lag that is yet to come
+            frames[:-1] = [_aged(frame, breaks[0], tables) for frame in frames[:-1]]
         H = levels.H.dense if levels.H.varies else levels.energies[0] - levels.energies.mean()
         first = frames[-1].last if frames else np.eye(levels.n)
         Xs = [partial(self.dense_coupling, coupling) for coupling in self.couplings]

@@ -12,7 +12,8 @@ from ..errors import BathWarning, require_numbers, warn
 from ..generator.polynomials import MOST_PIECES, jittered
 from ..inputs.baths import Spectrum
 from ..inputs.environments import WARNING_LEVEL, Profile, missing_below
-from .correlation import Correlation, FromCorrelation, Response, response
+from .accuracy import Accuracy
+from .correlation import Correlation, FromCorrelation, Response, Wanted, response
 from .frame import Frame
 from .levels import Levels
 
@@ -87,14 +88,16 @@ class Reading:
         require_numbers(found := self.response.gamma(frequencies), f"The shift of {self.name}")
         return found
 
-    def correlation(self, elapsed: float, speed: float, tolerance: float) -> Correlation:
-        """Return the table of C. `tolerance` is for the integral over time of Gamma's error."""
+    def correlation(self, elapsed: float, speed: float, accuracy: Accuracy) -> Correlation:
+        """Return the table of C. The tolerance is for the integral over time of Gamma's error."""
         table = self.history.correlations.get(self.key)
         if table and table.horizon >= elapsed and table.speed >= speed:
             return table
         if table:  # one that has been outgrown once will be again
-            elapsed, speed = max(2 * elapsed, table.horizon), 2 * speed
-        table = self.response.tabulate(elapsed, speed, tolerance / elapsed)
+            elapsed, speed = (table.horizon if elapsed <= table.horizon else 2 * elapsed), 2 * speed
+        elapsed = max(elapsed, accuracy.duration)
+        wanted = Wanted(accuracy.tolerance / elapsed, accuracy.resolution)
+        table = self.response.tabulate(elapsed, speed, wanted)
         if len(table.areas) > MOST_PIECES / 2 and WARNING_LEVEL * table.error > table.allowed:
             raise ValueError(
                 f"The correlation function of {self.name} rings for too long, or is too noisy, to "

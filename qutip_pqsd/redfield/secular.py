@@ -6,24 +6,26 @@ Everything here is in the eigenbasis of H, and entry (b n + a, d n + c) takes rh
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from .. import limits
 from ..generator import dissipator, superoperators
-from ..generator.curves import Signal, choose_breaks, probe_times
 from ..generator.dissipator import Pairs
 from ..generator.matrices import as_array, dag, kron
 from ..generator.polynomials import bisect, jittered, midpoints, spans
 from ..generator.tabulated import Tabulated
 from ..generator.terms import Pair, Tensor
 from ..inputs.equation import Equation
-from ..inputs.table import COMPUTED, Table
+from ..inputs.table import Table
 from ..limits import chunks, in_chunks
 from ..rounding import INPUT_ROUNDING
+from .accuracy import ROUGH, TOLERANCE
 from .filter import BathTerms
-from .markovian import Markovian
+from .markovian import MARGIN, SPECTRUM_FLOOR, Markovian
+from .moving import MovingTable
 
 # For changes in the kept terms. Briefer ones are left to the general bisection.
 _SAMPLE_TIMES = 1024
@@ -74,10 +76,15 @@ def kept_terms(energies: np.ndarray, widths: np.ndarray) -> np.ndarray:
     return np.abs(frequencies[:, :, None] - frequencies[:, None, :]) < widths[:, None, None]
 
 
-def changes(signature: Callable[[np.ndarray], np.ndarray], breaks: np.ndarray) -> np.ndarray:
-    """Return the times at which a function with discrete values changes, found by bisection."""
+def changes(
+    signature: Callable[[np.ndarray], np.ndarray], breaks: np.ndarray, samples: int, each: int
+) -> np.ndarray:
+    """Return the times at which a function with discrete values changes, found by bisection.
+
+    It is sampled at so many times. `each` change adds about so many bytes to a table.
+    """
     span = np.ptp(breaks)
-    times = np.union1d(breaks, breaks[0] + span * jittered(_SAMPLE_TIMES))
+    times = np.union1d(breaks, breaks[0] + span * jittered(samples))
     values = dict(zip(times.tolist(), signature(times).tolist()))
 
     def differ(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -86,6 +93,7 @@ def changes(signature: Callable[[np.ndarray], np.ndarray], breaks: np.ndarray) -
     def is_unresolved(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         # Down to rounding, which near t = 0 is taken as that of a small part of the span.
         bad = differ(starts, ends) & (ends - starts > np.spacing(np.abs(ends).clip(span / 16)))
+        limits.check_table(int(bad.sum()), 0, int(bad.sum()) * each)
         return bad & (bad.sum() < _MOST_CHANGES)
 
     def cuts(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -105,27 +113,43 @@ class Secular(Markovian):
     def serves(equation: Equation) -> bool:
         return equation.approximation.secular
 
-    def signals(self) -> list[Signal]:
-        found = super().signals()
+    @cached_property
+    def breaks(self) -> np.ndarray:
         if self.constant:
-            return found
-        require_room(self.n, 16.0 * self.n**4)
-        return [*found, self.signal(self._tensors, self.n**4, [probe_times(self.tlist, 1)], 2)]
+            return self.stretch.breaks
+        self.precision = MARGIN * self._table.precision
+        return self._table.breaks
 
-    def refined(self, breaks: np.ndarray) -> np.ndarray:
-        signals = self.signals()
-        if self.H.varies:
-            breaks = np.union1d(breaks, changes(self._signature, breaks))
-        return choose_breaks(signals, self.tlist, breaks)
+    @cached_property
+    def _table(self) -> MovingTable:
+        """The table of the superoperator."""
+        require_room(self.n, 16.0 * self.n**4)
+        stretch, (sizes, heights) = self.stretch, self._typical()
+        if self.H.varies and self.span:
+            found = changes(
+                self._signature,
+                stretch.breaks,
+                max(int(_SAMPLE_TIMES * self.span / stretch.accuracy.duration), 64),
+                16 * self.n**4,
+            )
+            stretch = stretch._replace(breaks=np.union1d(stretch.breaks, found))
+        # A rate that acts on one level is in the decay of 2 n elements of rho.
+        weights, floors = np.array([2 / self.n**0.5]), SPECTRUM_FLOOR * sizes[None] ** 2 @ heights
+        table = "the secular terms of a_ops", self._tensors, self.n**2, weights, floors
+        return MovingTable(*table, stretch, self._probes(), real=True)
 
     def terms(self, table: Table) -> BathTerms:
         if self.constant:
             return super().terms(table)
         self.read_couplings(table)  # which checks them
-        stacks = (self._tensors(table.times[part]) for part in chunks(len(table.times), self.n**4))
-        tensor = table.tabulate("the secular terms of a_ops", stacks, real=True)
-        error = COMPUTED * tensor.bound(table.values).max()
-        if len(tensor.columns) > _FEW_TERMS:
+        (tensor,), error = self._table.entered(table), self._table.error_rate
+        # Channels serve trajectories, and the removal of a carrier. The mean of a few levels or of
+        # a long run is found at full rank, and needs them only if rounding calls for that removal.
+        accuracy = self.stretch.accuracy
+        full = accuracy.resolution == ROUGH and (self.n < 4 or accuracy.duration > self.span)
+        if len(tensor.columns) > _FEW_TERMS or (
+            full and self.levels.resolution * self.span < TOLERANCE
+        ):
             return BathTerms([Tensor(tensor)], error_rate=error)
         parts = map(superoperators.split, map(sp.csr_array, tensor.terms()))
         return BathTerms([], dict(zip(tensor.columns.tolist(), parts)), error)
@@ -145,15 +169,15 @@ class Secular(Markovian):
         return BathTerms([], {0: superoperators.split(tensor)}, superoperators.rounding(tensor))
 
     def _tensors(self, times: np.ndarray) -> np.ndarray:
-        """Return the secular superoperator at each time, in `basis`."""
+        """Return the secular superoperator in `basis`, by time and on an axis of length 1."""
         energies, vectors, pairs = self.instant(times)
         kept, indices = self._kept(energies), dissipator.all_indices(self.n)
         tensors = dissipator.elements(pairs, dissipator.loss(pairs), indices).reshape(kept.shape)
         tensors *= kept
         if vectors is None:
-            return tensors
+            return tensors[:, None]
         rotation = kron(vectors.conj(), vectors)
-        return rotation @ tensors @ dag(rotation)
+        return (rotation @ tensors @ dag(rotation))[:, None]
 
     def _kept(self, energies: np.ndarray) -> np.ndarray:
         return kept_terms(energies, self.width(energies))

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from .. import limits
+from ..generator.curves import Curves
 from ..generator.local import LocalTabulated, Sites, embedded
 from ..generator.matrices import dag, largest, rotated
 from ..generator.space import Space
@@ -24,6 +25,7 @@ from ..inputs.equation import Equation
 from ..inputs.table import Table
 from ..inputs.varying import Varying
 from . import filter_for
+from .accuracy import TOLERANCE, Accuracy
 from .filter import BathTerms, Filter, Stretch, cleaned, exact_bytes
 
 
@@ -96,8 +98,12 @@ class Windowed:
         self.layout, self.breaks, self.kind = layout, stretch.breaks, filter_for(equation)
         self.precision = self.kind.precision
         self.pairs: list[Pair] = []  # X and Y of each term, once those are made
-        share = stretch.tolerance / sum(len(terms) ** 2 for terms in layout.terms)
-        stretch = stretch._replace(tolerance=share, energy_scale=layout.size)
+        share = min(stretch.accuracy.tolerance, TOLERANCE) / sum(
+            len(terms) ** 2 for terms in layout.terms
+        )
+        stretch = stretch._replace(
+            accuracy=Accuracy(share, duration=stretch.accuracy.duration), energy_scale=layout.size
+        )
 
         def part(coupling: Coupling, sites: Sites, X: Varying, width: int) -> tuple[Sites, Filter]:
             window = layout.window(sites, width)
@@ -136,6 +142,11 @@ class Windowed:
             Y = LocalTabulated(dims, [list(w) for w, _ in parts], [filtered(f) for _, f in parts])
             self.pairs.append(Pair(X, Y))
         return BathTerms([self.kind.term(pair.X, pair.Y) for pair in self.pairs])
+
+    def inspect(self, H: Tabulated, curves: Curves) -> None:
+        for _, parts in self._parts:
+            for _, part in parts:
+                part.inspect(H, curves)
 
     def report(self) -> float:
         """Do as `Filter.report`. The error of each part's Y is counted for every part of X."""

@@ -20,6 +20,7 @@ from ..inputs.observables import Observable
 from ..inputs.varying import Scalar
 from ..integrators.full import working_bytes
 from ..job import Job
+from ..redfield.accuracy import Accuracy
 from ..redfield.pitfalls import why_not_brmesolve
 from ..seeds import read_seeds
 from ..stepping.features import SMOOTH, panels
@@ -179,7 +180,9 @@ def solve(data: ResultData) -> Reference:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             longest, probes = data.options["max_step"] or np.inf, 3 * PROBES // 2
-            generator = assemble(equation, times, Tabulation(longest, probes, _TOLERANCES["rtol"]))
+            generator = assemble(
+                equation, times, Tabulation(longest, probes, Accuracy(_TOLERANCES["rtol"]))
+            )
     if generator.windowed:
         tables += ", and so the reference shares the error of the window"
     if equation and equation.baths:
