@@ -1,7 +1,7 @@
 """What one run is asked for: a `Request`, and the `Job` that it makes with a generator."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -110,6 +110,8 @@ class Job(Request):
     # Unless 0, give up once the weights are too large for a sample of this many kets.
     weight_sample: int = 0
     window: Window = Window()
+    # If `generator` covers only the first stretch of a long run, this gives all of them in turn.
+    stretches: Callable[[], Iterator[Generator]] | None = None
     shared: Shared = field(default_factory=Shared)
 
     def detecting(self, equation: Equation, record: bool, conditional: bool) -> "Job":

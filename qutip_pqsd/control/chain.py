@@ -1,0 +1,89 @@
+"""A run at full rank that is too long for one table, as a chain of runs over stretches of time.
+
+Each stretch is tabulated when the state reaches it, and is dropped when the state leaves it. Both
+solutions go from one stretch to the next, so their distance shows the error of the whole run.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..generator.generator import Generator
+from ..generator.matrices import dag
+from ..integrators.full import DensityBlock, FullRank
+from ..integrators.method import Plan
+from ..job import Job, Shared
+from ..stepping.features import table_error
+from ..stepping.grid import make_steps
+from .chooser import Chooser, asked_rank
+
+
+class Chained(FullRank):
+    """The method that gives each stretch to whichever method at full rank is quickest there."""
+
+    @classmethod
+    def seconds(cls, job: Job, rank: int, steps: float) -> tuple[float, float]:
+        return 0.0, Chooser(job).least_seconds(rank, 1)
+
+    @classmethod
+    def first_plan(cls, job: Job, rank: int, rates: None) -> Plan:
+        return Plan(cls, rank, make_steps(job.times, np.unique(job.times), 0.0))
+
+    def __init__(self, job: Job, plan: Plan) -> None:
+        super().__init__(job, plan)
+        self.job, self.methods = job, Chooser(job).serving(job.n)
+        self.order = min(method.order for method in self.methods)
+
+    def _outputs(self, both: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the two solutions after each step, from these at the first time."""
+        assert self.job.stretches
+        times, keys, errors = np.unique(self.job.times), np.zeros(1, np.uint64), np.zeros(3)
+        for generator in self.job.stretches():
+            start, end = generator.curves.breaks[[0, -1]]
+            own = times[slice(*np.searchsorted(times, [start, end], "right"))]
+            job = replace(_part(self.job, np.union1d(own, [start, end])), generator=generator)
+            plan = Chooser(job, self.methods).plan(job.n)
+            method = replace(plan, tightening=self.plan.tightening).precise(job).build(job)
+            assert isinstance(method, FullRank)
+            errors += (
+                method.error,
+                method.rounding,
+                generator.error_rate * job.span + table_error(generator),
+            )
+            self.error, self.rounding, self.later_error = errors.tolist()
+            self.generator = generator
+            block = DensityBlock(keys, both[0])
+            block.coarse = DensityBlock(keys, both[1])
+            block.take(0, _turned(both[None], generator, method.generator))
+            stops = method.steps.stops[np.searchsorted(job.times, own)]
+            for first, last in method.stretches(block, 0, len(method.steps)):
+                block.take(first, found := method.solutions(block, first, last))
+                wanted = stops[(stops > first) & (stops <= last)]
+                yield from _turned(found[wanted - first - 1], method.generator, generator)
+            both = _turned(block.both()[None], method.generator, generator)[0]
+
+    def solutions(self, block: DensityBlock, first: int, last: int) -> np.ndarray:
+        block.progress = block.progress or self._outputs(block.both())
+        return np.array([next(block.progress) for _ in range(first, last)])
+
+
+def suits_chain(job: Job) -> bool:
+    """Return whether the call asks for the full rank, or leaves the choice and would get it."""
+    first = Chooser(_part(job, job.generator.curves.breaks[[0, -1]]))
+    if job.monitored or job.generator.carrier is not None or not first.serving(job.n):
+        return False
+    rank = asked_rank(job.options, job.n)
+    return rank >= job.n if isinstance(rank, int) else rank == "auto" and first.has_no_rival()
+
+
+def _part(job: Job, times: np.ndarray) -> Job:
+    return replace(job, times=times, stretches=None, shared=Shared())
+
+
+def _turned(matrices: np.ndarray, source: Generator, target: Generator) -> np.ndarray:
+    """Take matrices from the basis of one form of an equation to that of another."""
+    if source.basis is target.basis:
+        return matrices
+    change = target.from_lab(source.to_lab(np.eye(source.n)))
+    return change @ matrices @ dag(change)
