@@ -12,24 +12,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import limits
-from .assembly import Tabulation, assemble
-from .control.chooser import USUAL_NTRAJ, begins_with_kets, wants_only_mean
+from .assembly import Tabulation, assemble, stretches
+from .control.chain import suits_chain
+from .control.chooser import USUAL_NTRAJ, begins_with_kets, may_be_full, wants_only_mean
 from .control.loop import Run
 from .control.reminders import Reminders
 from .control.tolerance import Goal
 from .control.windows import choose_window
 from .errors import ComparisonWarning, PositivityError, warn
 from .generator.generator import Generator
-from .inputs.equation import read_approximation, read_equation
+from .inputs.equation import Equation, read_approximation, read_equation
 from .inputs.observables import read_observables
 from .inputs.positions import sorts_positions
 from .inputs.states import Mixture, read_duration, read_state, read_time, read_times, stratify
 from .inputs.varying import is_flag, read_args
+from .integrators.precision import AIM
 from .job import Job, Request, Window, stored_times
 from .options import DEFAULTS, DefaultCount, Options
 from .positivity.check import examine
+from .redfield.accuracy import ROUGH, TOLERANCE, Accuracy
 from .redfield.regression import warn_of_regression
-from .results.data import ResultData
+from .redfield.validity import Validity, warn_of_validity
+from .results.data import ResultData, Source
 from .results.notices import warn_of_run
 from .results.outcome import collect, mixed
 from .results.result import PSDEResult
@@ -138,7 +142,7 @@ class PSDESolver:
         new = self._new_args | read_args(args)
         self._equation = read_equation(*self._inputs, self._args | new, self._tlist, new)
         self._new_args = new
-        self._constant: Generator | None = None
+        self._constant: tuple[Generator, Validity] | None = None
         if self._stepper:
             self._stepper.forget_plan()
 
@@ -176,12 +180,15 @@ class PSDESolver:
             goal = Goal.read(target_tol, len(request.observables))
             strata = _strata(request.start, ntraj, seeds)
             # 2. The equation becomes arrays.
-            generator, window = self._tabulate(request, goal)
-            job = self._detect(request.on(generator, window=window))
             unsaid = seeds is self._heterodyne is None and isinstance(ntraj, DefaultCount)
-            if wants_only_mean(job, self._equation, unsaid):
-                job = replace(job, options=job.options | {"rank": "auto"})
-                strata = _strata(job.start, USUAL_NTRAJ, None)
+            if wants_only_mean(request, self._equation, unsaid):
+                request = replace(request, options=request.options | {"rank": "auto"})
+                strata = _strata(request.start, USUAL_NTRAJ, None)
+            settings = _settings(self._equation, request, goal)
+            if self._constant:
+                settings = settings._replace(validity=self._constant[1])
+            job, generator = self._tabulate(request, goal, settings)
+            source = Source.of(self._equation, times, settings)
         self._remind(job, getattr(state, "isket", False))
         report = examine(generator, job.space, times) if job.options["verify"] == "before" else None
 
@@ -191,7 +198,7 @@ class PSDESolver:
             now = time.time()  # each stratum gets an equal share of the time that is left
             until = now + (deadline - now) / left
             run = Run(replace(job, start=start), goal, own_seeds, count, until, self._reminders)
-            if not (data := self._complete(run, generator, now if parts else began)):
+            if not (data := self._complete(run, generator, source, now if parts else began)):
                 raise _out_of_time(timeout, mixed(parts, job.start) if parts else None)
             parts.append(data)
             if data.stats["end_condition"] == "interrupted":
@@ -200,6 +207,7 @@ class PSDESolver:
         # 6. The result is built.
         data = mixed(parts, job.start) if strata[1:] else parts[0]
         result = PSDEResult(replace(data, report=report))
+        warn_of_validity(*source.validity(times))
         if job.options["compare_mesolve"] and result.stats["end_condition"] != "interrupted":
             _compare(result)
         return result
@@ -213,17 +221,28 @@ class PSDESolver:
         stored, unused = stored_times(options, len(observables), len(times)), self._options.unused
         return Request(space, times, start, observables, options, self.heterodyne, stored, unused)
 
-    def _tabulate(self, request: Request, goal: Goal) -> tuple[Generator, Window]:
-        """Return the equation as arrays over the times of a request, and any window."""
-        equation, options = self._equation, request.options
-        tolerance = goal.for_tables(request.observables, options)
-        settings = Tabulation(options["max_step"] or math.inf, tolerance=tolerance, evolved=True)
-        if found := choose_window(equation, request.times, settings, None, request, goal):
-            return found
-        if equation.may_vary:
-            return assemble(equation, request.times, settings), Window()
-        self._constant = self._constant or assemble(equation, request.times)
-        return self._constant, Window()
+    def _tabulate(
+        self, request: Request, goal: Goal, settings: Tabulation
+    ) -> tuple[Job, Generator]:
+        """Return the job of a request, and its generator with any carrier still in it."""
+        equation, times, window = self._equation, request.times, Window()
+        if found := choose_window(equation, times, settings, None, request, goal):
+            generator, window = found
+        elif not equation.may_vary:
+            assert settings.validity
+            plain = Tabulation(validity=settings.validity)
+            self._constant = self._constant or (assemble(equation, times, plain), settings.validity)
+            generator = self._constant[0]
+        elif not may_be_full(request) or request.options["verify"] == "before":
+            generator = assemble(equation, times, settings)
+        else:
+            generator = next(stretches(equation, times, settings))
+            if (end := generator.curves.breaks[-1]) < times[-1]:
+                rest = partial(stretches, equation, times, settings, end - times[0])
+                if suits_chain(job := self._detect(request.on(generator, stretches=rest))):
+                    return job, generator
+                generator = assemble(equation, times, settings)
+        return self._detect(request.on(generator, window=window)), generator
 
     def _detect(self, job: Job) -> Job:
         """Return the job with its monitored channels counted, or else its carrier removed."""
@@ -254,9 +273,11 @@ class PSDESolver:
         if self._heterodyne is None and (options["store_measurement"] or (kept and measured)):
             self._reminders.of_heterodyne(bool(options["store_measurement"]))
 
-    def _complete(self, run: Run, generator: Generator, began: float) -> ResultData | None:
+    def _complete(
+        self, run: Run, generator: Generator, source: Source, began: float
+    ) -> ResultData | None:
         """Take a run to its end, and collect its data. Whatever ends it, keep what is done."""
-        gather = partial(collect, run, equation=self._equation, generator=generator, began=began)
+        gather = partial(collect, run, source=source, generator=generator, began=began)
         try:
             data = gather(run.complete())
         except KeyboardInterrupt:
@@ -333,10 +354,11 @@ class PSDESolver:
         return self._stepper
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_equation": None}  # it holds closures, and is soon read again
+        # These hold closures, and are soon made again.
+        return {**vars(self), "_equation": None, "_constant": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update(state, _constant=None)
         vars(self).setdefault("_reminders", Reminders())
         new = vars(self).setdefault("_new_args", {})
         self._equation = read_equation(*self._inputs, self._args | new, self._tlist, new)
@@ -353,6 +375,21 @@ class PSDESolver:
     def __setattr__(self, name: str, value: Any) -> None:
         _refuse_absent(name)
         super().__setattr__(name, value)
+
+
+def _settings(equation: Equation, request: Request, goal: Goal) -> Tabulation:
+    """Return how closely a request needs its equation tabulated."""
+    options, full = request.options, may_be_full(request)
+    tolerance = goal.for_tables(request.observables, options)
+    if tolerance == math.inf:  # a tenth of the aim of the full rank, or a twentieth of the others'
+        tolerance = TOLERANCE if full else AIM / 20
+    # The rates of a secular equation are as a rule positive, and trajectories must find them so.
+    signs = request.shows_single_runs or request.strict or options["verify"] == "before"
+    signs = signs or (equation.approximation.secular and not full)
+    accuracy = Accuracy(min(tolerance, TOLERANCE)) if signs else Accuracy(tolerance, ROUGH)
+    return Tabulation(
+        options["max_step"] or math.inf, accuracy=accuracy, evolved=True, validity=Validity()
+    )
 
 
 def _strata(start: Mixture, ntraj: Any, seeds: Any) -> list[_Stratum]:

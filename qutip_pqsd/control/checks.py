@@ -65,7 +65,9 @@ def _reach(
         # A trace of every level, at the size of rounding, counts only where the samples are
         # eigenstates. They then say nothing of where a change of sign could lead.
         x = np.c_[samples / np.linalg.norm(samples), np.finfo(float).eps * anywhere[0]]
-        radii = np.abs(coefficients[:, op.columns]) @ [_radius(term, x) for term in op.terms()]
+        radii = np.abs(coefficients[:, op.columns]) @ [
+            _radius(term, x) for term in op.handy_terms()
+        ]
         return np.broadcast_to(radii, mean.shape).copy()
     found = [np.full(mean.shape, seen)]
     if observable.callback and not observable.silent:  # all that can be done is to try it
@@ -141,16 +143,24 @@ class Checks:
         self.chooser, self.goal, self.ntraj = chooser, goal, ntraj
         self.drifts, self.extrapolation = recorder.drifts, recorder.extrapolation
         generator, self.started = method.generator, plan.steps.stops > 0
-        self.exponentials = job.start.scale * method.error * self.started
         self.rounding = np.finfo(float).eps * (generator.radians(job.span) + len(plan.steps))
         # With the tables of coefficients, relative to a value. No refinement reduces it.
         self.floor = self.rounding + table_error(generator)
-        self.building = job.start.scale * job.generator.error_rate * job.span * self.started
         trace = job.start.probabilities.sum()
         self._offsets = [trace * o.offsets(job.space) for o in job.observables]
         self._entrywise = method.deterministic and generator.basis is None and len(plan.steps)
         self._sizes: list[np.ndarray] = []
         self._too_long, self._looked_at = 0.0, 0
+
+    @property
+    def exponentials(self) -> np.ndarray:
+        return self.job.start.scale * self.method.error * self.started
+
+    @property
+    def building(self) -> np.ndarray:
+        """The error from the tables of the baths, in the state at each output time."""
+        error = max(self.job.generator.error_rate * self.job.span, self.method.later_error)
+        return self.job.start.scale * error * self.started
 
     def _look_at_states(self, tally: Tally, samples: np.ndarray) -> None:
         """Measure aliasing and the observables' ranges on the states that were visited.

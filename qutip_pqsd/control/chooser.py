@@ -5,7 +5,7 @@ window is chosen before it, in ``windows.py``, since that decides the generator.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,7 +17,8 @@ from ..inputs.observables import LARGEST_PROJECTOR
 from ..integrators import METHODS
 from ..integrators.method import COARSER, Mesh, Method, Plan
 from ..integrators.split import Split
-from ..job import Job
+from ..integrators.trapezoid import Trapezoid
+from ..job import Job, Request
 from ..run.recorder import Recorder
 from ..run.tally import MIN_SAMPLE, Tally
 from ..stepping.bounds import Rates
@@ -34,6 +35,10 @@ _FULL_RANK_RECORD = 64  # up to this dimension, a record beside negative rates i
 # Seconds that the full rank may take to show a signal that the noise has hidden. This is a choice
 # of how long a user who gave no tolerance would wait, and the page on ranks states it.
 _PATIENCE = 30.0
+# The full rank has no noise, so another has to be this many times as quick. That is also about the
+# error of the estimates.
+_PREFERENCE = 3
+_BRIEF = 0.3  # seconds at full rank, a third of which the trials of another rank would take
 _ALIASED = 2.5  # radians of the dissipator's fastest frequency in a step: below Nyquist's pi
 
 
@@ -60,18 +65,25 @@ def stepping_rank(options: dict[str, Any], n: int) -> int:
     return min(rank, n) if isinstance(rank, int) else 1
 
 
-def needs_kets(job: Job) -> bool:
+def may_be_full(request: Request) -> bool:
+    """Return whether the options ask for the full rank, or for a choice that may fall on it."""
+    rank = asked_rank(request.options, request.n)
+    return rank >= request.n if isinstance(rank, int) else rank == "auto"
+
+
+def needs_kets(request: Request) -> bool:
     """Return whether the call asks for more than the mean, or for what only kets have."""
-    only_kets = all(method.block.pure for method in _admitted(job.options))
-    return bool(job.monitored or job.strict or only_kets or job.shows_single_runs)
+    only_kets = all(method.block.pure for method in _admitted(request.options))
+    return bool(request.strict or only_kets or request.shows_single_runs)
 
 
-def wants_only_mean(job: Job, equation: Equation, unsaid: bool) -> bool:
+def wants_only_mean(request: Request, equation: Equation, unsaid: bool) -> bool:
     """Return whether the call is like brmesolve's: baths, and no word on trajectories.
 
     `unsaid` tells that of its arguments, and the options are looked at here.
     """
-    return bool(equation.baths) and unsaid and job.options["rank"] is None and not needs_kets(job)
+    free = unsaid and request.options["rank"] is None
+    return bool(equation.baths) and free and not needs_kets(request)
 
 
 def first_rank(job: Job) -> int | str | None:
@@ -82,14 +94,15 @@ def first_rank(job: Job) -> int | str | None:
         return 1
     if job.monitored and job.n <= _FULL_RANK_RECORD:
         return job.n
-    return 1 if needs_kets(job) else None
+    return 1 if job.monitored or needs_kets(job) else None
 
 
 class Chooser:
     """The planner of one job, which compares the estimated times of its methods."""
 
-    def __init__(self, job: Job) -> None:
-        self.job, self.methods = job, _admitted(job.options)
+    def __init__(self, job: Job, methods: Sequence[type[Method]] = ()) -> None:
+        """It chooses among these `methods`, or else among those that the options admit."""
+        self.job, self.methods = job, methods or _admitted(job.options)
         self._rates: dict[type[Method], Any] = {}  # as far as they have been measured
         self._pilots: dict[type[Method], Iterator[Rates]] = {}
         self._estimates: dict[tuple[type[Method], int], tuple[float, float]] = {}
@@ -108,7 +121,8 @@ class Chooser:
             pass
         return best.first_plan(self.job, rank, self._rates.get(best))
 
-    def _serving(self, rank: int) -> list[type[Method]]:
+    def serving(self, rank: int) -> list[type[Method]]:
+        """Return the methods that compete at this rank."""
         job = self.job
         able = {x: x.priority(job, rank) for x in self.methods if not x.refusal(job, rank)}
         return [method for method, priority in able.items() if priority == max(able.values())]
@@ -123,7 +137,7 @@ class Chooser:
 
     def least_seconds(self, rank: int, count: float) -> float:
         """Do the same for the quickest method. This runs no trajectory."""
-        costs = [self._seconds(method, rank, count) for method in self._serving(rank)]
+        costs = [self._seconds(method, rank, count) for method in self.serving(rank)]
         return min(costs, default=math.inf)
 
     def _measure(self, method: type[Method], rank: int) -> bool:
@@ -149,7 +163,7 @@ class Chooser:
 
         That takes time, so it stops as soon as every method is slower than `limit`.
         """
-        if not (methods := self._serving(rank)):
+        if not (methods := self.serving(rank)):
             raise ValueError(
                 f"method={self.job.options['method']!r} {self.methods[0].refusal(self.job, rank)}. "
                 "Leave the option method at its default."
@@ -162,7 +176,7 @@ class Chooser:
                 return best
 
     def _is_faster(self, rank: int, count: float, limit: float) -> bool:
-        able = bool(self._serving(rank))
+        able = bool(self.serving(rank))
         return able and self._seconds(self._cheapest(rank, count, limit), rank, count) < limit
 
     # A better plan, once one has run.
@@ -193,11 +207,21 @@ class Chooser:
         """
         if (finer := method.refined(2 * steps * (steps > 1), 2 * exponentials)) is None:
             return None
+        if finer.rank == self.job.n and not self.job.stretches:
+            return self._quickest_full(finer).precise(self.job)
         if any_rank and finer.rank < self.job.n:
             seconds = 2 * MIN_SAMPLE * method.cost * len(finer.steps)
             if self.least_seconds(self.job.n, 1) < seconds:
                 return self.plan(self.job.n)
         return finer.precise(self.job)
+
+    def _quickest_full(self, finer: Plan) -> Plan:
+        """Return this plan, unless its method has a low order and has now lost its lead."""
+        if not issubclass(finer.method, Trapezoid):
+            return finer
+        other = Chooser(self.job, [method for method in self.methods if method is not finer.method])
+        seconds = self._seconds(finer.method, finer.rank, 1) * math.sqrt(finer.tightening)
+        return finer if seconds < other.least_seconds(finer.rank, 1) else other.plan(finer.rank)
 
     # The rank.
 
@@ -225,21 +249,35 @@ class Chooser:
         read = partial(Recorder.values, weighted=weighted)
         return trial(job.for_trial(), plan.precise(job), count, read)
 
+    def _is_brief(self) -> bool:
+        """Return whether the full rank is too quick for any other to be worth a look."""
+        n = self.job.n
+        # Below the first rank, kets would use the propagators that are all that it needs.
+        return (n < _FIRST_RANK and self.methods is METHODS["auto"]) or self.least_seconds(
+            n, 1
+        ) < _BRIEF
+
+    def has_no_rival(self) -> bool:
+        """Return whether `choose_rank` would take the full rank without a trial."""
+        limit, rank = self.least_seconds(self.job.n, 1) / _PREFERENCE, min(_FIRST_RANK, self.job.n)
+        return self._is_brief() or not self._is_faster(rank, MIN_SAMPLE, limit)
+
     def choose_rank(self, goal: Goal, ntraj: int, pure: bool) -> tuple[int, Goal]:
         """Return the rank that reaches the goal soonest, and that goal. It may be 1 only if `pure`.
 
+        The full rank is preferred unless another is several times as quick.
         Without tolerances, the goal becomes the precision of `ntraj` kets without weights.
         """
         n = self.job.n
         if self.job.monitored:
             return n, goal
-        if self.job.is_deterministic(1) or not self._serving(n):
+        if self.job.is_deterministic(1) or not self.serving(n):
             return 1, goal
         if n > LARGEST_PROJECTOR and any(o.callback for o in self.job.observables):
             return 1, goal  # at any other rank, each call would need a density matrix
-        if n < _FIRST_RANK and self.methods is METHODS["auto"]:
-            return n, goal  # kets would use the propagators that are all that the full rank needs
-        rank, least = n, self.least_seconds(n, 1)
+        if self._is_brief():
+            return n, goal
+        rank, least = n, self.least_seconds(n, 1) / _PREFERENCE
         tried, given, count, needed = _FIRST_RANK, goal, math.inf, 0.0
         while tried < n and self._is_faster(tried, MIN_SAMPLE, least):
             if goal.tolerances is None:

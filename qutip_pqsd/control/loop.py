@@ -15,9 +15,11 @@ from ..run.ensemble import Ensemble
 from ..run.recorder import Recorder
 from ..run.tally import MIN_SAMPLE, Positivity, Tally
 from ..seeds import Seeds
+from .chain import Chained
 from .checks import Assessment, Checks
 from .chooser import Chooser, first_rank
 from .reminders import Reminders
+from .thinning import grid_for
 from .tolerance import Goal
 
 _REFINEMENTS = 6  # each gains a factor of four or more, so an error that outlasts them will stay
@@ -28,6 +30,7 @@ _MUCH_SLOWER = 10  # a factor beyond the errors of the two estimates
 class Finished(NamedTuple):
     """The part of a run that has finished, with its method and its measured errors."""
 
+    job: Job  # whose times may be a grid in place of the output times
     method: Method
     tally: Tally
     seeds: Seeds
@@ -67,12 +70,12 @@ class _Attempt:
         assessment = self._assess(tally)
         if self.may_stop_early and assessment.remainder > 1:
             needed = tally.count * min(assessment.remainder, 1e100) ** 2
-            self.run.warn_if_slow(self.method, min(needed, self.run.ntraj) - tally.count)
+            self.run.warn_if_slow(self.ensemble.recorder, min(needed, self.run.ntraj) - tally.count)
         return assessment.remainder <= 1 or (self.may_refine and assessment.needs_refining)
 
     def finished(self) -> Finished | None:
         found = self.ensemble.collect()
-        return found and Finished(self.method, *found, self._assess(found[0]))
+        return found and Finished(self.checks.job, self.method, *found, self._assess(found[0]))
 
 
 class Run:
@@ -113,7 +116,7 @@ class Run:
     def _at_first_rank(self) -> str:
         """Run at the rank that the chooser starts from. If that is kets, they may be given up."""
         job = self.job
-        if (rank := first_rank(job)) is not None:
+        if (rank := job.n if job.stretches else first_rank(job)) is not None:
             return self._at(rank)
         try:
             self.job = replace(job, weight_sample=min(self.ntraj, 2 * MIN_SAMPLE))
@@ -133,7 +136,7 @@ class Run:
 
     def _at(self, rank: int | str) -> str:
         """Run at this rank or at "auto", and refine the plan until its errors are small enough."""
-        job, chosen, method = self.job, rank == "auto", self._first_method(rank)
+        chosen, method, job = rank == "auto", self._first_method(rank), self.job
         left = 0 if job.options["dt"] and method.plan.rank < job.n else _REFINEMENTS
         while True:
             ended, done = self._attempt(method, left > 0)
@@ -159,6 +162,8 @@ class Run:
     def _first_method(self, rank: int | str) -> Method:
         """Choose the first plan, and build its method."""
         job, chosen = self.job, rank == "auto"
+        if job.times is not self.asked.times:
+            job = self.job = replace(job, times=self.asked.times, shared=Shared())
         self.chooser = Chooser(job)
         if isinstance(rank, str):
             self._reminders = None
@@ -168,8 +173,13 @@ class Run:
         if not (chosen or job.weight_sample):
             self.seeds.require(count)
         job.require_room(rank, count)
+        if not job.is_deterministic(rank) and (grid := grid_for(job)) is not job.times:
+            job = self.job = replace(job, times=grid, shared=Shared())
+            self.chooser = Chooser(job)
         if job.weight_sample:
             self.chooser.try_kets()
+        if job.stretches:
+            return Chained.first_plan(job, rank, None).precise(job).build(job)
         return self.chooser.plan(rank).build(job)
 
     def _refined(self, done: Finished, any_rank: bool) -> Method | None:
@@ -181,12 +191,12 @@ class Run:
         except ValueError:  # it would need too many steps, or too much memory
             return None
 
-    def warn_if_slow(self, method: Method, count: float) -> None:
+    def warn_if_slow(self, recorder: Recorder, count: float) -> None:
         """Before a long wait for so many trajectories, say if the full rank would spare it."""
-        job, plan, reminders = self.job, method.plan, self._reminders
+        job, plan, reminders = self.job, recorder.method.plan, self._reminders
         if not reminders or job.monitored or job.is_deterministic(plan.rank):
             return
-        if (seconds := count * method.cost * len(plan.steps)) > _WAIT:
+        if (seconds := recorder.seconds_for(count)) > _WAIT:
             self._reminders, full = None, self.chooser.least_seconds(job.n, 1)
             if seconds > _MUCH_SLOWER * full:
                 reminders.of_faster_rank(plan.rank, seconds, max(full, limits.SHORT_TIME))
@@ -196,7 +206,7 @@ class Run:
         # The one before is kept, in case this one is stopped before it has anything.
         self._attempts, self.started = [attempt, *self._attempts[:1]], time.time()
         if self.goal.tolerances is None:
-            self.warn_if_slow(method, self.ntraj)
+            self.warn_if_slow(attempt.ensemble.recorder, self.ntraj)
         ended, done = attempt.ensemble.run(), attempt.finished()
         assert done
         if self.job.weight_sample and done.tally.has_large_weights and ended != "timeout":

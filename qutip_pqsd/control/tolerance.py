@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs.observables import Observable, most_levels
+from ..inputs.observables import Observable
 from ..run.tally import MIN_SAMPLE, Tally
 from .uncertainty import ONE_SIGMA, Uncertainty, widening
 
@@ -51,16 +51,22 @@ class Goal:
 
     def accuracy(self, observables: list[Observable], scale: float) -> float | None:
         """Estimate the tightest tolerance, relative to its observable, to guide the first plan."""
+        return self._least([scale * (o.spacing or 1.0) for o in observables])
+
+    def _least(self, sizes: list[float]) -> float | None:
+        """Return the tightest tolerance in units of these sizes of the observables."""
         if self.tolerances is None:
             return None
-        sizes = [scale * (o.spacing() or 1.0) for o in observables]
         wanted = (self.tolerances[:, 0] / sizes + self.tolerances[:, 1] / 4).tolist()
         return min(filter(None, wanted))
 
     def for_tables(self, observables: list[Observable], options: dict[str, Any]) -> float:
-        """Return the error in the state that the tables may cause: a tenth of the whole."""
-        asked = (self.accuracy(observables, 1.0) or math.inf) / most_levels(observables)
-        return min(asked, max(options["atol"] or 0, options["rtol"] or 0) or math.inf) / 10
+        """Return the error in the state that the tables may cause: a fifth of the whole.
+
+        It is infinite if the call sets no tolerance.
+        """
+        asked = self._least([o.half_range or 1.0 for o in observables]) or math.inf
+        return min(asked, max(options["atol"] or 0, options["rtol"] or 0) or math.inf) / 5
 
     def _allowed(self, means: list[np.ndarray], least: float = 1e-12) -> list[np.ndarray]:
         """Return atol + rtol |mean| for each observable, less the error of any window.

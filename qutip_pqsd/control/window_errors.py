@@ -47,7 +47,7 @@ def _sizes(request: Request) -> np.ndarray:
 
     A function is taken to be of order one.
     """
-    sizes = [o.half_range() if o.operator else 1.0 - o.silent for o in request.observables]
+    sizes = [o.half_range if o.operator else 1.0 - o.silent for o in request.observables]
     return request.start.scale * np.array(sizes + [1.0] * bool(request.stored or not sizes))
 
 
@@ -56,7 +56,7 @@ def _tolerances(request: Request, goal: Goal) -> np.ndarray:
 
     A mean is taken to be a quarter of its scale, as in `Goal.accuracy`.
     """
-    scales = [o.spacing() / 2 or 1.0 for o in request.observables]
+    scales = [o.spacing / 2 or 1.0 for o in request.observables]
     scales = request.start.scale * np.array(scales + [1.0] * bool(request.stored or not scales))
     found = _DEFAULT_TOLERANCE * scales
     if (given := goal.tolerances) is not None:

@@ -3,13 +3,14 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import qutip
 
 from ..errors import TrajectoryWarning, warn
-from ..generator.matrices import is_hermitian, largest, norm_bound, random_vectors, traceless
+from ..generator.matrices import largest, norm_bound, random_vectors, traceless
 from ..generator.space import Space
 from ..generator.tabulated import Tabulated
 from ..plots import label
@@ -94,24 +95,26 @@ class Observable:
         assert self.coefficients is not None
         return self.coefficients[min(index, len(self.coefficients) - 1)]
 
+    @cached_property
     def half_range(self) -> float:
         """Return a bound on how far it can be from the mean of its spectrum, or 0 if unknown."""
         if self.operator is None or self.coefficients is None:
             return 0.0
-        norms = [norm_bound(traceless(term)) for term in self.operator.terms()]
+        norms = [norm_bound(traceless(term)) for term in self.operator.handy_terms()]
         return float((np.abs(self.coefficients[:, self.operator.columns]) @ norms).max())
 
     def offsets(self, space: Space) -> np.ndarray:
         """Return the constant in it for each row of `coefficients`, or 0 if it is a function."""
         if self.operator is None or self.coefficients is None:
             return np.zeros(1)
-        constants = [_constant(term.diagonal(), space) for term in self.operator.terms()]
+        constants = [_constant(term.diagonal(), space) for term in self.operator.handy_terms()]
         found = self.coefficients[:, self.operator.columns] @ constants
         return found.real if self.real else found
 
+    @cached_property
     def spacing(self) -> float:
         """Estimate the gap between its eigenvalues: 2 for a Pauli, 1 for a photon number."""
-        if self.operator is None or not (half_range := self.half_range()):
+        if self.operator is None or not (half_range := self.half_range):
             return 0.0
         sizes = np.abs(self.operator.values).max(axis=0)
         distinct = int(np.count_nonzero(np.unique(np.round(sizes / sizes.max(), 9))))
@@ -161,7 +164,8 @@ def _constant(entries: np.ndarray, space: Space) -> complex:
         first_levels = tuple(slice(2 if d == 2 else 1) for d in space.dims)
         restricted = space.excitations is not None  # then the first state is the vacuum
         entries = entries[:1] if restricted else entries.reshape(space.dims)[first_levels]
-    return complex(np.median(entries.real), np.median(entries.imag))
+    parts = np.sort([entries.real.ravel(), entries.imag.ravel()])
+    return complex(*(parts[:, (entries.size - 1) // 2] + parts[:, entries.size // 2]) / 2)
 
 
 def most_levels(observables: list[Observable]) -> float:
@@ -169,7 +173,7 @@ def most_levels(observables: list[Observable]) -> float:
 
     An observable with many levels magnifies an error of the state by about this factor.
     """
-    return max([1, *(o.half_range() / (o.spacing() or 1) for o in observables)])
+    return max([1, *(o.half_range / (o.spacing or 1) for o in observables)])
 
 
 def _same_function(f: Any, g: Any) -> bool:
@@ -246,7 +250,7 @@ def read_observables(
                 raise TypeError(f"{name} is a superoperator. Give an operator.")
             table = Table(varying.sources, times if varying.varies else times[:1])
             op, values = Tabulated.of(table.read(varying)), table.values
-            real = is_hermitian([op.sparse(values[k]) for k in op.spanning_rows(values)]).all()
+            real = op.first_non_hermitian(values) is None
             real &= not start.probabilities.imag.any()
             observables.append(Observable(key, op, values, bool(real), given=given))
         elif callable(given):

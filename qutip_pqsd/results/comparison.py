@@ -73,7 +73,7 @@ class Comparison:
                 floor = (
                     found.capped(k, moments, confidence, unseen + found.step[k]) + found.bound[k]
                 )
-                half_range = max(size.max(), compared[k].half_range())
+                half_range = max(size.max(), compared[k].half_range)
             else:
                 floor, half_range = unseen + 2 * (data.stats["bias"] or 0.0), 1.0
             if not data.stands_for:  # a step's error within its aim is no sign of a wrong equation

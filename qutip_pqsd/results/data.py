@@ -1,10 +1,12 @@
 """The contents of a result as plain data, and the merging of two results."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..assembly import Tabulation, assemble
 from ..control.uncertainty import Uncertainty
 from ..errors import AccuracyWarning, warn
 from ..generator.generator import Generator
@@ -15,6 +17,8 @@ from ..inputs.equation import Equation
 from ..inputs.observables import Observable
 from ..inputs.states import Mixture
 from ..positivity.report import DivisibilityReport
+from ..redfield.accuracy import Accuracy
+from ..redfield.validity import Change, Validity
 from ..rounding import INPUT_ROUNDING
 from ..run.tally import Tally
 from ..seeds import Seeds
@@ -41,11 +45,17 @@ class Source(NamedTuple):
     equation: Equation
     times: np.ndarray
     values: np.ndarray
+    settings: Tabulation  # of the run's tables
+    dropped: bool = False  # whether the run was too long to keep those
 
     @classmethod
-    def of(cls, equation: Equation, tlist: np.ndarray) -> "Source":
+    def of(cls, equation: Equation, tlist: np.ndarray, settings: Tabulation) -> "Source":
         times = tlist[0] + np.ptp(tlist) * jittered(_FINGERPRINT)
-        return cls(equation, times, equation.fingerprint(times))
+        return cls(equation, times, equation.fingerprint(times), settings)
+
+    def validity(self, tlist: np.ndarray) -> tuple[Change, Change]:
+        """Return by how much the drive and the width of the lines change the rates."""
+        return (self.settings.validity or Validity()).measured(float(np.ptp(tlist)))
 
     def is_unchanged(self) -> bool:
         try:
@@ -62,7 +72,9 @@ class ResultData:
 
     times: np.ndarray
     space: Space
-    generator: Generator | None  # None after merging runs of different equations
+    generator: (
+        Generator | None
+    )  # None if runs of different equations were merged, or if it was dropped
     start: Mixture
     observables: list[Observable]
     heterodyne: bool
@@ -81,15 +93,33 @@ class ResultData:
     def __post_init__(self) -> None:
         self.shares = self.shares or [(self.tally.count, 1.0)]
 
-    def equation(self) -> Generator:
-        if self.generator is None:
-            raise ValueError(
-                "This result merges runs of different equations. Ask each of them before merging."
+    def equation(self, resolved: bool = False) -> Generator:
+        """Return the run's generator, which is made again if it was dropped.
+
+        So it is if it has to be `resolved` well enough for the signs of its rates, and was not.
+        """
+        source, generator = self.source, self.generator
+        if source and not source.equation.approximation.window:
+            settings = (
+                source.settings._replace(accuracy=Accuracy()) if resolved else source.settings
             )
-        return self.generator
+            rough = source.equation.baths and generator and not generator.constant
+            if (
+                source.dropped or (rough and settings != source.settings)
+            ) and source.is_unchanged():
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")  # the run has given them
+                    return assemble(source.equation, self.times, settings._replace(validity=None))
+        if generator is None:
+            raise ValueError(
+                "This result holds no equation. If it merges runs of different equations, ask each "
+                "of them before merging. A very long run keeps no tables, and needs its functions "
+                "as they were: ask before they change, or on a shorter tlist."
+            )
+        return generator
 
 
-def _differ(a: Snapshot, b: Snapshot, n: int) -> bool:
+def _differ(a: Snapshot, b: Snapshot, n: int, precision: float) -> bool:
     """Return whether two equations differ, by what each does to one random state.
 
     Their channels cannot be compared, since those are not unique.
@@ -109,7 +139,7 @@ def _differ(a: Snapshot, b: Snapshot, n: int) -> bool:
         return sides(-1j * (snapshot.H @ psi)), jumps - sides(losses)
 
     (turn, decay), (other_turn, other_decay) = parts(a), parts(b)
-    allowed = INPUT_ROUNDING * np.abs(turn).max() + _SAME_DECAY * np.abs(decay).max()
+    allowed = INPUT_ROUNDING * np.abs(turn).max() + (_SAME_DECAY + precision) * np.abs(decay).max()
     return bool(np.abs(turn - other_turn + decay - other_decay).max() > allowed)
 
 
@@ -123,7 +153,7 @@ def _same_equation(a: Generator | None, b: Generator | None, times: np.ndarray) 
     for t in spots:
         local = a.windowed and b.windowed  # then neither need be written out
         x, y = (each.for_products(t) if local else each.lab_snapshot(t) for each in (a, b))
-        if _differ(x, y, a.n):
+        if _differ(x, y, a.n, (a.precision + b.precision) * (a.error_rate + b.error_rate > 0)):
             return False
     return True
 
@@ -167,7 +197,9 @@ def merge(a: ResultData, b: ResultData, p: float | None) -> ResultData:
     ):
         probabilities = np.r_[weight * a.start.probabilities, (1 - weight) * b.start.probabilities]
         start = Mixture(probabilities, np.vstack([a.start.kets, b.start.kets]))
-    same = _same_equation(a.generator, b.generator, a.times)
+    source, same = a.source, _same_equation(a.generator, b.generator, a.times)
+    if source and source.dropped and not (b.source and b.source.equation is source.equation):
+        source = source._replace(dropped=False)
     options = {
         **a.options,
         "keep_runs_results": bool(tally.runs),
@@ -184,6 +216,10 @@ def merge(a: ResultData, b: ResultData, p: float | None) -> ResultData:
         **{key: a.stats[key] + b.stats[key] for key in ("preparation time", "run time")},
         **{key: max(a.stats[key], b.stats[key]) for key in ("dt", "rank", "window error")},
         "window": min(filter(None, (a.stats["window"], b.stats["window"])), default=None),
+        **{
+            key: max((x.stats[key] for x in (a, b) if x.stats.get(key) is not None), default=None)
+            for key in ("drive error", "markov error")
+        },
         "bias": None if None in biases else max(biases),
         "end_condition": "Merged results",
     }
@@ -200,5 +236,6 @@ def merge(a: ResultData, b: ResultData, p: float | None) -> ResultData:
         shares=shares,
         report=(a.report or b.report) if same else None,
         solution=None,
+        source=source,
         stands_for=a.stands_for and b.stands_for and a.stands_for + b.stands_for,
     )

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from ..control.loop import Run
+from ..control.thinning import Interpolation
 from ..errors import IncompleteWarning, warn
 from ..generator.generator import Generator
-from ..inputs.equation import Equation
 from ..inputs.states import Mixture
 from .data import ResultData, Source, merge
 
 
 def collect(
-    run: Run, end_condition: str, equation: Equation, generator: Generator, began: float
+    run: Run, end_condition: str, source: Source, generator: Generator, began: float
 ) -> ResultData | None:
     """Return what the run has finished, or None if that is nothing.
 
@@ -23,8 +23,16 @@ def collect(
     if (done := run.finished()) is None:
         return None
     reported = len(run.asked.observables)
-    job, plan, found = run.job, done.method.plan, done.assessment.uncertainty
-    tally, seeds = done.tally.first(reported), done.seeds
+    job, plan, found, times = (
+        done.job,
+        done.method.plan,
+        done.assessment.uncertainty,
+        run.asked.times,
+    )
+    tally, seeds = done.tally, done.seeds
+    if job.times is not times:
+        tally, found = Interpolation(job, times)(tally, found)
+    tally = tally.first(reported)
     if run.abandoned:
         tally = tally.after(run.abandoned)
     if (copies := run.copies(plan.rank)) > 1:
@@ -32,6 +40,8 @@ def collect(
     biases = found.bias[: reported or None]  # without e_ops, those of the test operators
     tolerances = () if plan.method.deterministic else ("atol", "rtol")
     idle = [key for key in tolerances if job.options[key] is not None]
+    markovian = source.equation.baths and not source.equation.approximation.bath_memory
+    drive, width = (x.share if markovian else None for x in source.validity(times))
     stats = {
         "solver": "Positive quantum state diffusion",
         "method": plan.method.name,
@@ -41,17 +51,19 @@ def collect(
         "bias": max(float(np.nan_to_num(np.abs(bias).max(), nan=np.inf)) for bias in biases),
         "window": job.window.width,
         "window error": max(float(x.max()) for x in done.assessment.windows[: reported or None]),
+        "drive error": drive,
+        "markov error": width,
         "num_collapse": generator.num_channels,
-        "init time": equation.reading_time,
+        "init time": source.equation.reading_time,
         "preparation time": run.started - began,
         "run time": time.time() - run.started,
         "end_condition": end_condition,
         "unused options": sorted([*job.unused_options, *idle]),
     }
     return ResultData(
-        job.times,
+        times,
         job.space,
-        generator,
+        None if job.stretches else generator,
         job.start,
         job.observables[:reported],
         job.heterodyne,
@@ -62,7 +74,7 @@ def collect(
         found.first(reported),
         monitored=job.monitored,
         stands_for=run.ntraj * job.is_deterministic(plan.rank),
-        source=Source.of(equation, job.times),
+        source=source._replace(dropped=bool(job.stretches)),
     )
 
 

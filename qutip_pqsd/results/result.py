@@ -248,7 +248,7 @@ class PSDEResult(qutip.MultiTrajResult):
         """The `DivisibilityReport` on the run's equation, or None under ``verify="never"``."""
         data = self._data
         if data.report is None and self.options["verify"] != "never":
-            data.report = examine(data.equation(), data.space, data.times)
+            data.report = examine(data.equation(resolved=True), data.space, data.times)
         return data.report
 
     def _recorded(self, name: str) -> np.ndarray | None:

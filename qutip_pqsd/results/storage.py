@@ -8,6 +8,7 @@ file of the new format to tests/results/saved.
 
 import dataclasses
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -200,6 +201,9 @@ def _plain(option: Any) -> Any:
 
 
 def save(data: ResultData) -> dict[str, Any]:
+    if data.source and data.source.dropped:
+        with suppress(ValueError):  # its tables would not fit, and then it is saved without them
+            data = dataclasses.replace(data, generator=data.equation())
     return {
         "format": FORMAT,
         "data": _encode(dataclasses.replace(data, options=_plain(data.options))),

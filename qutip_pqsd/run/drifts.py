@@ -165,10 +165,10 @@ def slow_observables(job: Job) -> list[Slow]:
     if not job.span or sum(len(op.columns) - 1 for op in generator.operators) > _MOST_TERMS:
         return []
     for k, observable in enumerate(job.observables):
-        op, most = observable.operator, observable.spacing() / 2
+        op, most = observable.operator, observable.spacing / 2
         if not (op and op.constant and most):
             continue
-        if _may_be_slow(job, traceless(op.terms()[0]), most / observable.half_range()):
+        if _may_be_slow(job, traceless(op.terms()[0]), most / observable.half_range):
             slow = _slow(job, k, op.terms()[0])
             sizes = _weights(generator, list(slow.terms), ends, slow.decay)[1]
             if sizes[0] @ slow.ranges < most:

@@ -56,7 +56,7 @@ class Readout:
         self.count = len(terms)
         self.packed = self.block.packed(terms, job.n) if self.direct else None
         self.terms = [] if self.direct else [stored(term.terms()[0]) for term in terms]
-        self.seconds = costs.QUBIT_STEP + costs.SPARSE_ENTRY / 2 * sum(term.size for term in terms)
+        self.seconds = costs.VALUE + costs.SPARSE_ENTRY / 2 * sum(term.size for term in terms)
         self.seconds += 5 * costs.CALL * len(self.callbacks)
 
     def states(self, blocks: list[Block], factorised: bool) -> tuple[States, np.ndarray]:

@@ -1,6 +1,7 @@
 """The run of a block of trajectories through the output times, and its sums."""
 
 import copy
+import math
 from bisect import bisect_left, bisect_right
 from dataclasses import replace
 from functools import partial, reduce
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import limits
+from .. import costs, limits
 from ..generator.polynomials import jittered
 from ..integrators.block import Block, States
 from ..integrators.method import Method
@@ -96,6 +97,12 @@ class Recorder:
             self.block_size = max(self.block_size, method.smallest_block)
         if any(o.silent for o in job.observables):  # it is told of one trajectory after another
             self.block_size = 1
+
+    def seconds_for(self, count: float) -> float:
+        """Estimate the time for so many trajectories, with their companions and the calls."""
+        calls = 0 if self.method.leaves_trail else costs.READING * len(self.times)
+        own = count * self.seconds + math.ceil(count / self.block_size) * calls
+        return own + (self.companion.seconds_for(count / _PER_COMPANION) if self.companion else 0)
 
     def private(self) -> "Recorder":
         """Return a copy for one thread, with its own working memory.
