@@ -75,7 +75,7 @@ def _has_complex_coupling(found: Markovian) -> bool:
         m is not None and np.iscomplexobj(m) and m.imag.any() for m in matrices
     ):
         return False
-    times = found.tlist[:1] if found.constant else nodes(found.breaks)[5::12]
+    times = found.tlist[:1] if found.constant else nodes(found.stretch.breaks)[5::12]
     times = times[:: 1 + len(times) * found.n**2 // CHUNK]
     energies, _, pairs = found.instant(times)
     is_complex = np.zeros(len(times), bool)

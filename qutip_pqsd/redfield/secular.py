@@ -126,12 +126,8 @@ class Secular(Markovian):
         require_room(self.n, 16.0 * self.n**4)
         stretch, (sizes, heights) = self.stretch, self._typical()
         if self.H.varies and self.span:
-            found = changes(
-                self._signature,
-                stretch.breaks,
-                max(int(_SAMPLE_TIMES * self.span / stretch.accuracy.duration), 64),
-                16 * self.n**4,
-            )
+            looks = int(_SAMPLE_TIMES * self.span / max(stretch.accuracy.duration, self.span))
+            found = changes(self._signature, stretch.breaks, max(looks, 64), 16 * self.n**4)
             stretch = stretch._replace(breaks=np.union1d(stretch.breaks, found))
         # A rate that acts on one level is in the decay of 2 n elements of rho.
         weights, floors = np.array([2 / self.n**0.5]), SPECTRUM_FLOOR * sizes[None] ** 2 @ heights
