@@ -89,7 +89,7 @@ class Change(NamedTuple):
 
     @property
     def share(self) -> float:
-        return self.change / self.decay if self.decay else self.change
+        return float(self.change / self.decay if self.decay else self.change)
 
     @property
     def matters(self) -> bool:

@@ -12,7 +12,8 @@ from qutip_pqsd import PSDESolver, SpeedWarning, models, psdesolve
 FMO, QUIET = models.fmo(), {"progress_bar": ""}
 CALL = FMO.H, FMO.psi0, FMO.tlist, FMO.a_ops
 
-pytestmark = pytest.mark.filterwarnings("error")
+# The baths of fmo are too slow for a Markovian equation.
+pytestmark = pytest.mark.filterwarnings("error", "ignore::qutip_pqsd.ValidityWarning")
 
 
 def test_the_call_of_brmesolve_gives_its_mean():
@@ -42,6 +43,20 @@ def test_a_signal_that_stands_out_keeps_the_cheaper_rank():
     m = models.hot_chain(9)
     result = psdesolve(m.H, m.psi0, m.tlist, m.a_ops, -1, e_ops=m.e_ops, options=QUIET)
     assert 1 < result.stats["rank"] < 512
+
+
+def test_the_mean_of_a_small_system_is_found_without_noise():
+    a, s = qutip.destroy(10) & qutip.qeye(2), qutip.qeye(10) & qutip.destroy(2)
+    H = 2 * np.pi * (a.dag() * a + s.dag() * s + 0.05 * (a + a.dag()) * (s + s.dag()))
+    call, e_ops = (qutip.basis([10, 2], [1, 0]), np.linspace(0, 20, 50)), [a.dag() * a]
+    a_ops, driven = (
+        [(a + a.dag(), lambda w: 0.05 * (w > 0))],
+        [H, [s + s.dag(), lambda t: np.cos(6 * t)]],
+    )
+    for own, solver in ((H, *call, a_ops), qutip.brmesolve), ((driven, *call, [a]), qutip.mesolve):
+        result = psdesolve(*own, e_ops=e_ops, options=QUIET | {"rank": "auto"})
+        exact = solver(*own, e_ops=e_ops, options=TIGHT).expect
+        np.testing.assert_allclose(result.expect, exact, atol=1e-5)
 
 
 def test_kets_stay_where_there_is_no_bath():
@@ -77,7 +92,7 @@ def test_it_is_said_once_and_only_of_a_long_wait(clock):
     solver.run(*call, 8, e_ops=FMO.e_ops)
     clock.tick = 1e-5
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+        warnings.simplefilter("always", SpeedWarning)
         for _ in range(2):
             solver.run(*call, 10**4, e_ops=FMO.e_ops, timeout=0)
     assert ["'auto'" in str(w.message) for w in caught] == [True]

@@ -98,7 +98,7 @@ def _mesolve(model):
 @weighted
 @pytest.mark.parametrize(
     ("model", "tolerance"),
-    [(models.cavity(), 1e-4), (models.chain(8), 0.03), (models.hot_chain(8), 0.01)],
+    [(models.cavity(), 1e-4), (models.chain(9), 0.03), (models.hot_chain(9), 0.01)],
 )
 def test_the_automatic_rank_reaches_target_tol(model, tolerance):
     if redfield := isinstance(model, models.RedfieldModel):
@@ -297,8 +297,8 @@ def test_the_automatic_rank_of_a_tiny_system_is_the_exact_one():
 @weighted
 @pytest.mark.parametrize(("rate", "kets"), [(-1e-4, True), (-1.0, False)])
 def test_the_automatic_rank_takes_kets_only_while_their_weights_are_light(rate, kets):
-    model = models.chain(7)
-    paulis = [qutip.expand_operator(op, [2] * 7, 0).to("csr") for op in (sx, qutip.sigmay(), sz)]
+    model = models.chain(9)
+    paulis = [qutip.expand_operator(op, [2] * 9, 0).to("csr") for op in (sx, qutip.sigmay(), sz)]
     call = model.H, model.psi0, np.linspace(0, 4, 3), list(zip(paulis, [1.0, 1.0, rate / 2]))
     result = solve(*call, e_ops=model.e_ops, ntraj=20, options={"rank": "auto"})
     assert (result.stats["rank"] == 1) == kets
