@@ -18,8 +18,10 @@ from scipy.integrate import solve_ivp
 from .conversion import lindblad_form
 
 __all__ = [
+    "AnnealModel",
     "RedfieldModel",
     "WireModel",
+    "anneal",
     "cold_chain",
     "fmo",
     "hot_chain",
@@ -336,3 +338,81 @@ def wire(
     psi0 = qutip.basis([2] * spins, [0] * spins)
     e_ops = [_placed(z, k, spins) for k in (0, 2, spins - 1)]
     return WireModel(H, psi0, np.linspace(0, end, 21), a_ops, e_ops, xx, yy, field)
+
+
+@dataclass
+class AnnealModel:
+    """A run with baths and ``sec_cutoff=-1``, whose H goes in a straight line between two others.
+
+    Its attributes are ``H``, ``psi0``, ``tlist``, ``a_ops`` and ``e_ops``, and ``initial`` and
+    ``final`` for the two ends of H.
+    """
+
+    initial: qutip.Qobj
+    final: qutip.Qobj
+    psi0: qutip.Qobj
+    tlist: np.ndarray
+    a_ops: list[tuple[qutip.Qobj, qutip.BosonicEnvironment]]
+    e_ops: list[qutip.Qobj]
+
+    @property
+    def H(self) -> list[Any]:
+        """The Hamiltonian, in QuTiP's list form."""
+        duration = float(self.tlist[-1])
+        return [self.initial, [self.final - self.initial, lambda t: t / duration]]
+
+    def exact(self, steps: int = 100) -> np.ndarray:
+        """Return the expectation values, of shape (e_ops, times), from plain NumPy.
+
+        Between two output times it takes so many `steps`, each in the eigenbasis that H has at its
+        middle: half of the turn under H, a midpoint step of the baths, and the other half. The
+        error falls as the square of the step. With 5 steps it is the peer of the benchmark. H must
+        be real, and the couplings diagonal and all to one bath.
+        """
+
+        def product(real: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+            return (real @ np.ascontiguousarray(matrix).view(float)).view(complex)
+
+        def decay(pairs: list[tuple[np.ndarray, np.ndarray]], rho: np.ndarray) -> np.ndarray:
+            total = np.zeros_like(rho)
+            for X, Y in pairs:
+                left = product(Y, rho)
+                total += product(X, left.conj().T - left)
+            return total + total.conj().T
+
+        first, last = self.initial.full().real, self.final.full().real
+        sites, bath = [op.diag().real for op, _ in self.a_ops], self.a_ops[0][1]
+        states = [rho := self.psi0.proj().full()]
+        for start, end in zip(self.tlist, self.tlist[1:]):
+            h = (end - start) / steps
+            for t in start + h * (np.arange(steps) + 0.5):
+                levels, V = np.linalg.eigh(first + t / self.tlist[-1] * (last - first))
+                released = np.round(levels - levels[:, None], 10)
+                weights = 0.5 * bath.power_spectrum(released.ravel()).reshape(released.shape)
+                pairs = [(X := V.T @ (z[:, None] * V), weights * X) for z in sites]
+                turn = np.exp(0.5j * h * released)
+                rho = turn * product(V.T, product(V.T, rho).conj().T)
+                rho = turn * (rho + h * decay(pairs, rho + 0.5 * h * decay(pairs, rho)))
+                rho = product(V, product(V, rho).conj().T)
+            states.append(rho)
+        return np.array([[np.vdot(op.full(), x).real for x in states] for op in self.e_ops])
+
+
+def anneal(qubits: int = 8, end: float = 50.0, seed: int = 2) -> AnnealModel:
+    """Return a quantum anneal of a random Ising chain, in which each qubit has an Ohmic bath.
+
+    H goes from a transverse field to the chain in the time `end`, and the state starts as the
+    ground state of that field. The `seed` draws the bonds and the fields, which all favour spins
+    that point up. The observables are the probability of that solution, and the first spin along z.
+    """
+    rng, x, z = np.random.default_rng(seed), qutip.sigmax(), qutip.sigmaz()
+    bonds, fields = rng.uniform(0.5, 1, qubits - 1), rng.uniform(0, 0.3, qubits)
+    spins = [_placed(z, k, qubits) for k in range(qubits)]
+    chain = sum(h * spin for h, spin in zip(fields, spins))
+    chain += sum(_placed(J * (z & z), k, qubits) for k, J in enumerate(bonds))
+    field = sum(_placed(x, k, qubits) for k in range(qubits))
+    bath = qutip.OhmicEnvironment(T=0.5, alpha=0.005, wc=8.0, s=1.0)
+    psi0 = qutip.Qobj(np.full(2**qubits, 2 ** (-qubits / 2)), dims=[[2] * qubits, [1] * qubits])
+    e_ops = [qutip.basis([2] * qubits, [0] * qubits, dtype="csr").proj(), spins[0]]
+    a_ops = [(spin, bath) for spin in spins]
+    return AnnealModel(-field, -chain, psi0, np.linspace(0, end, 11), a_ops, e_ops)

@@ -42,3 +42,10 @@ def test_the_wire_of_free_fermions_is_the_wire_of_spins():
 def test_qubit_has_its_closed_form():
     model = models.qubit()
     np.testing.assert_allclose(model.exact()[0], np.sin(1), atol=1e-7)  # x does not decay
+
+
+def test_the_anneal_in_numpy_is_that_of_brmesolve():
+    model = models.anneal(3, 8.0)
+    found = qutip.brmesolve(model.H, model.psi0, model.tlist, model.a_ops, -1, e_ops=model.e_ops)
+    np.testing.assert_allclose(model.exact(), found.expect, atol=3e-5)
+    assert model.final.groundstate()[1].proj() == model.e_ops[0]
