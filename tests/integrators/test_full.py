@@ -3,7 +3,18 @@
 import numpy as np
 import pytest
 import qutip
-from support import run_redfield, sm, solve, sx, sz, up, weighted
+from support import (
+    master,
+    random_hermitian,
+    random_operator,
+    run_redfield,
+    sm,
+    solve,
+    sx,
+    sz,
+    up,
+    weighted,
+)
 
 from qutip_pqsd import PSDESolver, ToleranceWarning, models
 
@@ -135,3 +146,21 @@ def test_a_faint_fast_ripple_of_a_rate_is_within_the_bars(method, w, height, lif
     result, z = solve(0 * sz, up, [0, end], channels, **call), 1j * w - 1 / lifetime
     exact = np.exp(-0.05 * end - height * (np.expm1(end * z) / z).real)
     assert abs(result.expect[0][-1] - exact) < result.error_bars()[0][-1] + 1e-12
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-7])
+@pytest.mark.parametrize("method", ["sparse", "blas"])
+@pytest.mark.parametrize("n", [3, 11])
+def test_every_kind_of_operator_at_once(n, method, tolerance):
+    """Dense, sparse and diagonal ones, constant and moving, with real and complex coefficients."""
+    rng, a = np.random.default_rng(n), qutip.destroy(n)
+    A, B = random_operator(n, rng), random_hermitian(n, rng)
+    H = [3 * a.dag() * a + B, [a, lambda t: np.exp(3j * t)], [a.dag(), lambda t: np.exp(-3j * t)]]
+    moving = qutip.QobjEvo([A, [a.dag() / n, lambda t: 1j * np.exp(2j * t)]])
+    channels = [(moving, 0.2), (B, lambda t: 0.1 * np.cos(t)), (qutip.num(n) / n, 0.3)]
+    channels += [(qutip.projection(n, k, k + 1) * 1j**k, 0.1 * k) for k in range(n - 1)]
+    call = H, qutip.coherent(n, 0.5j), np.linspace(0, 4, 9), channels
+    options = {"rank": n, "method": method}
+    result = solve(*call, e_ops=[A, B], target_tol=tolerance, options=options)
+    bars = np.array(result.error_bars())
+    assert (miss(result, master(*call, [A, B])) <= bars + 2e-8).all() and bars.max() <= tolerance
