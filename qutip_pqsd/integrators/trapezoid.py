@@ -37,6 +37,7 @@ _TURN = math.pi / 2
 _DECAY = 0.5  # the most that the coarse step times the rates may be: the rule is stable up to 1
 _LOOKS = 3  # times at which the frequencies are measured
 _SERIES_SHARE = 0.02  # of the tolerance, for the series of U
+_ROUNDING_SHARE = 0.15  # of the tolerance, for single precision. A long run needs double.
 _CAUTION = 2  # on its time, since the first guess does not see how fast H itself changes
 
 
@@ -105,7 +106,18 @@ class Trapezoid(FullRank):
         # Each solution turns both sides of rho, with a product for each radian and seven more.
         products = generator.radians(job.span) + 14 * steps
         seconds = steps * slope_seconds(generator, False) + products * product_seconds(generator.H)
-        return float(seconds) / (1 + suits_single(generator, job.accuracy or 0.0))
+        return float(seconds) / (1 + cls._is_single(job, density, job.accuracy or 0.0))
+
+    @classmethod
+    def _rounding(cls, job: Job, density: float) -> float:
+        """Return what single precision may add to the state: a rounding for each radian or step."""
+        turns = job.generator.radians(job.span) + 2 * cls._counts(job, density)[1].sum()
+        return single_error(job.generator, job.span) + float(np.finfo(np.float32).eps * turns)
+
+    @classmethod
+    def _is_single(cls, job: Job, density: float, tolerance: float) -> bool:
+        allowed = _ROUNDING_SHARE * float(cls.tolerances(job)[0]) / 3
+        return suits_single(job.generator, tolerance) and cls._rounding(job, density) < allowed
 
     @classmethod
     def first_plan(cls, job: Job, rank: int, rates: None) -> Plan:
@@ -114,7 +126,8 @@ class Trapezoid(FullRank):
     @classmethod
     def precision(cls, job: Job, plan: Plan) -> Precision:
         tolerance = float(cls.tolerances(job)[0]) / plan.tightening
-        return Precision(suits_single(job.generator, tolerance), _SERIES_SHARE * tolerance / 3)
+        single = cls._is_single(job, cls._density(job) * math.sqrt(plan.tightening), tolerance)
+        return Precision(single, _SERIES_SHARE * tolerance / 3)
 
     def __init__(self, job: Job, plan: Plan) -> None:
         super().__init__(job, plan)
@@ -139,12 +152,8 @@ class Trapezoid(FullRank):
             outputs = np.searchsorted(edges, np.unique(job.times))
             self.stops.append(np.r_[0, np.cumsum(counts)][outputs].tolist())
         self.form = OperatorForm(generator, np.zeros(job.n), precision.single)
-        self.error, self._each = precision.series, self.expected / (3 * coarse.sum())
-        if precision.single:
-            turns = generator.radians(job.span) + len(self.grids[0].pieces)
-            self.error += (
-                single_error(generator, job.span) + float(np.finfo(np.float32).eps) * turns
-            )
+        self._each = self.expected / (3 * coarse.sum())
+        self.error = precision.series + (self._rounding(job, density) if precision.single else 0)
         self.rounding = self.error
 
     def refined(self, steps: float, exponentials: float) -> Plan | None:

@@ -45,3 +45,10 @@ def test_the_error_falls_as_the_square_of_the_step(plans):
     exact, call = m.exact(200), {"target_tol": 0.02, "rank": "auto"}
     coarse, fine = (abs(run_redfield(m, **call, dt=dt).expect - exact).max() for dt in (0.2, 0.1))
     assert len(plans) == 2 and 3 < coarse / fine < 6
+
+
+@pytest.mark.parametrize(("end", "single"), [(20, True), (1500, False)])
+def test_a_long_run_is_in_double_precision(end, single, plans):
+    result = run_redfield(models.anneal(5, end), target_tol=0.005, rank="auto")
+    assert plans[0].precision.single == single and np.max(result.error_bars()) < 0.005
+    assert len(plans) <= 2
