@@ -89,6 +89,20 @@ def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[floa
     return sorted(times)[(len(times) - 1) // 2], value
 
 
+def in_turn(*calls: Callable[[], Any]) -> list[tuple[float, Any]]:
+    """Do as `timed` for several calls, after one of each to warm up.
+
+    They take turns, up to fifteen times, so that a change in the machine's speed meets all alike.
+    """
+    values, times = [call() for call in calls], [[] for _ in calls]
+    while len(times[0]) < 3 or (sum(map(sum, times)) < 3 and len(times[0]) < 15):
+        for call, own in zip(calls, times):
+            began = time.perf_counter()
+            call()
+            own.append(time.perf_counter() - began)
+    return [(sorted(own)[len(own) // 2], value) for own, value in zip(times, values)]
+
+
 def _peak_bytes() -> int:
     status = Path("/proc/self/status")
     if status.exists():  # on Linux, getrusage would count the parent's peak as well

@@ -1,10 +1,11 @@
 """Default calls on Redfield equations beside brmesolve, the cost of memory, and of stepping."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import qutip
-from measuring import QUIET, in_new_process, ours, timed, use_one_core, verdict, warm_up
+from measuring import QUIET, in_new_process, in_turn, ours, timed, use_one_core, verdict, warm_up
 
 from qutip_pqsd import PSDESolver, models, psdesolve
 
@@ -38,12 +39,17 @@ def problems():
     )
 
 
-def secular_problems():
+def means():
     """For each, the call of brmesolve, with its e_ops."""
+    for name, call, _ in problems():
+        yield name, call, [call[1].proj()]
     m = models.fmo()
-    yield "secular fmo, name changed", (m.H, m.psi0, m.tlist, m.a_ops), m.e_ops
-    *_, (_, call, _) = problems()
-    yield "secular Rabi, name changed", call, [call[1].proj()]
+    yield "secular fmo", (m.H, m.psi0, m.tlist, m.a_ops), m.e_ops
+    a, s = qutip.destroy(10) & qutip.qeye(2), qutip.qeye(10) & qutip.destroy(2)
+    H = 2 * np.pi * (a.dag() * a + s.dag() * s + 0.05 * (a + a.dag()) * (s + s.dag()))
+    a_ops = [(a + a.dag(), lambda w: 0.05 * (w > 0))]
+    call = H, qutip.basis([10, 2], [1, 0]), np.linspace(0, 100, 1000), a_ops
+    yield "Jaynes-Cummings", call, [a.dag() * a, s.dag() * s]
 
 
 def chain_with_memory(memory, rank):
@@ -64,7 +70,7 @@ def stepping(solver_class):
 def report(name, own, peer, other, target):
     ratio = own / other
     print(
-        f"{name:28}{own:8.3g} s  {peer:14}{other:8.3g} s {ratio:6.1f}x, "
+        f"{name:28}{own:8.3g} s  {peer:14}{other:8.3g} s {ratio:6.2f}x, "
         f"target {target}x: {verdict(ratio < target)}"
     )
 
@@ -76,23 +82,18 @@ if __name__ == "__main__":
     print("\nRedfield equations, and stepping. The ratio is our time over the other.")
     for kelvin in 77, 300:
         model = models.fmo(kelvin)
-        report(
-            f"fmo({kelvin})",
-            timed(ours, model, 500)[0],
-            "operator form",
-            timed(model.exact, 1e-4)[0],
-            20,
+        both = in_turn(partial(ours, model, 500, rank="auto"), partial(model.exact, 1e-4))
+        report(f"fmo({kelvin}), auto", both[0][0], "operator form", both[1][0], 2)
+    for name, call, e_ops in means():
+        (own, _), (other, _) = in_turn(
+            partial(psdesolve, *call, e_ops=e_ops, options=QUIET | {"rank": "auto"}),
+            partial(qutip.brmesolve, *call, e_ops=e_ops),
         )
+        report(f"{name}, auto", own, "brmesolve", other, 2)
     for name, call, ntraj in problems():
         e_ops = [call[1].proj()]
         own = timed(psdesolve, *call, e_ops=e_ops, ntraj=ntraj, options=QUIET)[0]
-        report(name, own, "brmesolve", timed(qutip.brmesolve, *call, e_ops=e_ops)[0], 20)
-    for name, call, e_ops in secular_problems():
-        own, other = (
-            timed(solver, *call, e_ops=e_ops, options=QUIET)[0]
-            for solver in (psdesolve, qutip.brmesolve)
-        )
-        report(name, own, "brmesolve", other, 10)
+        report(f"{name}, kets", own, "brmesolve", timed(qutip.brmesolve, *call, e_ops=e_ops)[0], 20)
     for rank in None, "auto":
         (own, peak), (plain, _) = (
             in_new_process(chain_with_memory, m, rank) for m in (True, False)
