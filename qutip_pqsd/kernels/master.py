@@ -141,11 +141,7 @@ def add_adjoint(matrix: np.ndarray) -> None:
 def _add_elements(form: Form, op: int, factor: float, rho: np.ndarray, half: np.ndarray) -> None:
     first, size = form.layout[op, VALUES], form.layout[op, SIZE]
     values, places = form.values[first : first + size], form.indices[form.layout[op, INDICES] :]
-    source, target, scale = (
-        flat(rho),
-        flat(half),
-        values.dtype.type(factor),
-    )
+    source, target, scale = flat(rho), flat(half), values.dtype.type(factor)
     for k in range(0, size, 2):
         value = complex(scale * values[k], scale * values[k + 1])
         target[places[k]] += value * source[places[k + 1]]

@@ -8,7 +8,7 @@ import numpy as np
 from .compiling import kernel, routine
 from .master import HEIGHT, INDPTR, SIZE, VALUES, Form, mirror, multiply, refresh, slope
 from .series import coefficients_at
-from .views import flat, shaped
+from .views import flat, real_rows, shaped
 
 _LONGEST = 30.0  # radians in one Chebyshev series
 # The order from which J_k(z) is below 1e-15 is less than 1.5 z + 25.
@@ -62,27 +62,26 @@ def _bessel(z: float, tolerance: float, out: np.ndarray) -> int:
 
 @routine
 def _evolve(form: Form, scale: float, bessel: np.ndarray, x: np.ndarray) -> None:
-    """Replace x by the sum of bessel[k] (-i)^k T_k(scale H) x, by Clenshaw's recurrence."""
-    (n, width), source = x.shape, flat(x)
+    """Replace x by the sum of bessel[k] (-i)^k T_k(scale H) x.
+
+    Clenshaw's recurrence for it is b_k = bessel[k] x - 2i scale H b_(k+1) + b_(k+2).
+    """
+    (n, width), last = x.shape, len(bessel) - 1
     newer, older = shaped(form.work[0], n, width), shaped(form.work[1], n, width)
-    phase = complex(1.0)
-    for _ in range(len(bessel) - 1):
-        phase *= -1j
-    for k in range(len(bessel) - 1, -1, -1):
-        factor, phase = x.dtype.type(phase * bessel[k]), phase * 1j
-        before, target = flat(older), flat(older if k else x)
-        if k >= len(bessel) - 2:
-            for j in range(len(target)):
-                target[j] = factor * (source[j] if k else target[j])
-        elif k:
-            for j in range(len(target)):
-                target[j] = factor * source[j] - target[j]
+    source = real_rows(x, 1, 2 * x.size)[0]
+    for k in range(last, -1, -1):
+        factor, sums = source.dtype.type(bessel[k]), real_rows(older, 1, 2 * x.size)[0]
+        if k >= last - 1:
+            for j in range(len(sums)):
+                sums[j] = factor * source[j]
         else:
-            for j in range(len(target)):
-                target[j] = factor * target[j] - before[j]
-        if k < len(bessel) - 1:
-            multiply(form, 0, newer, older if k else x, complex(scale * (2 if k else 1)), True)
+            for j in range(len(sums)):
+                sums[j] += factor * source[j]
+        if k < last:
+            multiply(form, 0, newer, older, complex(0.0, -scale * (2 if k else 1)), True)
         newer, older = older, newer
+    for j in range(len(source)):
+        source[j] = sums[j]
 
 
 @routine
