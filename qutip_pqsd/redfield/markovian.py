@@ -29,7 +29,7 @@ _FEW_OUTPUTS = 64  # that are probed however large H is
 # Of a spectrum's height, below which Y is not followed in proportion to itself.
 SPECTRUM_FLOOR = 1e-2
 MARGIN = 10  # on the error of a table, before a rate counts as negative
-_SURVEYED = 48  # levels in all, at the times of a survey. A large H averages over its own levels.
+_SURVEYED = 32  # levels in all, at the times of a survey. A large H averages over its own levels.
 
 
 class Markovian(Filter):
@@ -97,7 +97,7 @@ class Markovian(Filter):
                 self.levels.energies,
                 [as_array(X.terms()[0])[None] for X in self.Xs],
             )
-        count = int(np.clip(_SURVEYED // self.n, 2, 8))
+        count = int(np.clip(max(_SURVEYED // self.n, len(self.stretch.breaks) // 2), 2, 8))
         times = looks(self.stretch.breaks, count)[0] if self.span else self.tlist[:1]
         energies, _, Xs = self._diagonalised(times)
         return times, energies, Xs

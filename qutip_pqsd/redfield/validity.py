@@ -133,9 +133,14 @@ def looks(breaks: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 @lru_cache(8)
 def _kets(n: int) -> np.ndarray:
-    """Return a pack of random kets of length one."""
-    kets = np.random.default_rng(0).standard_normal((n, 2, WIDTH))
-    return kets / np.linalg.norm(kets, axis=(0, 1))
+    """Return a pack of random kets. Between them, a matrix has about its Frobenius norm / sqrt(n).
+
+    They are orthogonal, or for few levels they resolve the identity, and then that is exact.
+    """
+    drawn = np.random.default_rng(0).standard_normal((n, WIDTH, 2)) @ [1, 1j]
+    left, _, right = np.linalg.svd(drawn, full_matrices=False)
+    kets = left @ right * (n**0.25 / math.sqrt(min(n, WIDTH)))
+    return np.stack([kets.real, kets.imag], axis=1)
 
 
 def _lag_weights(lines: Lines, h: float, lags: int) -> np.ndarray:
@@ -180,13 +185,13 @@ def by_history(
         curves.peaks[X.columns] @ np.linalg.norm(X.values, axis=1) / H.n**0.5 for X, _ in couplings
     ]
     weights = np.stack([known[lines.spectrum] for _, lines in couplings], axis=1) * (phases * sizes)
-    path, out = allocate(lags + 1, H.n, 2), allocate(count, 2, H.n, 2)
-    path[0], stack = _kets(H.n), pack_operators([H, *(X for X, _ in couplings)], H.n)
-    rows, work = rows.reshape(count, -1, rows.shape[1]), allocate(3, H.n, 2)
+    work, out = allocate(4, H.n, 2), allocate(count, 2, WIDTH, 2)
+    work[0], stack = _kets(H.n), pack_operators([H, *(X for X, _ in couplings)], H.n)
+    rows = rows.reshape(count, -1, rows.shape[1])
     for some in limits.chunks(count, lags * H.size):
-        filter_twice(stack, rows[some], weights, float(h), parts[some], path, work, out[some])
+        filter_twice(stack, rows[some], weights, float(h), parts[some], work, out[some])
     both = np.stack([out[:, 0] - out[:, 1], out[:, 0], out[:, 1]]).reshape(3, count, -1)
-    change, *rates = 2 * np.linalg.norm(both, axis=2) / math.sqrt(WIDTH)
+    change, *rates = 2 * np.linalg.norm(both, axis=2)
     return Change(float(durations @ change), float(durations @ np.maximum(*rates)))
 
 
