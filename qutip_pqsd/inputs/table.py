@@ -17,6 +17,8 @@ from ..rounding import INPUT_ROUNDING
 from .varying import Function, Scalar, Varying
 
 _BLOCK = 64  # times taken into a basis at once
+# A tolerance whose square is far above rounding. One Gram matrix then gives all that is needed.
+_ONE_ROUND = 1e-6
 COMPUTED = 1e-10  # what the terms may leave out of a function that comes from an eigensolver
 
 
@@ -61,24 +63,31 @@ class MatrixBasis:
         least, basis = max(self.tolerance * self.scale, 1e-100), self.rows.view(kind)
         found = _overlaps(whole, basis)
         rest = whole - found @ basis if len(basis) else whole
-        while (left_out := _lengths(rest).max()) > least:
+        left_out = (_lengths(rest) if len(basis) else lengths).max()
+        while left_out > least:
             # A Gram matrix resolves only the leading directions; the next round finds the others.
             squares, mixing = np.linalg.eigh(_overlaps(rest, rest))
             kept = squares > max(INPUT_ROUNDING * squares[-1], 0.25 * least**2)
+            limits.require(
+                4.0 * (basis.nbytes + kept.sum() * rest[0].nbytes),
+                f"Tabulating {self.name}",
+                "Write it as a list of constant operators with coefficients, or shorten tlist.",
+            )
             new = (mixing[:, kept] / np.sqrt(squares[kept])).conj().T @ rest
+            if self.tolerance > _ONE_ROUND:
+                basis = np.vstack([basis, new]) if len(basis) else new
+                found = np.c_[found, mixing[:, kept] * np.sqrt(squares[kept])]
+                left_out = np.sqrt(np.abs(mixing[:, ~kept] ** 2 * squares[~kept]).sum(axis=1).max())
+                break
             if len(basis):
                 new -= _overlaps(new, basis) @ basis
             squares, mixing = np.linalg.eigh(_overlaps(new, new))
             if not (kept := squares > 0.25).any():  # only rounding was left
                 break
             new = (mixing[:, kept] / np.sqrt(squares[kept])).conj().T @ new
-            limits.require(
-                4.0 * (basis.nbytes + new.nbytes),
-                f"Tabulating {self.name}",
-                "Write it as a list of constant operators with coefficients, or shorten tlist.",
-            )
             more = _overlaps(rest, new)
             basis, found, rest = np.vstack([basis, new]), np.c_[found, more], rest - more @ new
+            left_out = _lengths(rest).max()
         self.rows, self.left_out = basis.view(dtype), max(self.left_out, left_out)
         self.coefficients.append(found)
 
