@@ -29,6 +29,11 @@ def eigh(size: int) -> float:
     return _EIGH[0] * min(1, size / 6) + _EIGH[1] * size**2 + _EIGH[2] * size**3
 
 
+def kernel_pass(n: int) -> float:
+    """Return the time of a pass over one of a solver's matrices, which may outgrow the cache."""
+    return KERNEL_ENTRY * n * n * min(max(n / 200, 1), 5)
+
+
 def product(n: int, entries: int) -> float:
     """Return the time to apply an operator to one column, as a sparse or a real dense matrix."""
     return min(SPARSE_ENTRY * (entries + 2 * n), 4 * FLOP * n * n + ENTRY * n / 2)

@@ -72,7 +72,7 @@ def _as_elements(generator: Generator) -> dict[int, list[Channel]]:
 def slope_seconds(generator: Generator, with_hamiltonian: bool = True) -> float:
     """Estimate the time to apply the generator once, with the passes of a solver around that."""
     n, H, groups = generator.n, generator.H, _as_elements(generator).values()
-    each = 4 * costs.KERNEL_CALL + 6 * costs.KERNEL_ENTRY * n * n
+    each = 4 * costs.KERNEL_CALL + 6 * costs.kernel_pass(n)
     each += product_seconds(H) * (with_hamiltonian and (H.size > n or not H.constant))
     for group in groups:
         each += costs.ELEMENT * min(sum(channel.op.size**2 for channel in group), n**4) / 2
