@@ -88,7 +88,8 @@ class MovingTable:
 
         self._sampler = Sampler(sketch, probes, lambda x: np.zeros(x.shape[::2]), CHEBYSHEV)
         tlist, self.span = np.unique(stretch.tlist), float(np.ptp(stretch.breaks))
-        self.breaks = bisect(stretch.breaks, self._round, partial(cuts, tlist=tlist))
+        found = bisect(stretch.breaks, self._round, partial(cuts, tlist=tlist))
+        self.breaks = found if self.span else stretch.breaks
         left_out = np.array([basis.left_out for basis in self._bases])
         self.error_rate += float(weights @ left_out)
         self.precision += float((left_out / self.scales).max())

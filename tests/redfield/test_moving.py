@@ -6,7 +6,7 @@ import qutip
 from scipy.integrate import solve_ivp
 from support import ohmic, random_hermitian, redfield_liouvillian, run_redfield, solve, weighted
 
-from qutip_pqsd import models
+from qutip_pqsd import models, psdesolve
 
 pytestmark = [weighted, pytest.mark.filterwarnings("ignore::qutip_pqsd.ValidityWarning")]
 
@@ -91,6 +91,14 @@ def test_an_anneal_is_within_its_bars(qubits, end, seed):
     bars = np.array(result.error_bars())
     assert result.stats["rank"] == 2**qubits and bars.max() <= 0.005
     assert (abs(result.expect - m.exact(int(20 + end / 2))) <= bars + 2e-5).all()
+
+
+@pytest.mark.parametrize("tlist", [[0.5], [1, 1]])
+@pytest.mark.parametrize("keywords", [{}, {"sec_cutoff": -1}, {"bath_memory": True}])
+def test_a_run_of_no_duration_gives_the_initial_state(tlist, keywords):
+    m = models.anneal(2)
+    result = psdesolve(m.H, m.psi0, tlist, m.a_ops, **keywords, e_ops=m.e_ops[0])
+    np.testing.assert_allclose(result.expect[0], 0.25)
 
 
 def test_a_ladder_of_equal_levels_is_within_its_bars():
