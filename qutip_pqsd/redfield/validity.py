@@ -151,6 +151,21 @@ def _lag_weights(lines: Lines, h: float, lags: int) -> np.ndarray:
     return sums * np.cos(np.pi / 2 * steps / (lags + 1)) ** 2
 
 
+def _drive_frequency(curves: Curves, columns: np.ndarray, breaks: np.ndarray) -> float:
+    """Return about the frequency of these coefficients, from the usual width of their pieces.
+
+    Those of an array end at each of its points, and then the bends of the values tell more.
+    """
+    widths, middles = np.sort(np.diff(breaks)), (breaks[1:] + breaks[:-1]) / 2
+    found = _PIECE_RADIANS / widths[np.searchsorted(np.cumsum(widths), widths.sum() / 2)]
+    if len(middles) < _LAGS[0]:
+        return found
+    changes = np.diff(curves(middles)[:, columns], axis=0)
+    bends = np.abs(np.diff(changes / np.diff(middles)[:, None], axis=0)).sum(axis=0)
+    seen = (bends / (np.abs(changes).sum(axis=0) + 1e-300)).max()
+    return min(found, _PIECE_RADIANS * max(seen, 1 / widths.sum()))
+
+
 def by_history(
     H: Tabulated,
     couplings: list[tuple[Tabulated, Lines]],
@@ -165,8 +180,8 @@ def by_history(
     The change is NaN if a spectrum cannot be called beside the frequencies of H.
     """
     (start, end), (times, durations) = own_breaks[[0, -1]], looks(own_breaks, count)
-    span, widths = end - start, np.diff(own_breaks)
-    drive = _PIECE_RADIANS / np.sort(widths)[np.searchsorted(np.cumsum(np.sort(widths)), span / 2)]
+    columns = np.concatenate([H.columns, *(X.columns for X, _ in couplings)])
+    span, drive = end - start, _drive_frequency(curves, columns, own_breaks)
     highest = 1.25 * max(np.abs(lines.frequencies).max() for _, lines in couplings) + 2 * drive
     lags = int(np.clip(highest * span / _RADIANS_PER_LAG / count, *_LAGS))
     h = min(np.pi / highest, span / 2 / lags)

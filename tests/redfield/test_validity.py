@@ -40,6 +40,19 @@ def test_the_figures_depend_neither_on_the_units_nor_on_the_rank():
             assert other.stats[key] == pytest.approx(usual[key], rel=0.2)
 
 
+@loud
+def test_a_drive_has_the_same_figure_as_a_function_and_as_an_array():
+    tlist, a_ops = np.linspace(0, 60, 3000), [(sz, qutip.OhmicEnvironment(0.2, 0.01, 10, 1))]
+    figures = [
+        solve(
+            [sz / 2, [0.2 * sx, f]], up, tlist, a_ops=a_ops, sec_cutoff=-1, e_ops=sz, options=FULL
+        )
+        for f in (lambda t: np.cos(1.2 * t), np.cos(1.2 * tlist))
+    ]
+    first, second = (result.stats["drive error"] for result in figures)
+    assert first > 0.1 and second == pytest.approx(first, rel=0.3)
+
+
 def test_one_over_f_noise_warns():
     a_ops = [(sz / 2, lambda w: 1.3e-5 / np.maximum(abs(w), 6e-9) * (abs(w) < 6))]
     with pytest.warns(ValidityWarning, match="bath is too slow.*bath_memory=True"):
