@@ -91,33 +91,35 @@ class Trapezoid(FullRank):
         return max(frequency / (_TURN * share), generator.peak_rate / _DECAY, job.density)
 
     @classmethod
-    def _counts(cls, job: Job, density: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the times at which both solutions end a step, and the coarse steps between."""
+    def _counts(cls, job: Job, tightening: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the times at which both solutions end a step, and the steps of each between."""
         edges = with_breaks(job.generator, np.unique(job.times))
-        return edges, np.maximum(np.ceil((np.diff(edges) * density + 1) / 2), 2)
+        coarse = np.ceil((np.diff(edges) * cls._density(job) + 1) / 2)
+        coarse = np.ceil(coarse * math.sqrt(tightening))
+        return edges, np.array([np.maximum(2 * coarse - 1, 2), coarse])
 
     @classmethod
     def seconds(cls, job: Job, rank: int, steps: float) -> tuple[float, float]:
-        return 0.0, _CAUTION * cls._seconds(job, cls._density(job))
+        return 0.0, _CAUTION * cls._seconds(job, 1.0)
 
     @classmethod
-    def _seconds(cls, job: Job, density: float) -> float:
-        generator, steps = job.generator, (3 * cls._counts(job, density)[1] - 1).sum()
+    def _seconds(cls, job: Job, tightening: float) -> float:
+        generator, steps = job.generator, cls._counts(job, tightening)[1].sum()
         # Each solution turns both sides of rho, with a product for each radian and seven more.
         products = generator.radians(job.span) + 14 * steps
         seconds = steps * slope_seconds(generator, False) + products * product_seconds(generator.H)
-        return float(seconds) / (1 + cls._is_single(job, density, job.accuracy or 0.0))
+        return float(seconds) / (1 + cls._is_single(job, tightening, job.accuracy or 0.0))
 
     @classmethod
-    def _rounding(cls, job: Job, density: float) -> float:
+    def _rounding(cls, job: Job, tightening: float) -> float:
         """Return what single precision may add to the state: a rounding for each radian or step."""
-        turns = job.generator.radians(job.span) + 2 * cls._counts(job, density)[1].sum()
+        turns = job.generator.radians(job.span) + cls._counts(job, tightening)[1][0].sum()
         return single_error(job.generator, job.span) + float(np.finfo(np.float32).eps * turns)
 
     @classmethod
-    def _is_single(cls, job: Job, density: float, tolerance: float) -> bool:
+    def _is_single(cls, job: Job, tightening: float, tolerance: float) -> bool:
         allowed = _ROUNDING_SHARE * float(cls.tolerances(job)[0]) / 3
-        return suits_single(job.generator, tolerance) and cls._rounding(job, density) < allowed
+        return suits_single(job.generator, tolerance) and cls._rounding(job, tightening) < allowed
 
     @classmethod
     def first_plan(cls, job: Job, rank: int, rates: None) -> Plan:
@@ -126,18 +128,16 @@ class Trapezoid(FullRank):
     @classmethod
     def precision(cls, job: Job, plan: Plan) -> Precision:
         tolerance = float(cls.tolerances(job)[0]) / plan.tightening
-        single = cls._is_single(job, cls._density(job) * math.sqrt(plan.tightening), tolerance)
+        single = cls._is_single(job, plan.tightening, tolerance)
         return Precision(single, _SERIES_SHARE * tolerance / 3)
 
     def __init__(self, job: Job, plan: Plan) -> None:
         super().__init__(job, plan)
         generator, precision = job.generator, plan.precision
-        density = self._density(job) * math.sqrt(plan.tightening)
-        edges, coarse = self._counts(job, density)
-        limits.require_count(2 * coarse.sum(), "steps at full rank", "Shorten tlist.")
-        self.expected = self._seconds(job, density)
+        edges, both = self._counts(job, plan.tightening)
+        limits.require_count(both[0].sum(), "steps at full rank", "Shorten tlist.")
         self.grids, self.stops = [], []
-        for counts in 2 * coarse.astype(int) - 1, coarse.astype(int):
+        for counts in both.astype(int):
             starts, widths = subdivide(edges[:-1], np.diff(edges), counts)
             middles = starts + widths / 2
             self.grids.append(
@@ -152,8 +152,8 @@ class Trapezoid(FullRank):
             outputs = np.searchsorted(edges, np.unique(job.times))
             self.stops.append(np.r_[0, np.cumsum(counts)][outputs].tolist())
         self.form = OperatorForm(generator, np.zeros(job.n), precision.single)
-        self._each = self.expected / (3 * coarse.sum())
-        self.error = precision.series + (self._rounding(job, density) if precision.single else 0)
+        self._each = self._seconds(job, plan.tightening) / both.sum()
+        self.error = precision.series + precision.single * self._rounding(job, plan.tightening)
         self.rounding = self.error
 
     def refined(self, steps: float, exponentials: float) -> Plan | None:
