@@ -173,7 +173,7 @@ class Run:
         if not (chosen or job.weight_sample):
             self.seeds.require(count)
         job.require_room(rank, count)
-        if not job.is_deterministic(rank) and (grid := grid_for(job)) is not job.times:
+        if (grid := grid_for(job, rank, self.goal)) is not job.times:
             job = self.job = replace(job, times=grid, shared=Shared())
             self.chooser = Chooser(job)
         if job.weight_sample:

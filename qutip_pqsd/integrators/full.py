@@ -34,7 +34,7 @@ from .method import Mesh, Method, Plan, Priority, working_generator
 from .precision import Precision, single_error, suits_single
 from .runge_kutta import Solver
 
-_FULL_RANK_AIM = 1e-5  # the error allowed without any tolerance, over an observable's scale
+FULL_RANK_AIM = 1e-5  # the error allowed without any tolerance, over an observable's scale
 
 
 def working_bytes(n: int) -> float:
@@ -93,7 +93,8 @@ class DensityBlock(Block):
         if trail := self.trail:
             part = slice(*np.searchsorted(trail.marks, [first, first + len(found)], "right"))
             rows = trail.marks[part] - first - 1
-            trail.rho[part], trail.coarse.rho[part] = found[rows, 0], found[rows, 1]
+            picked = found if len(rows) == len(found) else found[rows]
+            trail.rho[part], trail.coarse.rho[part] = picked[:, 0], picked[:, 1]
 
 
 class FullRank(Method):
@@ -117,7 +118,7 @@ class FullRank(Method):
 
     @classmethod
     def aim(cls, job: Job) -> float:
-        return _FULL_RANK_AIM if job.options["atol"] is job.options["rtol"] is None else math.inf
+        return FULL_RANK_AIM if job.options["atol"] is job.options["rtol"] is None else math.inf
 
     @classmethod
     def tolerances(cls, job: Job) -> np.ndarray:
@@ -126,7 +127,7 @@ class FullRank(Method):
         if atol is None and rtol is None:
             # The fine solution has a few per cent of the coarse one's error.
             wanted = job.accuracy and job.accuracy / most_levels(job.observables)
-            return np.full(2, 3 * min(wanted, 1e-2) if wanted else _FULL_RANK_AIM / 10)
+            return np.full(2, 3 * min(wanted, 1e-2) if wanted else FULL_RANK_AIM / 10)
         given = [1e-8 if atol is None else atol, 1e-6 if rtol is None else rtol]  # as in mesolve
         return np.minimum(np.array(given) + 1e-300, job.accuracy or 1)
 

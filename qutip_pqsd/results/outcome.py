@@ -31,7 +31,7 @@ def collect(
     )
     tally, seeds = done.tally, done.seeds
     if job.times is not times:
-        tally, found = Interpolation(job, times)(tally, found)
+        tally, found = Interpolation(job, plan.rank, times)(tally, found)
     tally = tally.first(reported)
     if run.abandoned:
         tally = tally.after(run.abandoned)

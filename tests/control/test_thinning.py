@@ -41,6 +41,19 @@ def test_trajectories_take_far_fewer_steps_than_there_are_output_times():
     assert result.stats["dt"] > 3 * TIMES["even"][1] and result.compare_mesolve().agrees
 
 
+@pytest.mark.parametrize("tolerance", [None, 1e-3, 1e-8, (0, 1e-6)])
+def test_a_large_density_matrix_is_read_on_a_grid_unless_the_tolerance_is_relative(tolerance):
+    a, tlist = qutip.destroy(32), np.linspace(0, 3, 5000)
+    H = [0.1 * a.dag() * a, [0.3j * (a - a.dag()), lambda t: np.sin(t) + 0.1]]
+    arguments, e_ops = (H, qutip.coherent(32, 1j), tlist, [0.4 * a]), [a.dag() * a, a]
+    exact = qutip.mesolve(*arguments, e_ops=e_ops, options=TIGHT | {"rtol": 1e-11}).expect
+    result = solve(*arguments, e_ops=e_ops, target_tol=tolerance, options={"rank": "auto"})
+    bars = np.array(result.error_bars())
+    assert (abs(np.array(result.expect) - exact) <= bars + 1e-9).all()
+    assert bars.max() < np.max(tolerance or 1e-5) * (1 + isinstance(tolerance, tuple))
+    assert (result.stats["num_steps"] < 2500) != isinstance(tolerance, tuple)
+
+
 def test_single_runs_are_read_at_every_output_time():
     """A diffusion changes as the root of the step, which an interpolated one would not."""
     result = solve(
