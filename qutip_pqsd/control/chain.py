@@ -6,6 +6,7 @@ solutions go from one stretch to the next, so their distance shows the error of 
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -43,8 +44,10 @@ class Chained(FullRank):
             start, end = generator.curves.breaks[[0, -1]]
             own = times[slice(*np.searchsorted(times, [start, end], "right"))]
             job = replace(_part(self.job, np.union1d(own, [start, end])), generator=generator)
-            plan = Chooser(job, self.methods).plan(job.n)
-            method = replace(plan, tightening=self.plan.tightening).precise(job).build(job)
+            chooser = Chooser(job, self.methods)
+            tightened = partial(replace, tightening=self.plan.tightening)
+            plan = chooser.quickest_full(tightened(chooser.plan(job.n)))
+            method = tightened(plan).precise(job).build(job)
             assert isinstance(method, FullRank)
             errors += (
                 method.error,

@@ -208,14 +208,14 @@ class Chooser:
         if (finer := method.refined(2 * steps * (steps > 1), 2 * exponentials)) is None:
             return None
         if finer.rank == self.job.n and not self.job.stretches:
-            return self._quickest_full(finer).precise(self.job)
+            return self.quickest_full(finer).precise(self.job)
         if any_rank and finer.rank < self.job.n:
             seconds = 2 * MIN_SAMPLE * method.cost * len(finer.steps)
             if self.least_seconds(self.job.n, 1) < seconds:
                 return self.plan(self.job.n)
         return finer.precise(self.job)
 
-    def _quickest_full(self, finer: Plan) -> Plan:
+    def quickest_full(self, finer: Plan) -> Plan:
         """Return this plan, unless its method has a low order and has now lost its lead."""
         if not issubclass(finer.method, Trapezoid):
             return finer

@@ -35,6 +35,7 @@ from .precision import Precision, single_error, suits_single
 from .runge_kutta import Solver
 
 FULL_RANK_AIM = 1e-5  # the error allowed without any tolerance, over an observable's scale
+_COHERENT_RADIANS = 20  # of a driven qubit, over which the error reaches the tolerance of one step
 
 
 def working_bytes(n: int) -> float:
@@ -198,6 +199,15 @@ class Integrated(FullRank):
     order = 5  # or more
     eigenbasis = True  # whether it may go to the eigenbasis of H
     dense: bool | None = None  # the form of its operators, or None for the faster
+
+    @classmethod
+    def tolerances(cls, job: Job) -> np.ndarray:
+        """The errors of a few levels add up over a long run, and shorter steps cost them little."""
+        found, own = super().tolerances(job), job.options["atol"] is job.options["rtol"] is None
+        if own and job.accuracy and job.n < costs.SMALL:
+            adding = max(job.generator.radians(job.span) / _COHERENT_RADIANS, 1)
+            return np.maximum(found / adding, np.minimum(found, FULL_RANK_AIM / 10))
+        return found
 
     @classmethod
     def seconds(cls, job: Job, rank: int, steps: float) -> tuple[float, float]:

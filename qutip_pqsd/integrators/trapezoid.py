@@ -35,6 +35,7 @@ _USUAL_ACCURACY = 2.5e-3
 # solution has nearly twice the step, so it then stays below one turn of each in a step.
 _TURN = math.pi / 2
 _DECAY = 0.5  # the most that the coarse step times the rates may be: the rule is stable up to 1
+_FEWEST_LEVELS = 8  # below which D costs no more than H
 _LOOKS = 3  # times at which the frequencies are measured
 _SERIES_SHARE = 0.02  # of the tolerance, for the series of U
 _ROUNDING_SHARE = 0.15  # of the tolerance, for single precision. A long run needs double.
@@ -70,17 +71,14 @@ class Trapezoid(FullRank):
 
     @classmethod
     def refusal(cls, job: Job, rank: int) -> str | None:
-        generator = job.generator
-        rough = (job.accuracy or 0) >= SINGLE_TOLERANCE and job.options["atol"] is job.options[
-            "rtol"
-        ]
-        if rough and job.span and generator.filled and generator.only_pairs:
-            return (
-                "serves only an H that depends on time"
-                if generator.H.constant
-                else super().refusal(job, rank)
-            )
-        return "serves only dense baths, to a loose target_tol"
+        generator, own = job.generator, job.options["atol"] is job.options["rtol"] is None
+        if not (own and (job.accuracy or 0) >= SINGLE_TOLERANCE):
+            return "serves only a loose target_tol"
+        if not (generator.filled and generator.only_pairs and job.n >= _FEWEST_LEVELS):
+            return "serves only large, dense baths"
+        if generator.H.constant or not job.span:
+            return "serves only an H that depends on time"
+        return super().refusal(job, rank)
 
     @classmethod
     def _density(cls, job: Job) -> float:
