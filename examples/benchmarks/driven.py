@@ -69,6 +69,10 @@ def lindblad_problems():
     call = H, qutip.basis([16, 2], [0, 0]), np.linspace(0, 25, 101), [0.07 * a, 0.22 * s]
     yield "Jaynes-Cummings of 32", call, [a.dag() * a, s.dag() * s]
     yield transmon()
+    a = qutip.destroy(64)
+    H = 0.1 * a.dag() * a + 0.3 * (a + a.dag())
+    call = H, qutip.basis(64, 0), np.linspace(0, 20, 20_000), [0.4 * a]
+    yield "cavity of 64, 20,000 times", call, [a.dag() * a, a]
 
 
 def lindblad():
@@ -79,7 +83,7 @@ def lindblad():
             lambda call=call, e_ops=e_ops: qutip.mesolve(*call, e_ops=e_ops),
         )
         exact = np.array(qutip.mesolve(*call, e_ops=e_ops, options=TIGHT).expect)
-        own, other = (f"{1e3 * t:8.3g} ms {np.abs(x.expect - exact).max():.0e}" for t, x in both)
+        own, other = (f"{1e3 * t:8.1f} ms {np.abs(x.expect - exact).max():.0e}" for t, x in both)
         print(f"{name:28}{own}  mesolve{other}: {verdict(both[0][0] <= 2 * both[1][0] + 0.01)}")
 
 
