@@ -77,7 +77,7 @@ class ComparisonWarning(PSDEWarning):
 
 
 class SpeedWarning(PSDEWarning):
-    """Another rank would give the same averages in a small part of the time."""
+    """Another rank, or no secular approximation, would take a small part of the time."""
 
 
 class PositivityError(ValueError):

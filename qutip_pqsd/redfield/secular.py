@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import limits
+from ..errors import SpeedWarning, warn
 from ..generator import dissipator, superoperators
 from ..generator.dissipator import Pairs
 from ..generator.matrices import as_array, dag, kron
@@ -31,6 +32,8 @@ from .moving import MovingTable
 _SAMPLE_TIMES = 1024
 _FEW_TERMS = 6  # up to so many, the terms of a secular tensor are each split into channels
 _MOST_CHANGES = 16 * _SAMPLE_TIMES  # that are located: more are taken for flicker from rounding
+# From so many levels on, a hundred changes take seconds to tabulate, and there are as a rule more.
+_SLOW_LEVELS, _MANY_CHANGES = 12, 100
 
 
 def require_room(n: int, entries: float) -> None:
@@ -126,6 +129,7 @@ class Secular(Markovian):
         require_room(self.n, 16.0 * self.n**4)
         stretch, (sizes, heights) = self.stretch, self._typical()
         if self.H.varies and self.span:
+            self._warn_of_changes()
             looks = int(_SAMPLE_TIMES * self.span / max(stretch.accuracy.duration, self.span))
             found = changes(self._signature, stretch.breaks, max(looks, 64), 16 * self.n**4)
             stretch = stretch._replace(breaks=np.union1d(stretch.breaks, found))
@@ -188,6 +192,19 @@ class Secular(Markovian):
         splittings = np.diff(np.sort(energies))
         least = np.where(splittings > 0, splittings, 1e300).min(axis=-1, initial=1e300)
         return np.maximum(cutoff * least - 2 * resolution, 2 * resolution * (cutoff > 0))
+
+    def _warn_of_changes(self) -> None:
+        """Say before the wait if the terms change often. Of a chain, only the whole run asks."""
+        if self.n < _SLOW_LEVELS or self.span < self.stretch.accuracy.duration:
+            return
+        seen = self._signature(self.tlist[0] + self.span * jittered(2 * _MANY_CHANGES))
+        if np.count_nonzero(np.diff(seen)) > _MANY_CHANGES:
+            warn(
+                "Under this drive the secular approximation keeps other terms at nearly every "
+                "time, and following that can take many minutes. sec_cutoff=-1 keeps all terms, "
+                "and is far faster.",
+                SpeedWarning,
+            )
 
     def _signature(self, times: np.ndarray) -> np.ndarray:
         """Return a number that changes when the set of secular terms does."""

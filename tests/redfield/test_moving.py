@@ -6,7 +6,7 @@ import qutip
 from scipy.integrate import solve_ivp
 from support import ohmic, random_hermitian, redfield_liouvillian, run_redfield, solve, weighted
 
-from qutip_pqsd import models, psdesolve
+from qutip_pqsd import SpeedWarning, models, psdesolve
 
 pytestmark = [weighted, pytest.mark.filterwarnings("ignore::qutip_pqsd.ValidityWarning")]
 
@@ -99,6 +99,13 @@ def test_a_run_of_no_duration_gives_the_initial_state(tlist, keywords):
     m = models.anneal(2)
     result = psdesolve(m.H, m.psi0, tlist, m.a_ops, **keywords, e_ops=m.e_ops[0])
     np.testing.assert_allclose(result.expect[0], 0.25)
+
+
+@pytest.mark.filterwarnings("error::qutip_pqsd.SpeedWarning")
+def test_secular_terms_that_keep_changing_are_announced_before_the_wait():
+    m = models.anneal(4)
+    with pytest.raises(SpeedWarning, match="sec_cutoff=-1"):
+        psdesolve(m.H, m.psi0, m.tlist, m.a_ops, e_ops=m.e_ops, timeout=20)
 
 
 def test_a_ladder_of_equal_levels_is_within_its_bars():
