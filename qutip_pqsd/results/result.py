@@ -56,9 +56,11 @@ class PSDEResult(qutip.MultiTrajResult):
         without it. ``"end_condition"`` is "ntraj reached", "target tolerance reached", "timeout",
         "limited by the window", "interrupted", "error" or "Merged results". ``"window"`` is the
         number of subsystems from which the baths were taken, or None if they are exact, and
-        ``"window error"`` is the most that this adds to an error bar. ``"unused options"`` lists
-        those that were given but had no effect, such as ``nsteps``. Results that were saved without
-        it lack that key.
+        ``"window error"`` is the most that this adds to an error bar. ``"drive error"`` and
+        ``"markov error"`` are the shares by which the drive and the baths' memory would change the
+        rates of a Markovian equation, or None for any other: see :ref:`validity-warning`.
+        ``"unused options"`` lists those that were given but had no effect, such as ``nsteps``.
+        Results that were saved without one of the last three keys lack it.
     """
 
     solver = "psdesolve"
