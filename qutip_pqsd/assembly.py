@@ -242,10 +242,8 @@ def stretches(
     A run whose tables are small has only one. `length` is the first that is tried.
     """
     start, span, history = tlist[0], float(tlist[-1] - tlist[0]), History()
-    settings, length = (
-        settings._replace(accuracy=settings.accuracy._replace(duration=span)),
-        min(length, span),
-    )
+    settings = settings._replace(accuracy=settings.accuracy._replace(duration=span))
+    length = min(length, span)
     while True:
         end = tlist[-1] if start + 1.5 * length >= tlist[-1] else start + length
         first, last = np.searchsorted(tlist, [start, end], "right")

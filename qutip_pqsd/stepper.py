@@ -80,11 +80,8 @@ class Stepper:
         """Tabulate the equation up to the time t, and find steps that are short enough."""
         times = np.array([self.t, t] if equation.may_vary else [0.0, t - self.t])
         probes = PROBES // 16  # a call covers a small part of an evolution
-        longest, accuracy = (
-            options["max_step"] or math.inf,
-            Accuracy(min(Goal().for_tables([], options), TOLERANCE)),
-        )
-        settings = Tabulation(longest, probes, accuracy, evolved=True)
+        accuracy = Accuracy(min(Goal().for_tables([], options), TOLERANCE))
+        settings = Tabulation(options["max_step"] or math.inf, probes, accuracy, evolved=True)
         found = choose_window(equation, times, settings, self.history)
         generator = found[0] if found else assemble(equation, times, settings, self.history)
         first, rank = not self.rank, self.rank or stepping_rank(options, generator.n)

@@ -49,11 +49,8 @@ class Chained(FullRank):
             plan = chooser.quickest_full(tightened(chooser.plan(job.n)))
             method = tightened(plan).precise(job).build(job)
             assert isinstance(method, FullRank)
-            errors += (
-                method.error,
-                method.rounding,
-                generator.error_rate * job.span + table_error(generator),
-            )
+            tables = generator.error_rate * job.span + table_error(generator)
+            errors += method.error, method.rounding, tables
             self.error, self.rounding, self.later_error = errors.tolist()
             self.generator = generator
             block = DensityBlock(keys, both[0])

@@ -253,9 +253,8 @@ class Chooser:
         """Return whether the full rank is too quick for any other to be worth a look."""
         n = self.job.n
         # Below the first rank, kets would use the propagators that are all that it needs.
-        return (n < _FIRST_RANK and self.methods is METHODS["auto"]) or self.least_seconds(
-            n, 1
-        ) < _BRIEF
+        tiny = n < _FIRST_RANK and self.methods is METHODS["auto"]
+        return tiny or self.least_seconds(n, 1) < _BRIEF
 
     def has_no_rival(self) -> bool:
         """Return whether `choose_rank` would take the full rank without a trial."""

@@ -148,9 +148,8 @@ class _Packer:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return terms with real coefficients. A `sign` of -1 takes the curves' conjugates."""
         if (twice := self.complex_curves[columns]).any():
-            return np.r_[values, sign * 1j * values[twice]], np.r_[
-                2 * columns, 2 * columns[twice] + 1
-            ]
+            places = np.r_[2 * columns, 2 * columns[twice] + 1]
+            return np.r_[values, sign * 1j * values[twice]], places
         return values, 2 * columns[: len(columns) * columns.any()]
 
     def _add(self, packed: _Packed) -> int:
@@ -265,10 +264,8 @@ class OperatorForm:
         single: bool = False,
         dense: bool | None = None,
     ) -> None:
-        packer, self.dtype = (
-            _Packer(generator, dense),
-            np.dtype(np.complex64 if single else complex),
-        )
+        packer = _Packer(generator, dense)
+        self.dtype = np.dtype(np.complex64 if single else complex)
         packer.term(master.PRODUCT, packer.matrix(_without(generator.H, energies)), factor=-1j)
         groups = {} if dense else _as_elements(generator)
         for column, group in groups.items():

@@ -138,10 +138,8 @@ class Solver:
     def reach(self, progress: Progress, times: np.ndarray) -> np.ndarray:
         """Return both solutions at each of these times, which may not go back."""
         out, done = np.empty((len(times), *progress.states.shape[1:]), self.form.dtype), 0
-        times, slopes = (
-            times.clip(max=self.problem.breaks[-1]),
-            limits.SHORT_TIME / 4 / self.seconds,
-        )
+        times = times.clip(max=self.problem.breaks[-1])
+        slopes = limits.SHORT_TIME / 4 / self.seconds
         call = partial(integrate, self.form.arrays, self.formula, self.problem, progress)
         while done < len(times):
             work = partial(call, times[done:], out[done:], math.ceil(slopes))

@@ -163,10 +163,8 @@ class Trapezoid(FullRank):
         if block.progress is None:
             block.progress = empty((2, 2, n, n), dtype)
             block.progress[:, 0] = hermitian_part(block.both())
-        out, most = (
-            np.empty((last - first, 2, n, n), dtype),
-            math.ceil(limits.SHORT_TIME / self._each),
-        )
+        out = np.empty((last - first, 2, n, n), dtype)
+        most = math.ceil(limits.SHORT_TIME / self._each)
         work = np.zeros(self.grids[0].series.shape[2]), np.zeros(trapezoid.ORDERS)
         for s, (grid, stops, state) in enumerate(zip(self.grids, self.stops, block.progress)):
             for k in range(first, last):

@@ -98,12 +98,10 @@ class Windowed:
         self.layout, self.breaks, self.kind = layout, stretch.breaks, filter_for(equation)
         self.precision = self.kind.precision
         self.pairs: list[Pair] = []  # X and Y of each term, once those are made
-        share = min(stretch.accuracy.tolerance, TOLERANCE) / sum(
-            len(terms) ** 2 for terms in layout.terms
-        )
-        stretch = stretch._replace(
-            accuracy=Accuracy(share, duration=stretch.accuracy.duration), energy_scale=layout.size
-        )
+        parts = sum(len(terms) ** 2 for terms in layout.terms)
+        share = min(stretch.accuracy.tolerance, TOLERANCE) / parts
+        accuracy = Accuracy(share, duration=stretch.accuracy.duration)
+        stretch = stretch._replace(accuracy=accuracy, energy_scale=layout.size)
 
         def part(coupling: Coupling, sites: Sites, X: Varying, width: int) -> tuple[Sites, Filter]:
             window = layout.window(sites, width)

@@ -72,9 +72,7 @@ class ResultData:
 
     times: np.ndarray
     space: Space
-    generator: (
-        Generator | None
-    )  # None if runs of different equations were merged, or if it was dropped
+    generator: Generator | None  # None for merged runs of different equations, or a long run
     start: Mixture
     observables: list[Observable]
     heterodyne: bool
@@ -100,13 +98,12 @@ class ResultData:
         """
         source, generator = self.source, self.generator
         if source and not source.equation.approximation.window:
-            settings = (
-                source.settings._replace(accuracy=Accuracy()) if resolved else source.settings
-            )
-            rough = source.equation.baths and generator and not generator.constant
-            if (
-                source.dropped or (rough and settings != source.settings)
-            ) and source.is_unchanged():
+            settings = source.settings
+            if resolved:
+                settings = settings._replace(accuracy=Accuracy())
+            moving = source.equation.baths and generator and not generator.constant
+            again = source.dropped or (moving and settings != source.settings)
+            if again and source.is_unchanged():
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore")  # the run has given them
                     return assemble(source.equation, self.times, settings._replace(validity=None))

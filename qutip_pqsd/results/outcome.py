@@ -23,13 +23,8 @@ def collect(
     if (done := run.finished()) is None:
         return None
     reported = len(run.asked.observables)
-    job, plan, found, times = (
-        done.job,
-        done.method.plan,
-        done.assessment.uncertainty,
-        run.asked.times,
-    )
-    tally, seeds = done.tally, done.seeds
+    job, plan, found = done.job, done.method.plan, done.assessment.uncertainty
+    tally, seeds, times = done.tally, done.seeds, run.asked.times
     if job.times is not times:
         tally, found = Interpolation(job, plan.rank, times)(tally, found)
     tally = tally.first(reported)
