@@ -8,13 +8,16 @@ leaves out. This script measures it for a qubit, against the hierarchical equati
 in the current folder.
 """
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import qutip
 from qutip.solver.heom import HEOMSolver
 
-from qutip_pqsd import psdesolve
+from qutip_pqsd import ValidityWarning, psdesolve
 
+warnings.simplefilter("ignore", ValidityWarning)  # where the equations fail is the subject here
 sx, sz, up = qutip.sigmax(), qutip.sigmaz(), qutip.basis(2, 0)
 H, tlist, quiet = (sx + sz) / 2, np.linspace(0, 20, 201), {"progress_bar": ""}
 equations = {

@@ -6,6 +6,9 @@ The Fenna-Matthews-Olson complex is the standard test of Redfield theory. At roo
 :term:`non-secular <secular approximation>` equation is far from positive. Kets then carry
 :term:`weights <weight>` that grow exponentially and cancel, and a mean of hundreds of them is
 noise. Within one trajectory of :term:`rank` 3, the signs cancel before they can grow.
+
+The baths of this complex are slow, and a `~qutip_pqsd.ValidityWarning` says so. Here the Markovian
+equation serves only as a test. To describe the complex itself, see :doc:`../guide/validity`.
 """
 
 import warnings
@@ -14,9 +17,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import qutip
 
-from qutip_pqsd import SampleSizeWarning, models, psdesolve
+from qutip_pqsd import SampleSizeWarning, ValidityWarning, models, psdesolve
 
 warnings.simplefilter("ignore", SampleSizeWarning)  # the small sample is the subject here
+warnings.simplefilter("ignore", ValidityWarning)
 m = models.fmo(300)
 call = {"a_ops": m.a_ops, "sec_cutoff": -1, "e_ops": m.e_ops}
 exact = qutip.brmesolve(m.H, m.psi0, m.tlist, **call)
