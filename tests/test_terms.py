@@ -11,6 +11,7 @@ from qutip_pqsd.generator.polynomials import ORDER
 from qutip_pqsd.generator.tabulated import Tabulated
 from qutip_pqsd.generator.terms import Channel, Pair, Tensor
 from qutip_pqsd.integrators.operator_form import OperatorForm
+from qutip_pqsd.kernels import master
 
 N, ROW, rng = 4, np.ones(1), np.random.default_rng(0)
 X, Y, Q, HALF = (random_operator(N, rng).full() for _ in range(4))
@@ -86,3 +87,23 @@ def test_a_pair_has_no_negative_rate_only_if_y_is_a_positive_multiple_of_x():
     assert not Pair(constant(lowering), constant(2 * lowering)).signed
     for other in raising, -lowering, 1j * lowering:
         assert Pair(constant(lowering), constant(other)).signed
+
+
+@pytest.mark.parametrize("single", [False, True], ids=["double", "single"])
+@pytest.mark.parametrize("part", [np.real, np.asarray], ids=["real", "complex"])
+@pytest.mark.parametrize(
+    ("values", "counts"),
+    [([1, -1], [30, 37]), ([0.7, 0], [1, 66]), ([0, 2], [1, 66]), ([3, 2, 0], [9, 8, 50])],
+    ids=["a spin", "a site", "all other sites", "three values"],
+)
+def test_a_diagonal_coupling_beside_a_dense_partner(values, counts, part, single):
+    rng, n = np.random.default_rng(1), sum(counts)
+    x = np.diag(rng.permutation(np.repeat(values, counts)).astype(float))
+    y, moving, half = (random_operator(n, rng).full() for _ in range(3))
+    rho, row = half + half.conj().T, np.array([1, 0.4])
+    term = Pair(constant(x), Tabulated.of([(part(y), 0), (part(moving), 1)]))
+    curves = Curves.through(np.arange(2.0), np.tile(row + 0j, (ORDER, 1)))
+    form = OperatorForm(Generator(constant(0 * x), [term], curves, 0.0), np.zeros(n), single)
+    exact = dissipator(x, part(y + 0.4 * moving), rho)
+    assert (form.arrays.terms[1, 0] == master.TWO_VALUED) == (len(values) == 2)
+    assert abs(form(row, rho) - exact).max() < (1e-5 if single else 1e-13) * abs(exact).max()

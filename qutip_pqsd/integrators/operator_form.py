@@ -1,8 +1,8 @@
 """The generator applied to a density matrix by products of n x n matrices: the operator form.
 
-A pair with a Hermitian X takes two products, or one if X is diagonal. The same term as two channels
-would take six, and as a superoperator n^4 entries. This file lays the terms out for
-``kernels/master.py``.
+A pair with a Hermitian X takes two products, or one if X is diagonal, or at most half of one if
+it also has only two values, as for a spin or a projector. The same term as two channels would take
+six, and as a superoperator n^4 entries. This file lays the terms out for ``kernels/master.py``.
 """
 
 from itertools import accumulate
@@ -21,6 +21,7 @@ from ..kernels.workspace import empty
 
 _NONE = np.zeros(0, np.uint32)
 _BLAS_FROM = 8  # the dimension below which a call of BLAS costs more than a sparse product
+_BLOCKS_FROM = 64  # the dimension below which it costs more to copy out blocks than they save
 
 
 class _Packed(NamedTuple):
@@ -37,11 +38,11 @@ def _is_dense(op: Tabulated, dense: bool | None) -> bool:
     return op.filled and op.n >= _BLAS_FROM if dense is None else dense
 
 
-def product_seconds(op: Tabulated) -> float:
-    """Estimate the time to bring an operator to some time, and multiply rho by it."""
+def product_seconds(op: Tabulated, share: float = 1.0) -> float:
+    """Estimate the time to bring an operator to some time, and for a share of its product."""
     n, parts = op.n, 1 if op.is_local else 1 + op.is_complex
     size = n * n if _is_dense(op, None) else op.size
-    product = 4 * costs.FLOP * n if size == n * n else costs.SPARSE_ENTRY * n
+    product = share * n * (4 * costs.FLOP if size == n * n else costs.SPARSE_ENTRY)
     refresh = costs.KERNEL_ENTRY / 4 * len(op.columns) * (not op.constant)
     return costs.KERNEL_CALL + costs.KERNEL_ENTRY * n * n / 2 + parts * size * (product + refresh)
 
@@ -51,11 +52,28 @@ def _is_real_diagonal(op: Tabulated) -> bool:
     return simple and not (op.places % (op.n + 1)).any()
 
 
+def _diagonal(op: Tabulated) -> np.ndarray:
+    entries = np.zeros(op.n)
+    entries[op.places // op.n] = op.values[0].real
+    return entries
+
+
+def _lower_levels(pair: Pair, dense: bool | None = None) -> np.ndarray | None:
+    """Return where a real, diagonal X has the lower of two values, if that saves work."""
+    if pair.X.n < _BLOCKS_FROM or not _is_dense(pair.Y, dense):
+        return None
+    x = _diagonal(pair.X)
+    lower = x == x.min()
+    return lower if (lower != (x == x.max())).all() else None
+
+
 def _pair_seconds(pair: Pair) -> float:
-    rest = 0.0
+    n, share, rest = pair.X.n, 1.0, 0.0
     if pair.X.is_local or not _is_real_diagonal(pair.X):
         rest = product_seconds(pair.X) * (1 + isinstance(pair, Channel))
-    return product_seconds(pair.Y) + costs.KERNEL_ENTRY * pair.X.n**2 + rest
+    elif (lower := _lower_levels(pair)) is not None:
+        share, rest = 2 * lower.mean() * (1 - lower.mean()), costs.KERNEL_ENTRY * n**2
+    return product_seconds(pair.Y, share) + costs.KERNEL_ENTRY * n**2 + rest
 
 
 def _as_elements(generator: Generator) -> dict[int, list[Channel]]:
@@ -203,9 +221,13 @@ class _Packer:
     def pair(self, pair: Pair) -> None:
         Y = self.matrix(pair.Y)
         if _is_real_diagonal(pair.X):
-            entries = np.zeros((self.n, 2))
-            entries[pair.X.places // self.n] = pair.X.values.real.T
-            kind, X = master.DIAGONAL, self._add(_Packed(entries.reshape(1, -1), _NONE))
+            x, lower = _diagonal(pair.X), _lower_levels(pair, self.dense)
+            if lower is None:
+                kind, X = master.DIAGONAL, self._add(_Packed(np.repeat(x, 2)[None], _NONE))
+            else:
+                gap, levels = np.full((1, 1), np.ptp(x)), np.argsort(x, kind="stable")
+                packed = _Packed(gap, _NONE, int(lower.sum()), indices=levels)
+                kind, X = master.TWO_VALUED, self._add(packed)
         elif _is_hermitian(pair.X):
             kind, X = master.HERMITIAN, Y if pair.X is pair.Y else self.matrix(pair.X)
         else:

@@ -12,7 +12,7 @@ import numpy as np
 from .blas import matrix_product, vector_product
 from .compiling import inline, kernel, routine
 from .registers import Strip, add_scaled, length, load, store, times_i, zeros
-from .views import flat, real_rows
+from .views import flat, real_rows, shaped
 
 # The columns of `Form.layout`. The first two count the operator's real rows and its numbers. The
 # others say where it begins in `indptr` (or -1 if it is dense), `indices`, `values` and `columns`.
@@ -22,9 +22,10 @@ HEIGHT, SIZE, INDPTR, INDICES, VALUES, COLUMNS, TERMS = range(7)
     PRODUCT,  # f Y rho
     ELEMENTS,  # f Y[rho], where Y lists the elements of a superoperator
     DIAGONAL,  # f (Y rho X - X Y rho), for a constant, real and diagonal X
+    TWO_VALUED,  # the same for a dense Y, where X has one value on some levels and one on the rest
     HERMITIAN,  # f X ((Y rho)+ - Y rho)
     GENERAL,  # f (X (Y rho)+ - X+ Y rho), where X+ is the operator after X
-) = range(5)
+) = range(6)
 
 
 class Form(NamedTuple):
@@ -32,7 +33,9 @@ class Form(NamedTuple):
 
     layout: np.ndarray  # a row for each operator
     indptr: np.ndarray
-    indices: np.ndarray  # for ELEMENTS, the place in A and the place in rho, in turn
+    # For ELEMENTS, the place in A and the place in rho, in turn. For an X that is TWO_VALUED, all
+    # levels, of which the first HEIGHT have the lower value. Its one number is the difference.
+    indices: np.ndarray
     # The numbers of each operator. Those of its TERMS follow, unless it is constant.
     values: np.ndarray
     columns: np.ndarray  # for each of those, the place of its coefficient in a row
@@ -160,6 +163,37 @@ def _add_diagonal(form: Form, op: int, factor: float, moved: np.ndarray, half: n
 
 
 @routine
+def _add_block(
+    form: Form,
+    op: int,
+    factor: float,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    rho: np.ndarray,
+    half: np.ndarray,
+) -> None:
+    """Add these rows and columns of factor Y rho, for a dense Y, and compute no others."""
+    n, height, count, width = len(rho), form.layout[op, HEIGHT], len(rows), len(columns)
+    Y, stacked = real_rows(form.values[form.layout[op, VALUES] :], height, n), height // n * count
+    left, right = real_rows(form.work[1], stacked, n), shaped(form.work[2], n, width)
+    for i in range(stacked):
+        entries, copy = Y[i // count * n + rows[i % count]], left[i]
+        for j in range(n):
+            copy[j] = entries[j]
+    for i in range(n):
+        source, target = rho[i], right[i]
+        for j in range(width):
+            target[j] = source[columns[j]]
+    image = shaped(form.work[3], stacked, width)
+    matrix_product(left, real_rows(right, n, 2 * width), real_rows(image, stacked, 2 * width))
+    for i in range(stacked):
+        scale = half.dtype.type(1j * factor if i >= count else factor)
+        source, target = image[i], half[rows[i % count]]
+        for j in range(width):
+            target[columns[j]] += scale * source[j]
+
+
+@routine
 def slope(form: Form, first: int, row: np.ndarray, rho: np.ndarray, out: np.ndarray) -> None:
     """Write G[rho] to `out`, with the terms from `first` on. It leaves work[0] as it is."""
     moved, sums = form.work[1], flat(out)
@@ -175,6 +209,12 @@ def slope(form: Form, first: int, row: np.ndarray, rho: np.ndarray, out: np.ndar
             multiply(form, Y, rho, out, factor, True)
         elif kind == ELEMENTS:
             _add_elements(form, Y, factor.real, rho, out)
+        elif kind == TWO_VALUED:  # the commutator with X vanishes between levels of the same value
+            levels, count = form.indices[form.layout[X, INDICES] :], form.layout[X, HEIGHT]
+            some, rest = levels[:count], levels[count : len(rho)]
+            gap = factor.real * form.values[form.layout[X, VALUES]]
+            _add_block(form, Y, gap, some, rest, rho, out)
+            _add_block(form, Y, -gap, rest, some, rho, out)
         else:
             multiply(form, Y, rho, moved, 1.0 + 0j, False)
             if kind == DIAGONAL:
