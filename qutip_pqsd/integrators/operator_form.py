@@ -21,6 +21,9 @@ from ..kernels.workspace import empty
 
 _NONE = np.zeros(0, np.uint32)
 _BLAS_FROM = 8  # the dimension below which a call of BLAS costs more than a sparse product
+# Up to this dimension rho stays in the cache, where the kernel's sparse product was measured to
+# beat BLAS for an operator with less than this share of its entries.
+_IN_CACHE, _SPARSE_SHARE = 128, 1 / 3
 _BLOCKS_FROM = 64  # the dimension below which it costs more to copy out blocks than they save
 
 
@@ -35,7 +38,10 @@ class _Packed(NamedTuple):
 
 
 def _is_dense(op: Tabulated, dense: bool | None) -> bool:
-    return op.filled and op.n >= _BLAS_FROM if dense is None else dense
+    if dense is not None:
+        return dense
+    fewest = _SPARSE_SHARE * op.n**2 * (op.n <= _IN_CACHE)
+    return op.filled and op.n >= _BLAS_FROM and op.size > fewest
 
 
 def product_seconds(op: Tabulated, share: float = 1.0) -> float:
