@@ -72,7 +72,9 @@ class Lines(NamedTuple):
         try:
             with np.errstate(all="ignore"):
                 found = np.real(self.spectrum.function(self.time, frequencies.ravel()))
-        except (ArithmeticError, LookupError, TypeError, AssertionError) as error:
+        except limits.OutOfTime:
+            raise
+        except Exception as error:  # the user's function may refuse them in any way
             raise ValueError from error
         return np.where(np.isfinite(found), found, 0.0).reshape(frequencies.shape)
 

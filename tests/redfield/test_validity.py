@@ -117,6 +117,22 @@ def test_a_spectrum_that_knows_only_the_frequencies_of_h_gives_no_figure():
     assert np.isnan(result.stats["markov error"])
 
 
+@pytest.mark.parametrize("kind", [RuntimeError, NotImplementedError, Exception])
+@pytest.mark.parametrize("driven", [False, True])
+@quiet
+def test_any_error_of_a_spectrum_beyond_its_range_leaves_the_run_whole(kind, driven):
+    def spectrum(w):
+        if abs(w) > 2.5:
+            raise kind("beyond the measured range")
+        return 0.1 * (w > 0)
+
+    H = [sz, [sz, lambda t: 0.05 * np.sin(t)]] if driven else sz
+    result = solve(H, up, [0, 5], a_ops=[(sx, spectrum)], e_ops=sz, options=FULL)
+    assert result.expect[0][-1] == pytest.approx(2 * np.exp(-0.5) - 1, abs=1e-5)
+    assert np.isnan(result.stats["markov error"])
+    assert np.isnan(result.stats["drive error"]) == driven
+
+
 @quiet
 def test_a_solver_measures_each_run_by_its_own_length():
     a_ops = [(sz, lambda w: 0.005 / (1 + (w / 0.05) ** 2))]
