@@ -63,6 +63,11 @@ class Request:
         return self.options["on_negative"] == "raise"
 
     @property
+    def sets_step_tolerances(self) -> bool:
+        """Whether the options give atol or rtol, which the full rank would otherwise choose."""
+        return self.options["atol"] is not None or self.options["rtol"] is not None
+
+    @property
     def density(self) -> float:
         """The least number of steps per unit time that the user asked for."""
         return 1 / min(self.options["dt"] or math.inf, self.options["max_step"] or math.inf)
@@ -113,6 +118,10 @@ class Job(Request):
     # If `generator` covers only the first stretch of a long run, this gives all of them in turn.
     stretches: Callable[[], Iterator[Generator]] | None = None
     shared: Shared = field(default_factory=Shared)
+
+    def at(self, times: np.ndarray) -> "Job":
+        """Return the job for other output times. What its plans have shared no longer holds."""
+        return replace(self, times=times, shared=Shared())
 
     def detecting(self, equation: Equation, record: bool, conditional: bool) -> "Job":
         """Return the job with its monitored channels counted, or else its carrier removed."""

@@ -12,24 +12,19 @@ import numpy as np
 
 from ..generator.generator import Generator
 from ..generator.matrices import dag
-from ..integrators.full import DensityBlock, FullRank
+from ..integrators.full import DensityBlock, FullRank, SelfStepping
 from ..integrators.method import Plan
-from ..job import Job, Shared
+from ..job import Job
 from ..stepping.features import table_error
-from ..stepping.grid import make_steps
-from .chooser import Chooser, asked_rank
+from .chooser import Chooser, asked_rank, may_be_full
 
 
-class Chained(FullRank):
+class Chained(SelfStepping):
     """The method that gives each stretch to whichever method at full rank is quickest there."""
 
     @classmethod
     def seconds(cls, job: Job, rank: int, steps: float) -> tuple[float, float]:
         return 0.0, Chooser(job).least_seconds(rank, 1)
-
-    @classmethod
-    def first_plan(cls, job: Job, rank: int, rates: None) -> Plan:
-        return Plan(cls, rank, make_steps(job.times, np.unique(job.times), 0.0))
 
     def __init__(self, job: Job, plan: Plan) -> None:
         super().__init__(job, plan)
@@ -73,12 +68,11 @@ def suits_chain(job: Job) -> bool:
     first = Chooser(_part(job, job.generator.curves.breaks[[0, -1]]))
     if job.monitored or job.generator.carrier is not None or not first.serving(job.n):
         return False
-    rank = asked_rank(job.options, job.n)
-    return rank >= job.n if isinstance(rank, int) else rank == "auto" and first.has_no_rival()
+    return may_be_full(job) and (asked_rank(job.options, job.n) != "auto" or first.has_no_rival())
 
 
 def _part(job: Job, times: np.ndarray) -> Job:
-    return replace(job, times=times, stretches=None, shared=Shared())
+    return replace(job.at(times), stretches=None)
 
 
 def _turned(matrices: np.ndarray, source: Generator, target: Generator) -> np.ndarray:

@@ -163,7 +163,7 @@ class Run:
         """Choose the first plan, and build its method."""
         job, chosen = self.job, rank == "auto"
         if job.times is not self.asked.times:
-            job = self.job = replace(job, times=self.asked.times, shared=Shared())
+            job = self.job = job.at(self.asked.times)
         self.chooser = Chooser(job)
         if isinstance(rank, str):
             self._reminders = None
@@ -174,7 +174,7 @@ class Run:
             self.seeds.require(count)
         job.require_room(rank, count)
         if (grid := grid_for(job, rank, self.goal)) is not job.times:
-            job = self.job = replace(job, times=grid, shared=Shared())
+            job = self.job = job.at(grid)
             self.chooser = Chooser(job)
         if job.weight_sample:
             self.chooser.try_kets()

@@ -68,7 +68,7 @@ def handy(matrix: Matrix) -> Matrix:
 
 def as_csr(matrix: Matrix) -> sp.csr_array:
     if type(matrix) is np.ndarray and is_small(matrix) and matrix.shape[0] == matrix.shape[1]:
-        return from_keys(keys := np.flatnonzero(matrix), matrix.ravel()[keys], len(matrix))
+        return from_array(matrix)
     return sp.csr_array(matrix, dtype=complex)
 
 
@@ -145,6 +145,12 @@ def norm(matrix: Matrix) -> float:
         x = matrix.T @ (image / (norms + tiny)).conj()
         x = x.conj()
     return 1.2 * float(norms.max())
+
+
+def row_norms(rows: np.ndarray) -> np.ndarray:
+    """Return the norms along the last axis, with no temporary array."""
+    reals = rows.view(float)
+    return np.sqrt(np.einsum("...k,...k->...", reals, reals))
 
 
 def rough_norms(matrices: np.ndarray) -> np.ndarray:
@@ -224,6 +230,12 @@ def from_keys(keys: np.ndarray, values: np.ndarray, n: int) -> sp.csr_array:
     """Return the matrix with these values at these sorted keys. Zeros stay stored."""
     indptr = np.searchsorted(keys, np.arange(n + 1, dtype=np.int64) * n)
     return sp.csr_array((values, keys % n, indptr), shape=(n, n), dtype=complex)
+
+
+def from_array(matrix: np.ndarray) -> sp.csr_array:
+    """Return a square array as a sparse matrix, more quickly than SciPy does."""
+    entries = matrix.ravel()
+    return from_keys(keys := np.flatnonzero(entries), entries[keys], len(matrix))
 
 
 def stack(matrices: Sequence[sp.csr_array]) -> tuple[np.ndarray, sp.csr_array]:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from qutip.core.dimensions import Dimensions, SuperSpace
 
 from .. import qutip_private
-from .matrices import FEW_ENTRIES, from_keys
+from .matrices import from_array, is_small
 
 
 @dataclass(frozen=True)
@@ -68,9 +68,8 @@ def _layout(matrix: Any) -> Any:
 
 def to_csr(op: qutip.Qobj) -> sp.csr_array:
     """Return the matrix of a square Qobj of any data layout, with no entry tidied away."""
-    if op.shape[0] * op.shape[1] <= FEW_ENTRIES or isinstance(op.data, qutip.data.Dense):
-        entries = op.full().ravel()
-        return from_keys(keys := np.flatnonzero(entries), entries[keys], op.shape[0])
+    if is_small(op) or isinstance(op.data, qutip.data.Dense):
+        return from_array(op.full())
     if isinstance(op.data, qutip.data.CSR | qutip.data.Dia):
         matrix = sp.csr_array(op.data_as(), dtype=complex)
     else:

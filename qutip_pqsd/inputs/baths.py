@@ -15,7 +15,6 @@ from scipy.interpolate import BSpline, PPoly
 from ..errors import InputWarning, warn
 from ..generator.matrices import dag
 from ..generator.space import Space
-from ..qutip_private import plain_function
 from .elementwise import at_once
 from .environments import (
     Exponents,
@@ -163,7 +162,7 @@ def may_be_spectrum(value: Any, args: dict[str, Any]) -> bool:
 
 
 def _at_each(function: Callable[[float], Any], frequencies: np.ndarray) -> np.ndarray:
-    if (found := at_once(plain_function(function) or function, function, frequencies)) is not None:
+    if (found := at_once(function, frequencies)) is not None:
         return found
     distinct, places = np.unique(frequencies, return_inverse=True)
     return np.array(list(map(function, distinct.tolist())))[places]

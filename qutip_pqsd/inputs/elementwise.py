@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from ..qutip_private import plain_function
 from ..rounding import INPUT_ROUNDING
 
 _FEW = 64  # numbers, for which the attempt and its check would cost more than they save
@@ -58,24 +59,21 @@ class _Numbers(NDArrayOperatorsMixin):
     __imul__, __itruediv__ = NDArrayOperatorsMixin.__mul__, NDArrayOperatorsMixin.__truediv__
 
 
-def at_once(function: Callable[[Any], Any], single: Any, x: np.ndarray) -> np.ndarray | None:
-    """Return the function at each of x, or None if it has to be called for one after another.
-
-    `single` is what is called then, and gives the same values.
-    """
+def at_once(function: Callable[[Any], Any], x: np.ndarray) -> np.ndarray | None:
+    """Return the function at each of x, or None if it has to be called for one after another."""
     if len(x) < _FEW:
         return None
     refused: list[bool] = []
     try:
         with np.errstate(all="ignore"):
-            found = function(_Numbers(x, refused))
+            found = (plain_function(function) or function)(_Numbers(x, refused))
         values = (
             found._values + 0.0 if isinstance(found, _Numbers) else np.full(len(x), found + 0.0)
         )
         if refused or values.shape != x.shape or not np.isfinite(values).all():
             return None
         places = np.arange(_CHECKED) * (len(x) - 1) // (_CHECKED - 1)
-        misses = np.array(list(map(single, x[places].tolist()))) - values[places]
+        misses = np.array(list(map(function, x[places].tolist()))) - values[places]
     except Exception:
         return None
     return values if np.abs(misses).max() <= INPUT_ROUNDING * np.abs(values).max() else None

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from .. import limits
 from ..errors import require_numbers
-from ..generator.matrices import from_keys, keys_of, rough_norms, zero
+from ..generator.matrices import from_keys, keys_of, rough_norms, row_norms, zero
 from ..generator.tabulated import Tabulated
 from ..rounding import INPUT_ROUNDING
 from .varying import Function, Scalar, Varying
@@ -58,12 +58,12 @@ class MatrixBasis:
         kind = float if self.real else dtype
         whole = np.ascontiguousarray(values, dtype).view(kind)
         self.rows = self.rows.astype(dtype, copy=False).reshape(len(self.rows), values.shape[1])
-        require_numbers(lengths := _lengths(whole), f"The table of {self.name}")
+        require_numbers(lengths := row_norms(whole), f"The table of {self.name}")
         self.scale = max(self.scale, lengths.max())
         least, basis = max(self.tolerance * self.scale, 1e-100), self.rows.view(kind)
         found = _overlaps(whole, basis)
         rest = whole - found @ basis if len(basis) else whole
-        left_out = (_lengths(rest) if len(basis) else lengths).max()
+        left_out = (row_norms(rest) if len(basis) else lengths).max()
         while left_out > least:
             # A Gram matrix resolves only the leading directions; the next round finds the others.
             squares, mixing = np.linalg.eigh(_overlaps(rest, rest))
@@ -87,7 +87,7 @@ class MatrixBasis:
             new = (mixing[:, kept] / np.sqrt(squares[kept])).conj().T @ new
             more = _overlaps(rest, new)
             basis, found, rest = np.vstack([basis, new]), np.c_[found, more], rest - more @ new
-            left_out = _lengths(rest).max()
+            left_out = row_norms(rest).max()
         self.rows, self.left_out = basis.view(dtype), max(self.left_out, left_out)
         self.coefficients.append(found)
 
@@ -100,10 +100,6 @@ class MatrixBasis:
 
     def terms(self) -> list[tuple[sp.csr_array, np.ndarray]]:
         return [(from_keys(self.keys, row, self.n), f) for row, f in zip(self.rows, self.table())]
-
-
-def _lengths(rows: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("ij,ij->i", rows.view(float), rows.view(float)))
 
 
 def _overlaps(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:

@@ -39,8 +39,7 @@ class Scalar:
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         limits.check_time()
-        plain = qutip_private.plain_function(self.function) or self.function
-        if (found := at_once(plain, self.function, times)) is not None:
+        if (found := at_once(self.function, times)) is not None:
             return found.astype(complex)[:, None]
         values: list[complex] = []
         for first in range(0, len(times), 1000):

@@ -119,13 +119,13 @@ class FullRank(Method):
 
     @classmethod
     def aim(cls, job: Job) -> float:
-        return FULL_RANK_AIM if job.options["atol"] is job.options["rtol"] is None else math.inf
+        return math.inf if job.sets_step_tolerances else FULL_RANK_AIM
 
     @classmethod
     def tolerances(cls, job: Job) -> np.ndarray:
         """Return the first atol and rtol of the coarse solution."""
         atol, rtol = job.options["atol"], job.options["rtol"]
-        if atol is None and rtol is None:
+        if not job.sets_step_tolerances:
             # The fine solution has a few per cent of the coarse one's error.
             wanted = job.accuracy and job.accuracy / most_levels(job.observables)
             return np.full(2, 3 * min(wanted, 1e-2) if wanted else FULL_RANK_AIM / 10)
@@ -193,7 +193,16 @@ class FullRank(Method):
         return None
 
 
-class Integrated(FullRank):
+class SelfStepping(FullRank):
+    """The base of those that take steps of their own from one output time to the next."""
+
+    @classmethod
+    def first_plan(cls, job: Job, rank: int, rates: None) -> Plan:
+        """The options dt and max_step limit the method's own steps, and not these."""
+        return Plan(cls, rank, make_steps(job.times, np.unique(job.times), 0.0))
+
+
+class Integrated(SelfStepping):
     """The operator form, solved by a Runge-Kutta method in any dimension."""
 
     order = 5  # or more
@@ -203,8 +212,8 @@ class Integrated(FullRank):
     @classmethod
     def tolerances(cls, job: Job) -> np.ndarray:
         """The errors of a few levels add up over a long run, and shorter steps cost them little."""
-        found, own = super().tolerances(job), job.options["atol"] is job.options["rtol"] is None
-        if own and job.accuracy and job.n < costs.SMALL:
+        found = super().tolerances(job)
+        if job.accuracy and job.n < costs.SMALL and not job.sets_step_tolerances:
             adding = max(job.generator.radians(job.span) / _COHERENT_RADIANS, 1)
             return np.maximum(found / adding, np.minimum(found, FULL_RANK_AIM / 10))
         return found
@@ -214,11 +223,6 @@ class Integrated(FullRank):
         if not limits.fits(working_bytes(job.n)):
             return 0.0, math.inf
         return 0.0, runge_kutta.seconds(job.generator, job.span, cls.tolerances(job)[0])
-
-    @classmethod
-    def first_plan(cls, job: Job, rank: int, rates: None) -> Plan:
-        """The options dt and max_step limit the solver's own steps, and not these."""
-        return Plan(cls, rank, make_steps(job.times, np.unique(job.times), 0.0))
 
     @classmethod
     def precision(cls, job: Job, plan: Plan) -> Precision:

@@ -22,8 +22,7 @@ from ..job import Job
 from ..kernels import trapezoid
 from ..kernels.workspace import empty
 from ..stepping.features import with_breaks
-from ..stepping.grid import make_steps
-from .full import DensityBlock, FullRank
+from .full import DensityBlock, SelfStepping
 from .method import Plan
 from .operator_form import OperatorForm, product_seconds, slope_seconds
 from .precision import SINGLE_TOLERANCE, Precision, single_error, suits_single
@@ -64,15 +63,15 @@ def _at(op: Tabulated, row: np.ndarray) -> Matrix:
     return op.dense(row[None])[0] if op.n**2 <= FEW_ENTRIES else op.matrix(row)
 
 
-class Trapezoid(FullRank):
+class Trapezoid(SelfStepping):
     """The method above. Its two solutions have steps without a common period."""
 
     order = 2
 
     @classmethod
     def refusal(cls, job: Job, rank: int) -> str | None:
-        generator, own = job.generator, job.options["atol"] is job.options["rtol"] is None
-        if not (own and (job.accuracy or 0) >= SINGLE_TOLERANCE):
+        generator = job.generator
+        if job.sets_step_tolerances or (job.accuracy or 0) < SINGLE_TOLERANCE:
             return "serves only a loose target_tol"
         if not (generator.filled and generator.only_pairs and job.n >= _FEWEST_LEVELS):
             return "serves only large, dense baths"
@@ -118,10 +117,6 @@ class Trapezoid(FullRank):
     def _is_single(cls, job: Job, tightening: float, tolerance: float) -> bool:
         allowed = _ROUNDING_SHARE * float(cls.tolerances(job)[0]) / 3
         return suits_single(job.generator, tolerance) and cls._rounding(job, tightening) < allowed
-
-    @classmethod
-    def first_plan(cls, job: Job, rank: int, rates: None) -> Plan:
-        return Plan(cls, rank, make_steps(job.times, np.unique(job.times), 0.0))
 
     @classmethod
     def precision(cls, job: Job, plan: Plan) -> Precision:

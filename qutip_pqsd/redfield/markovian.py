@@ -28,7 +28,7 @@ _SPECTRUM_CALLS = 2**19  # calls of a time-dependent spectrum that may be spent 
 _FEW_OUTPUTS = 64  # that are probed however large H is
 # Of a spectrum's height, below which Y is not followed in proportion to itself.
 SPECTRUM_FLOOR = 1e-2
-MARGIN = 10  # on the error of a table, before a rate counts as negative
+_MARGIN = 10  # on the error of a table, before a rate counts as negative
 _SURVEYED = 32  # levels in all, at the times of a survey. A large H averages over its own levels.
 
 
@@ -58,11 +58,16 @@ class Markovian(Filter):
         found = super().terms(table)
         return found._replace(error_rate=self._table.error_rate) if self.varies else found
 
+    @property
+    def _has_table(self) -> bool:
+        """Whether its terms need a `MovingTable`."""
+        return self.varies
+
     @cached_property
     def breaks(self) -> np.ndarray:
-        if not self.varies:
+        if not self._has_table:
             return self.stretch.breaks
-        self.precision = MARGIN * self._table.precision
+        self.precision = _MARGIN * self._table.precision
         return self._table.breaks
 
     @cached_property

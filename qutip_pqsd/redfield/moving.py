@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import limits
 from ..generator.curves import JUMP_WIDTH, cuts, narrowest, too_rough
-from ..generator.matrices import random_elements
+from ..generator.matrices import random_elements, row_norms
 from ..generator.polynomials import (
     CHEBYSHEV,
     MOST_PIECES,
@@ -33,12 +33,6 @@ _SMOOTH, _ROUGH, _LEFT_OUT = 0.75, 0.1, 0.15
 _TAIL = [ORDER // 2 - 1, ORDER // 2, ORDER - 2, ORDER - 1]  # the degrees that show the error
 
 
-def _norms(values: np.ndarray) -> np.ndarray:
-    """Return Frobenius' norms of flattened matrices."""
-    reals = values.view(float)
-    return np.sqrt(np.einsum("...k,...k->...", reals, reals))
-
-
 def _errors(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Estimate the greatest error and that of the integral over the width, by piece and function.
 
@@ -46,7 +40,7 @@ def _errors(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     the nodes take the degree 2 ORDER - 2 for a constant, and that term is found by a power law.
     """
     flat = values.reshape(len(values), ORDER, -1)
-    tail = _norms(combine(CHEBYSHEV.fit[_TAIL], flat).reshape(len(flat), -1, *values.shape[2:]))
+    tail = row_norms(combine(CHEBYSHEV.fit[_TAIL], flat).reshape(len(flat), -1, *values.shape[2:]))
     middle, last = tail[:, :2].max(axis=1), tail[:, 2:].max(axis=1)
     return last, last * (1 / (2 * ORDER) + last / np.maximum(middle, last + 1e-300))
 
@@ -122,7 +116,7 @@ class MovingTable:
     def _take(self, starts: np.ndarray, ends: np.ndarray, in_round: int) -> np.ndarray:
         matrices, widths = self.function(points(starts, ends).ravel()), ends - starts
         values = np.ascontiguousarray(matrices).reshape(len(starts), ORDER, len(self.weights), -1)
-        self.scales = np.maximum(self.scales, _norms(values).max(axis=(0, 1)))
+        self.scales = np.maximum(self.scales, row_norms(values).max(axis=(0, 1)))
         greatest, mean = _errors(values)
         if len(self._sampler.probes):  # a random element is about twice Frobenius' norm
             series = combine(CHEBYSHEV.fit, random_elements(matrices).reshape(values.shape[:3]))

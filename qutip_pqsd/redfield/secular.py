@@ -25,7 +25,7 @@ from ..limits import chunks, in_chunks
 from ..rounding import INPUT_ROUNDING
 from .accuracy import ROUGH, TOLERANCE
 from .filter import BathTerms
-from .markovian import MARGIN, SPECTRUM_FLOOR, Markovian
+from .markovian import SPECTRUM_FLOOR, Markovian
 from .moving import MovingTable
 
 # For changes in the kept terms. Briefer ones are left to the general bisection.
@@ -116,12 +116,9 @@ class Secular(Markovian):
     def serves(equation: Equation) -> bool:
         return equation.approximation.secular
 
-    @cached_property
-    def breaks(self) -> np.ndarray:
-        if self.constant:
-            return self.stretch.breaks
-        self.precision = MARGIN * self._table.precision
-        return self._table.breaks
+    @property
+    def _has_table(self) -> bool:
+        return not self.constant  # the superoperator is not linear in a coupling that moves
 
     @cached_property
     def _table(self) -> MovingTable:

@@ -36,7 +36,7 @@ def guarded(t):
 )
 def test_plain_numpy_is_taken_at_once(function):
     x = X.copy()
-    found = at_once(function, function, x)
+    found = at_once(function, x)
     assert found is not None and np.array_equal(x, X)
     np.testing.assert_allclose(found, [function(t) for t in X.tolist()])
 
@@ -58,4 +58,4 @@ def test_plain_numpy_is_taken_at_once(function):
 )
 def test_anything_that_could_differ_is_left_to_single_calls(function):
     with np.errstate(all="ignore"):
-        assert at_once(function, function, X) is None
+        assert at_once(function, X) is None
