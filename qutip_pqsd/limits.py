@@ -30,7 +30,7 @@ CHUNK = 2**17  # matrix elements handled at once, which stay in the cache
 _GRACE = 1.0  # seconds past a timeout, so that a small run gives a result even with timeout=0
 # The tables of one stretch of a long run. A few pieces are always allowed, however large they are.
 _TABLE_BYTES, _FEW_PIECES = 5e7, 16
-_PIECE_BYTES = 8 * 12 * 16  # for one function, with the copies that are made while it is fitted
+_PIECE_BYTES = 8 * 12 * 16  # twelve complex numbers, in about eight copies while they are fitted
 _table_room: ContextVar["TableRoom | None"] = ContextVar("table_room", default=None)
 _cutoff = ContextVar("cutoff", default=math.inf)
 _abandoned: ContextVar[Event | None] = ContextVar("abandoned", default=None)

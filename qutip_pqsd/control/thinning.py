@@ -2,7 +2,7 @@
 
 Each output time ends a step. Where those lie far closer than anything in the equation can change,
 and only means are shown, the run takes an even grid instead. Interpolation is linear in the values,
-so it keeps the mean of the trajectories free of bias.
+so the mean of the interpolated trajectories is the interpolated mean.
 """
 
 import math
@@ -25,11 +25,13 @@ _FEWEST = 100  # cells of the grid
 # The points that each polynomial goes through. More of them would amplify noise near the ends.
 _POINTS = {False: 4, True: 8}  # for trajectories, and at full rank
 _SHARE = 1 / 30  # of the aim, for the interpolation
-_PIECE_RADIANS = 4  # the most that a coefficient turns in one piece of its table
+# What a coefficient turns in the narrowest piece of its table. Measured: 1 to 2.5 for a wave, and
+# up to 10 for a ripple that is a millionth of its coefficient, and which moves a mean as little.
+_PIECE_RADIANS = 4
 
 
 def _speed(job: Job) -> float:
-    """Return a bound on the frequencies in any mean. It is huge if the equation jumps."""
+    """Estimate the highest frequency in any mean. It is huge if the equation jumps."""
     generator = job.generator
     shortest = math.inf if generator.constant else np.diff(generator.curves.breaks).min()
     return generator.speed + _PIECE_RADIANS / shortest

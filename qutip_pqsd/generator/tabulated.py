@@ -40,6 +40,7 @@ class Tabulated:
         used = {c: m for c, m in sums.items() if (m.data if sp.issparse(m) else m).any()}
         sums = used or {0: matrices.zero(n)}
         if all(map(sp.issparse, sums.values())):
+            # `matrices.stack` would do, but making its sparse matrix takes longer than all this.
             own = [matrices.keys_of(matrix) for matrix in sums.values()]
             keys = np.unique(np.concatenate(own))
             values = np.zeros(

@@ -97,7 +97,7 @@ class Observable:
 
     @cached_property
     def half_range(self) -> float:
-        """Return a bound on how far it can be from the mean of its spectrum, or 0 if unknown."""
+        """A bound on how far it can be from the mean of its spectrum, or 0 if unknown."""
         if self.operator is None or self.coefficients is None:
             return 0.0
         norms = [norm_bound(traceless(term)) for term in self.operator.handy_terms()]
@@ -113,7 +113,7 @@ class Observable:
 
     @cached_property
     def spacing(self) -> float:
-        """Estimate the gap between its eigenvalues: 2 for a Pauli, 1 for a photon number."""
+        """About the gap between its eigenvalues: 2 for a Pauli, 1 for a photon number."""
         if self.operator is None or not (half_range := self.half_range):
             return 0.0
         sizes = np.abs(self.operator.values).max(axis=0)

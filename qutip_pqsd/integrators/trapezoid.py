@@ -33,7 +33,7 @@ _USUAL_ACCURACY = 2.5e-3
 # Radians of a transition in that step. The terms of D turn up to twice as fast, and the coarse
 # solution has nearly twice the step, so it then stays below one turn of each in a step.
 _TURN = math.pi / 2
-_DECAY = 0.5  # the most that the coarse step times the rates may be: the rule is stable up to 1
+_DECAY = 0.5  # the fine step times the rates. The coarse one has twice that, and is stable up to 1.
 _FEWEST_LEVELS = 8  # below which D costs no more than H
 _LOOKS = 3  # times at which the frequencies are measured
 _SERIES_SHARE = 0.02  # of the tolerance, for the series of U
@@ -42,7 +42,7 @@ _CAUTION = 2  # on its time, since the first guess does not see how fast H itsel
 
 
 def _frequency(generator: Generator, span: float) -> float:
-    """Return the frequency of the transitions that the dissipator's X cause, at its highest.
+    """Estimate the frequency of the transitions that the dissipator's X cause, at its highest.
 
     It is |[H, [H, X]] v| / |[H, X] v| for a random v, and for a random sum X of all of them.
     """
@@ -115,6 +115,7 @@ class Trapezoid(SelfStepping):
 
     @classmethod
     def _is_single(cls, job: Job, tightening: float, tolerance: float) -> bool:
+        # `tolerances` is for the coarse solution, and is three times what the call allows.
         allowed = _ROUNDING_SHARE * float(cls.tolerances(job)[0]) / 3
         return suits_single(job.generator, tolerance) and cls._rounding(job, tightening) < allowed
 

@@ -142,6 +142,7 @@ class Secular(Markovian):
         (tensor,), error = self._table.entered(table), self._table.error_rate
         # Channels serve trajectories, and the removal of a carrier. The mean of a few levels or of
         # a long run is found at full rank, and needs them only if rounding calls for that removal.
+        # A secular equation has the resolution ROUGH only if its call may take the full rank.
         accuracy = self.stretch.accuracy
         full = accuracy.resolution == ROUGH and (self.n < 4 or accuracy.duration > self.span)
         if len(tensor.columns) > _FEW_TERMS or (

@@ -60,7 +60,7 @@ class PSDEResult(qutip.MultiTrajResult):
         ``"markov error"`` are the shares by which the drive and the baths' memory would change the
         rates of a Markovian equation, or None for any other: see :ref:`validity-warning`.
         ``"unused options"`` lists those that were given but had no effect, such as ``nsteps``.
-        Results that were saved without one of the last three keys lack it.
+        A result that an earlier release saved may lack the last three keys.
     """
 
     solver = "psdesolve"
