@@ -44,7 +44,7 @@ class Chained(SelfStepping):
             plan = chooser.quickest_full(tightened(chooser.plan(job.n)))
             method = tightened(plan).precise(job).build(job)
             assert isinstance(method, FullRank)
-            tables = generator.error_rate * job.span + table_error(generator)
+            tables = generator.error_rate * job.span + table_error(generator, job.span)
             errors += method.error, method.rounding, tables
             self.error, self.rounding, self.later_error = errors.tolist()
             self.generator = generator

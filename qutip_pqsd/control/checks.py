@@ -145,7 +145,7 @@ class Checks:
         generator, self.started = method.generator, plan.steps.stops > 0
         self.rounding = np.finfo(float).eps * (generator.radians(job.span) + len(plan.steps))
         # With the tables of coefficients, relative to a value. No refinement reduces it.
-        self.floor = self.rounding + table_error(generator)
+        self.floor = self.rounding + table_error(generator, job.span)
         trace = job.start.probabilities.sum()
         self._offsets = [trace * o.offsets(job.space) for o in job.observables]
         self._entrywise = method.deterministic and generator.basis is None and len(plan.steps)

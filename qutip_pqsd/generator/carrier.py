@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
+from .curves import groups
 from .generator import Generator
 from .matrices import as_csr, diagonal, norm_bound
 from .tabulated import Tabulated
@@ -67,9 +68,7 @@ def without_carrier(generator: Generator, span: float) -> Generator:
     keys = np.unique(
         np.concatenate([levels, *(op.places for op in [generator.H, *generator.operators])])
     )
-    frequencies = energies[keys // n] - energies[keys % n]
-    order, lines = np.argsort(frequencies), np.zeros(len(keys), int)
-    lines[order[1:]] = np.cumsum(np.diff(frequencies[order]) > _SEPARATION * slow)
+    lines = groups(energies[keys // n] - energies[keys % n], _SEPARATION * slow)
     remainders = _remainders(energies, keys, lines)
 
     def lines_of(op: Tabulated) -> np.ndarray:

@@ -5,7 +5,7 @@ vectorised, can be pickled, and is not changed by a global variable that is reas
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -39,14 +39,16 @@ _JUMP = 1e-4  # of a function's range: a smaller step costs less than the bias a
 class Curves(Piecewise):
     """The coefficients of an equation as complex functions of time, one in each column.
 
-    Column 0 is the constant 1. The series are in Chebyshev's polynomials.
+    Column 0 is the constant 1. The series are in Chebyshev's polynomials. With a `period`, the last
+    stretch of that length begins at a break, and repeats for ever after the table's end.
     """
 
     basis = CHEBYSHEV
     ranges: np.ndarray  # (2, columns): about the least and greatest real part, and right in sign
+    period: float = 0.0
 
     @classmethod
-    def through(cls, breaks: np.ndarray, values: np.ndarray) -> "Curves":
+    def through(cls, breaks: np.ndarray, values: np.ndarray, period: float = 0.0) -> "Curves":
         """Fit values of shape (nodes, columns), taken at `nodes(breaks)`."""
         series = CHEBYSHEV.fit @ values.reshape(-1, ORDER, values.shape[1])
         series[:, :, 0] = np.arange(ORDER) == 0
@@ -60,7 +62,7 @@ class Curves(Piecewise):
         means = series[pieces, ::2, columns] @ (1 / (1 - np.arange(0, ORDER, 2) ** 2))
         series[pieces, :, columns] = np.outer(means, np.arange(ORDER) == 0)
         ranges = [_least(series.real, values.real), -_least(-series.real, -values.real)]
-        return cls(breaks, series, np.array(ranges))
+        return cls(breaks, series, np.array(ranges), period)
 
     @property
     def constant(self) -> bool:
@@ -75,15 +77,60 @@ class Curves(Piecewise):
         """Return the values, of shape (times, columns). A function of one sign keeps it exactly."""
         if self.constant:
             return np.ones((len(times), 1), complex)
-        values = super().__call__(times)
+        values = super().__call__(self.folded(times))
         low, high = self.ranges
         values.real = np.clip(
             values.real, np.where(low < 0, -np.inf, 0), np.where(high > 0, np.inf, 0)
         )
         return values
 
+    @cached_property
+    def last_period(self) -> "Curves":
+        """The part of the table that repeats."""
+        first = int(np.abs(self.breaks[:-1] - (self.breaks[-1] - self.period)).argmin())
+        return replace(self, breaks=self.breaks[first:], series=self.series[first:])
+
+    def laps(self, span: float) -> float:
+        """Return by what factor a run of this length is longer than the table, and at least 1."""
+        repeats = self.period and not self.constant
+        return max(span / float(self.breaks[-1] - self.breaks[0]), 1.0) if repeats else 1.0
+
+    def folded(self, times: np.ndarray) -> np.ndarray:
+        """Return for each time the one in the table at which the functions have the same values."""
+        if not self.period:
+            return times
+        start = self.last_period.breaks[0]
+        return np.where(times > self.breaks[-1], start + (times - start) % self.period, times)
+
+    def repeated(self, times: np.ndarray, end: float) -> np.ndarray:
+        """Add to sorted times in the table all those up to `end` that are folded onto them."""
+        if not self.period or end <= self.breaks[-1]:
+            return times
+        start = self.last_period.breaks[0]
+        own, turns = times[times > start], (end - start) // self.period
+        limits.require_count(
+            turns * len(own),
+            "steps through its periods",
+            "Shorten tlist. For averages, options={'rank': 'auto'} takes any number of periods.",
+        )
+        later = (own + self.period * np.arange(1, turns + 1)[:, None]).ravel()
+        return np.r_[times, later[later <= end]]
+
+    def alike(self, starts: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the first of each kind among these intervals, and the kind of each.
+
+        Intervals of one kind lie whole periods apart, but for rounding.
+        """
+        if not len(starts) or self.laps(starts[-1] - self.breaks[0]) == 1:
+            return np.arange(len(starts)), np.arange(len(starts))
+        rounding = time_rounding(starts)
+        places, lengths = (groups(x, rounding) for x in (self.folded(starts + widths / 2), widths))
+        keys = places * (lengths.max() + 1) + lengths
+        _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
+        return np.sort(first), np.argsort(np.argsort(first))[kinds]
+
     def integral_errors(self) -> np.ndarray:
-        """Estimate the error of each function's integral.
+        """Estimate the error of each function's integral over the table.
 
         The first terms left out follow the trend of the last, and T_k integrates to under 2 / k^2.
         """
@@ -97,10 +144,24 @@ class Curves(Piecewise):
 
     def jumps(self, sizes: np.ndarray) -> np.ndarray:
         """Return the breaks at which a function is discontinuous. `sizes` weighs the functions."""
-        ends = chebvander([-1.0, 1.0], ORDER - 1) @ self.series * sizes
+        following = self.last_period.series[:1] if self.period else self.series[:0]
+        ends = chebvander([-1.0, 1.0], ORDER - 1) @ np.r_[self.series, following] * sizes
         reach = np.abs(ends - ends[0, 0]).max(axis=(0, 1)) + 1e-6 * np.abs(ends[0, 0])
         reach = reach + 1e-3 * reach.max()
-        return self.breaks[1:-1][(np.abs(ends[1:, 0] - ends[:-1, 1]) > _JUMP * reach).any(axis=1)]
+        steps = np.abs(ends[1:, 0] - ends[:-1, 1])
+        return self.breaks[1 : len(ends)][(steps > _JUMP * reach).any(axis=1)]
+
+
+def time_rounding(times: np.ndarray) -> float:
+    """Return by how much rounding can set apart two of these times that are meant to be equal."""
+    return float(16 * np.spacing(np.abs(times).max()))
+
+
+def groups(values: np.ndarray, gap: float) -> np.ndarray:
+    """Number the groups of values in rising order. A new one begins after any wider gap."""
+    order, labels = np.argsort(values), np.zeros(len(values), np.int64)
+    labels[order[1:]] = np.cumsum(np.diff(values[order]) > gap)
+    return labels
 
 
 def _least(series: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -140,7 +201,7 @@ def probe_times(tlist: np.ndarray, count: int) -> np.ndarray:
 
 def narrowest(times: np.ndarray) -> float:
     """Return the width of a piece that is split no further."""
-    return float(max(DERIVED_ROUNDING * np.ptp(times), 16 * np.spacing(np.abs(times).max())))
+    return float(max(DERIVED_ROUNDING * np.ptp(times), time_rounding(times)))
 
 
 def first_pole(signal: Signal, breaks: np.ndarray, power: int) -> float | None:

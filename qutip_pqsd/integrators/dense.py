@@ -70,9 +70,10 @@ class _ByPropagators(Method):
     @classmethod
     def measure_rates(cls, job: Job) -> np.ndarray:
         """Return the dissipator's rates in rising order, for each panel."""
-        source = job.shared(Superoperators, job.generator)
-        rates = source.decay_rates(inside(cls._edges(job)).ravel())
-        return np.sort(rates).reshape(3, -1, rates.shape[1]).max(axis=0)
+        source, edges = job.shared(Superoperators, job.generator), cls._edges(job)
+        first, kinds = job.generator.curves.alike(edges[:-1], np.diff(edges))
+        rates = source.decay_rates(inside(edges)[:, first].ravel())
+        return np.sort(rates).reshape(3, -1, rates.shape[1]).max(axis=0)[kinds]
 
     @classmethod
     def _is_stiff(cls, job: Job, rank: int, rates: np.ndarray) -> bool:
@@ -134,14 +135,15 @@ class Dense(_ByPropagators):
             source, steps, tolerance
         )
 
-        tabulated = len(steps) if generator.signed and not generator.constant_terms else 1
+        tabulated = len(propagators) if generator.signed and not generator.constant_terms else 1
         # Just after each start, to be on this step's side of a jump.
-        times = (steps.starts + INSET * steps.widths)[:tabulated]
+        firsts = np.unique(rows, return_index=True)[1][:tabulated]
+        times = (steps.starts + INSET * steps.widths)[firsts]
         dissipators = np.zeros((len(times), self.n**2, self.n**2))
         for part in source.chunks(len(times)):
             dissipators[part] = source.at(times[part], with_hamiltonian=False)
         sizes = np.abs(dissipators).max(axis=(1, 2))
-        usual = np.average(sizes, weights=steps.widths[:tabulated]) if len(steps) else 0.0
+        usual = np.average(sizes, weights=steps.widths[firsts]) if len(steps) else 0.0
         self.tables = dense.Tables(
             steps.starts,
             steps.widths,

@@ -212,7 +212,8 @@ def _cells(generator: Generator, times: np.ndarray, steps: float) -> tuple[float
     A cell is an interval of time that a rule takes in one go. Gauss's rule has the higher order,
     and wins on long steps. But it has to follow every fast rate.
     """
-    span, pieces = times[-1] - times[0], len(generator.curves.breaks)
+    span = times[-1] - times[0]
+    pieces = len(generator.curves.breaks) * generator.curves.laps(span)
     radians = span * generator.H.bound(generator.curves(times[0] + span * jittered(16))).mean()
     short = min(steps + pieces + len(times), (ORDER + 2) * (pieces + len(times)))
     magnus = max(short, _PER_RADIAN * radians * (not generator.H.constant))
@@ -220,11 +221,11 @@ def _cells(generator: Generator, times: np.ndarray, steps: float) -> tuple[float
 
 
 def _stepwise(
-    source: Superoperators, steps: Steps, wanted: np.ndarray, rate: float, out: np.ndarray
+    source: Superoperators, steps: Steps, places: np.ndarray, rate: float, out: np.ndarray
 ) -> None:
-    """Multiply `out` by the propagator of each wanted step, cell by cell.
+    """Multiply the entry of `out` at each step's place by its propagator, unless that place is -1.
 
-    Each cell lies within one piece of the table.
+    It goes cell by cell, and each cell lies within one piece of the table.
     """
     generator = source.generator
     edges = np.append(steps.starts, steps.starts[-1] + steps.widths[-1])
@@ -234,8 +235,8 @@ def _stepwise(
     if gauss < magnus:
         counts = np.ceil(widths * source.speed / _CELL_RADIANS).astype(int).clip(1)
         rule, (starts, widths) = _collocated, subdivide(starts, widths, counts)
-    owners = np.searchsorted(edges[:-1], starts, "right") - 1
-    starts, widths, owners = (x[wanted[owners]] for x in (starts, widths, owners))
+    owners = places[np.searchsorted(edges[:-1], starts, "right") - 1]
+    starts, widths, owners = (x[owners >= 0] for x in (starts, widths, owners))
     for part in chunks(len(starts), _STAGES * generator.n**4):
         for owner, piece in zip(
             owners[part], _refine(source, starts[part], widths[part], rate, rule)
@@ -243,41 +244,41 @@ def _stepwise(
             out[owner] = piece @ out[owner]
 
 
-def _smooth_runs(generator: Generator, steps: Steps) -> list[np.ndarray]:
-    """Return long runs of equal steps that lie within one piece of the table."""
-    breaks, inset = generator.curves.breaks, INSET * steps.widths
-    first, last = (
-        np.searchsorted(breaks, t)
-        for t in (steps.starts + inset, steps.starts + steps.widths - inset)
-    )
-    changes = (last[1:] != first[:-1]) | (np.diff(distinct(steps.widths)[1]) != 0)
-    runs = np.split(np.arange(len(steps)), np.flatnonzero(changes) + 1)
+def _smooth_runs(generator: Generator, steps: Steps, wanted: np.ndarray) -> list[np.ndarray]:
+    """Return long runs of equal steps among those, that lie within one piece of the table."""
+    starts, widths = steps.starts[wanted], steps.widths[wanted]
+    breaks = generator.curves.repeated(generator.curves.breaks, starts[-1] + widths[-1])
+    first, last = (np.searchsorted(breaks, starts + x * widths) for x in (INSET, 1 - INSET))
+    changes = (last[1:] != first[:-1]) | (np.diff(distinct(widths)[1]) != 0) | (np.diff(wanted) > 1)
+    runs = np.split(wanted, np.flatnonzero(changes) + 1)
     return [run for run in runs if len(run) > ORDER + 4]
 
 
-def _varying_propagators(source: Superoperators, steps: Steps, tolerance: float) -> np.ndarray:
-    """Return a pair of propagators for each step of an equation that depends on time.
+def _varying_propagators(
+    source: Superoperators, steps: Steps, wanted: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """Return a pair of propagators for each wanted step of an equation that depends on time.
 
     A propagator is as smooth in its starting time as the table is, so most are interpolated.
     """
     generator, rate = source.generator, tolerance / steps.widths.sum()
     if not generator.H.constant:
         require_count(
-            steps.widths @ generator.H.bound(generator.curves(steps.middles)),
+            steps.widths[wanted] @ generator.H.bound(generator.curves(steps.middles[wanted])),
             "substeps to follow the phases of the time-dependent H",
             "Move to a rotating frame, or shorten tlist.",
         )
-    out = np.tile(np.eye(generator.n**2), (len(steps), 2, 1, 1))
-    wanted = np.ones(len(steps), bool)
-    for run in _smooth_runs(generator, steps) if generator.n > 2 else ():
+    out, places = np.tile(np.eye(generator.n**2), (len(wanted), 2, 1, 1)), np.full(len(steps), -1)
+    places[wanted] = np.arange(len(wanted))
+    for run in _smooth_runs(generator, steps, wanted) if generator.n > 2 else ():
         first, last = steps.starts[run[[0, -1]]]
         t, h = first + (last - first) * (POINTS + 1) / 2, np.full(ORDER, steps.widths[run[0]])
         series = np.tensordot(CHEBYSHEV.fit, _refine(source, t, h, rate), 1)
         if np.abs(series[-2:, 0]).max() < min(_CELL_ERROR, rate * h[0]) / 16:
             series[-2:, 1] = 0  # so that the pair also shows the error of the interpolation
-            out[run] = np.tensordot(chebvander(np.linspace(-1, 1, len(run)), ORDER - 1), series, 1)
-            wanted[run] = False
-    _stepwise(source, steps, wanted, rate, out)
+            values = chebvander(np.linspace(-1, 1, len(run)), ORDER - 1)
+            out[places[run]], places[run] = np.tensordot(values, series, 1), -1
+    _stepwise(source, steps, places, rate, out)
     return out
 
 
@@ -299,9 +300,10 @@ def paired_propagators(
     in their rounding.
     """
     if not source.generator.constant and len(steps):
-        size = 32.0 * len(steps) * source.generator.n**4
-        limits.require(size, f"Holding {len(steps):,} dense propagators", CURE)
-        return _varying_propagators(source, steps, tolerance), np.arange(len(steps))
+        wanted, rows = source.generator.curves.alike(steps.starts, steps.widths)
+        size = 32.0 * len(wanted) * source.generator.n**4
+        limits.require(size, f"Holding {len(wanted):,} dense propagators", CURE)
+        return _varying_propagators(source, steps, wanted, tolerance), rows
     widths, rows = distinct(steps.widths)
     whole, third = (_constant_propagators(source, widths / parts) for parts in (1, 3))
     with np.errstate(over="ignore", invalid="ignore"):
@@ -329,7 +331,8 @@ def exact_propagators(source: Superoperators, steps: Steps, tolerance: float) ->
     parts = (pairs[part, 0] - pairs[part, 1] for part in source.chunks(len(pairs)))
     errors = np.concatenate([np.linalg.norm(part, axis=(1, 2)) for part in parts]) / 8
     negativity_floor = 3 * _CELL_ERROR + errors.max()
-    return Exact(np.ascontiguousarray(pairs[:, 0]), rows, negativity_floor, float(errors.sum()))
+    error = float(errors[rows].sum())
+    return Exact(np.ascontiguousarray(pairs[:, 0]), rows, negativity_floor, error)
 
 
 def preparation_seconds(generator: Generator, times: np.ndarray, steps: float) -> float:
@@ -341,5 +344,8 @@ def preparation_seconds(generator: Generator, times: np.ndarray, steps: float) -
         # Measured in products: the decay rates take up to 7, besides building the superoperator,
         # and the exponential for each length of step takes 12, besides its squarings.
         return (15 + 20 * kinds) * product
+    if (laps := generator.curves.laps(times[-1] - times[0])) > 1:
+        # The steps of one period serve all, but for the two beside each output time.
+        steps, times = min(steps / laps + 2 * len(times), steps), generator.curves.breaks[[0, -1]]
     # A cell and its two halves take three exponentials of 8 products, and three commutators.
     return (30 * min(_cells(generator, times, steps)) + 2 * steps) * product

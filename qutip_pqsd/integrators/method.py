@@ -69,7 +69,7 @@ class Plan:
 
     def coarser(self, job: Job) -> tuple["Plan", np.ndarray]:
         """Return the plan with longer steps, and which of the output times they still end on."""
-        steps, shared = self.steps.coarser(COARSER, jumps(job.generator))
+        steps, shared = self.steps.coarser(COARSER, jumps(job.generator, job.times[-1]))
         return replace(self, steps=steps), shared
 
 

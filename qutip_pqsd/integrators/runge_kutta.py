@@ -10,6 +10,7 @@ If the diagonal of H is its larger part, that part is treated exactly, by going 
 """
 
 import math
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -48,6 +49,11 @@ def _eighth() -> Formula:
 FIFTH, EIGHTH = _fifth(), _eighth()
 
 
+def _pieces(generator: Generator, span: float) -> float:
+    """Return about how many pieces of the tables a run of this length goes through."""
+    return len(generator.curves.series) * generator.curves.laps(span)
+
+
 def _formula(generator: Generator, span: float, tolerance: float) -> Formula:
     """Return the formula that takes fewer slopes.
 
@@ -56,7 +62,7 @@ def _formula(generator: Generator, span: float, tolerance: float) -> Formula:
     series, reach = generator.curves.series, _SHORT_PIECE * tolerance ** (1 / FIFTH.order)
     if tolerance >= SINGLE_TOLERANCE:
         return FIFTH
-    short = len(series) > 1 and generator.radians(span) < len(series) * reach
+    short = len(series) > 1 and generator.radians(span) < _pieces(generator, span) * reach
     high = np.abs(series[:, FIFTH.order :]).max(axis=(0, 1)) if short else np.inf
     return FIFTH if (high <= tolerance**2 * generator.curves.peaks).all() else EIGHTH
 
@@ -66,7 +72,7 @@ def seconds(generator: Generator, span: float, tolerance: float) -> float:
     framed = 2 * span * np.abs(_frame(generator)).max()
     slopes = framed + _SLOPES * max(generator.radians(span) - framed, span * generator.peak_rate)
     slopes *= (SINGLE_TOLERANCE / tolerance) ** (1 / EIGHTH.order)
-    slopes += 3 * _formula(generator, span, tolerance).stages * (1 + len(generator.curves.series))
+    slopes += 3 * _formula(generator, span, tolerance).stages * (1 + _pieces(generator, span))
     return slope_seconds(generator) * slopes / (1 + suits_single(generator, tolerance))
 
 
@@ -89,6 +95,14 @@ def tables(generator: Generator, ends: np.ndarray) -> tuple[np.ndarray, np.ndarr
     curves = generator.curves
     series = np.ascontiguousarray(curves.series, complex).view(float)
     return np.array(ends if generator.constant else curves.breaks, float), series
+
+
+@dataclass
+class Course:
+    """How far a solution has come. After the end of a periodic table, it goes round in it."""
+
+    progress: Progress
+    turns: int = 0  # the periods by which it has been set back
 
 
 class Solver:
@@ -117,13 +131,18 @@ class Solver:
         )
         self.form = OperatorForm(generator, energies, precision.single, dense)
         self.seconds = slope_seconds(generator)
+        self.period = 0.0 if generator.constant else generator.curves.period
+        if self.period:
+            last = generator.curves.last_period
+            pieces = slice(-len(last.series), None)
+            self._lap = self.problem._replace(breaks=last.breaks, series=series[pieces])
 
-    def begin(self, both: np.ndarray) -> Progress:
-        """Return the progress of the fine and the coarse solution, which start as these."""
+    def begin(self, both: np.ndarray) -> Course:
+        """Return the course of the fine and the coarse solution, which start as these."""
         n, dtype, slopes = both.shape[-1], self.form.dtype, len(self.formula.C)
         states = empty((2, 2, n, n), dtype)
         states[:] = both[:, None]
-        return Progress(
+        progress = Progress(
             np.full((2, 2), self.problem.breaks[0]),
             np.zeros((2, 4), np.int64),
             states,
@@ -134,13 +153,28 @@ class Solver:
             np.zeros(slopes, self.form.arrays.values.dtype),
             np.zeros((2, n), dtype),
         )
+        return Course(progress)
 
-    def reach(self, progress: Progress, times: np.ndarray) -> np.ndarray:
+    def reach(self, course: Course, times: np.ndarray) -> np.ndarray:
         """Return both solutions at each of these times, which may not go back."""
+        progress, found, end = course.progress, [], self.problem.breaks[-1]
+        while True:
+            problem, shift = self._lap if course.turns else self.problem, course.turns * self.period
+            if not (self.period and len(times) and times[-1] > end + shift):
+                found.append(self._within(problem, progress, times - shift))
+                return np.concatenate(found) if found[1:] else found[0]
+            now, times = np.split(times, [np.searchsorted(times, end + shift, "right")])
+            reached = self._within(problem, progress, np.append(now - shift, end))
+            found += [reached[:-1]] * bool(len(now))
+            progress.states[:], progress.counts[:] = reached[-1][:, None], 0
+            progress.spans[:] = self._lap.breaks[0]
+            course.turns += 1
+
+    def _within(self, problem: Problem, progress: Progress, times: np.ndarray) -> np.ndarray:
         out, done = np.empty((len(times), *progress.states.shape[1:]), self.form.dtype), 0
-        times = times.clip(max=self.problem.breaks[-1])
+        times = times.clip(*problem.breaks[[0, -1]])
         slopes = limits.SHORT_TIME / 4 / self.seconds
-        call = partial(integrate, self.form.arrays, self.formula, self.problem, progress)
+        call = partial(integrate, self.form.arrays, self.formula, problem, progress)
         while done < len(times):
             work = partial(call, times[done:], out[done:], math.ceil(slopes))
             if (count := limits.within_time(work, self.seconds)) == OVERFLOW:

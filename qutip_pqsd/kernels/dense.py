@@ -60,7 +60,7 @@ class Tables(NamedTuple):
     widths: np.ndarray
     propagator_rows: np.ndarray  # for each step, its row of `propagators`
     propagators: np.ndarray
-    dissipators: np.ndarray  # at the start of each step
+    dissipators: np.ndarray  # at the start of each propagator, or one for all
     tolerances: np.ndarray  # eigenvalues of W above minus this are rounding
     negativity_floor: float  # as is this much negative probability in a propagated state
     signed: bool  # whether any rate is ever negative
@@ -163,7 +163,7 @@ def advance(
             _to_coordinates(psi, x)
             least, sign = real(0.0), real(1.0)
             if tables.signed:
-                row = min(step, len(tables.dissipators) - 1)
+                row = min(tables.propagator_rows[step], len(tables.dissipators) - 1)
                 dissipator = tables.dissipators[row]
                 _rate_operator(dissipator, x, psi, vectors[0], matrix)
                 suspect = indefinite(matrix, tables.tolerances[row])

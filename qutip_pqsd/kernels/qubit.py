@@ -71,7 +71,7 @@ def advance(
             stream, least = substream(scalars[KEY], clock + step), real(0.0)
             turn = phase(stream, 1)
             if tables.signed:
-                row = min(step, len(tables.dissipators) - 1)
+                row = min(tables.propagator_rows[step], len(tables.dissipators) - 1)
                 dc, dz = _apply(tables.dissipators[row], c, z)
                 rate = -0.5 * (real(conj(c) * dc) + z * dz)
                 least = where(rate < -tables.tolerances[row], rate, 0.0)

@@ -45,6 +45,9 @@ def _descend(function: Any, times: np.ndarray, values: list[float]) -> None:
 def _sample_times(generator: Generator, tlist: np.ndarray) -> np.ndarray:
     if generator.constant_terms:
         return tlist[:1]
+    if generator.curves.period:  # the table holds all that ever happens
+        end = generator.curves.breaks[-1]
+        tlist = np.append(tlist[tlist < end], end)
     even = np.linspace(tlist[0], tlist[-1], _EVEN_SAMPLES)
     edges = panels(generator, np.r_[tlist, even], SMOOTH, with_hamiltonian=False)
     return np.union1d(edges, (edges[1:] + edges[:-1]) / 2)

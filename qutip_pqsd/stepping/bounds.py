@@ -147,8 +147,10 @@ class StepBound:
         self.edges = panels(generator, tlist, chord_error, with_hamiltonian=False)
         self.edges = panels(generator, self.edges, 10 * chord_error, with_hamiltonian=True)
         self.unit = 1 / (tlist[-1] - tlist[0] or 1.0)
-        times = inside(self.edges)
-        self.decay, self.energy = (x.reshape(3, -1).max(axis=0) for x in self._norms(times.ravel()))
+        first, kinds = generator.curves.alike(self.edges[:-1], np.diff(self.edges))
+        times = inside(self.edges)[:, first]
+        norms = self._norms(times.ravel())
+        self.decay, self.energy = (x.reshape(3, -1).max(axis=0)[kinds] for x in norms)
         self.measurable = not generator.closed and len(self.edges) > 1
         self.checkpoints = self._checkpoints(times[1]) if self.measurable else np.zeros(0)
 

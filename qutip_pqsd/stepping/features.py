@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..generator.curves import time_rounding
 from ..generator.generator import Generator
 from ..generator.polynomials import INSET, bisect, jittered, nodes
 
@@ -20,11 +21,20 @@ def _sizes(generator: Generator, with_hamiltonian: bool) -> np.ndarray:
     return sizes
 
 
-def jumps(generator: Generator) -> np.ndarray:
-    """Return the times at which the equation is discontinuous."""
+def jumps(generator: Generator, end: float) -> np.ndarray:
+    """Return the times at which the equation is discontinuous, in a run that ends then."""
     if generator.constant:
         return np.zeros(0)
-    return generator.curves.jumps(_sizes(generator, with_hamiltonian=True))
+    curves = generator.curves
+    return curves.repeated(curves.jumps(_sizes(generator, with_hamiltonian=True)), end)
+
+
+def _among(edges: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """Add to the sorted `edges` the times between them that differ from all beyond rounding."""
+    more = more[(more > edges[0]) & (more < edges[-1])]
+    after = np.searchsorted(edges, more)
+    apart = np.minimum(edges[after] - more, more - edges[after - 1]) > time_rounding(edges)
+    return np.union1d(edges, more[apart])
 
 
 def with_breaks(generator: Generator, edges: np.ndarray) -> np.ndarray:
@@ -35,15 +45,15 @@ def with_breaks(generator: Generator, edges: np.ndarray) -> np.ndarray:
     """
     if generator.constant:
         return edges
-    breaks = generator.curves.breaks
-    return np.union1d(edges, breaks[(breaks > edges[0]) & (breaks < edges[-1])])
+    return _among(edges, generator.curves.repeated(generator.curves.breaks, edges[-1]))
 
 
-def table_error(generator: Generator) -> float:
+def table_error(generator: Generator, span: float) -> float:
     """Estimate the error in the state from replacing the user's functions by polynomials."""
     if generator.constant:
         return 0.0
-    return float(generator.curves.integral_errors() @ _sizes(generator, with_hamiltonian=True))
+    curves, sizes = generator.curves, _sizes(generator, with_hamiltonian=True)
+    return curves.laps(span) * float(curves.integral_errors() @ sizes)
 
 
 def panels(
@@ -53,16 +63,18 @@ def panels(
     edges = np.unique(times)
     if generator.constant or len(edges) == 1:
         return edges
-    sizes = _sizes(generator, with_hamiltonian)
-    if not sizes.any():
-        return edges
     curves, span = generator.curves, edges[-1] - edges[0]
+    if curves.period and edges[-1] > curves.breaks[-1]:  # every period gets the same panels
+        own = _among(np.unique([edges[0], *curves.last_period.breaks[[0, -1]]]), edges)
+        own = panels(generator, own, tolerance, with_hamiltonian)
+        return _among(edges, curves.repeated(own, edges[-1]))
+    if not (sizes := _sizes(generator, with_hamiltonian)).any():
+        return edges
 
     def signals(at: np.ndarray) -> np.ndarray:
         return curves(at)[:, sizes > 0] * sizes[sizes > 0]
 
-    steps = jumps(generator)
-    edges = np.union1d(edges, steps[(steps > edges[0]) & (steps < edges[-1])])
+    edges = _among(edges, jumps(generator, edges[-1]))
     even = edges[0] + span * jittered(512)
     samples = np.union1d(nodes(curves.breaks), even)
     values, usual = signals(samples), np.median(signals(even).real, axis=0)

@@ -51,7 +51,7 @@ def test_a_large_constant_in_single_precision():
 
 
 def test_an_error_that_is_nan_is_an_infinite_bar_and_meets_no_tolerance(monkeypatch):
-    monkeypatch.setattr("qutip_pqsd.control.checks.table_error", lambda _: np.nan)
+    monkeypatch.setattr("qutip_pqsd.control.checks.table_error", lambda *_: np.nan)
     with pytest.warns(ToleranceWarning, match="not met"):
         result = solve(sx, qutip.basis(2, 0), [0, 1], [sz], e_ops=sz, ntraj=16, target_tol=10)
     assert np.isposinf(result.error_bars()[0][-1])
