@@ -5,7 +5,7 @@ by its operators X and Y.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -15,7 +15,7 @@ import numpy as np
 from . import limits
 from .errors import require_numbers
 from .generator import superoperators
-from .generator.curves import Curves, Signal, choose_breaks, first_pole, probe_times
+from .generator.curves import Curves, Signal, choose_breaks, first_pole, probe_times, time_rounding
 from .generator.generator import Generator
 from .generator.matrices import (
     Matrix,
@@ -28,19 +28,23 @@ from .generator.matrices import (
     traceless,
     zero,
 )
-from .generator.polynomials import nodes
+from .generator.modes import Modes
+from .generator.polynomials import ORDER, nodes
 from .generator.tabulated import Tabulated
 from .generator.terms import Channel, Pair
+from .inputs.baths import Spectrum
 from .inputs.channels import GivenChannel, real_rate
 from .inputs.equation import Equation, not_hermitian
+from .inputs.period import require_periodic
 from .inputs.table import Table
 from .inputs.varying import Function, Scalar, Varying
-from .limits import MOST_STEPS
+from .limits import MOST_STEPS, chunks
 from .redfield import filter_for
 from .redfield.accuracy import Accuracy
 from .redfield.filter import BathTerms, Filter, Stretch
 from .redfield.levels import Levels
 from .redfield.readings import History
+from .redfield.settling import settling
 from .redfield.validity import Validity
 from .redfield.windows import Layout, Windowed
 from .rounding import INPUT_ROUNDING
@@ -52,6 +56,10 @@ _TIME_SCALES = 1e-18, 1e9  # from attoseconds to decades, in seconds
 # What is unknown of a rate, relative to the largest: a margin above the tolerance of the tables.
 # A superoperator's own rounding adds to that, up to a limit.
 _TABLE_PRECISION, _COARSEST_ROUNDING = 1e-8, 1e-6
+
+# Of the rates, the change that a memory may have left when its last period is reused. Many baths
+# settle only as 1 / t, and ten times less would then take ten times as long.
+_SETTLED = 1e-5
 
 _MOST_STRETCHES = 2**13  # of a run, which then has some 1e8 pieces and takes hours
 # A stretch that is too long is cut by so much, and a later one grows until it fills this share of
@@ -68,6 +76,19 @@ class Tabulation(NamedTuple):
     keep_tensor: bool = False  # whether constant secular terms stay one superoperator
     evolved: bool = False  # whether a state is to be evolved, which cannot pass a pole
     validity: Validity | None = None  # where to note what shows whether the equation holds
+    full: bool = False  # whether the call may take the full rank, and needs no signs of rates
+    # For a periodic equation with memory.
+    lasting: float = math.inf  # the time after which the state has forgotten an error
+    settled: float = _SETTLED  # a change of the rates that is allowed whatever the tolerance is
+
+
+class _Horizon(NamedTuple):
+    """The times that the tables of a run cover."""
+
+    tlist: np.ndarray
+    end: float  # of the run
+    period: float = 0.0  # if the last stretch of this length repeats
+    error_rate: float = 0.0  # from repeating it
 
 
 def _signal_of_functions(functions: Sequence[Function], probes: np.ndarray) -> Signal:
@@ -141,10 +162,57 @@ def _split(given: Sequence[Varying], table: Table) -> tuple[dict[int, Snapshot],
     return parts, rounding
 
 
-def _stretch(
+def _spectrum_signal(spectrum: Spectrum, frequencies: np.ndarray) -> Callable[..., np.ndarray]:
+    def evaluate(times: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            values = np.array([spectrum.function(t, frequencies) for t in times.tolist()])
+        return np.nan_to_num(values, posinf=0, neginf=0)
+
+    return evaluate
+
+
+def _check_period(equation: Equation, tlist: np.ndarray, probes: int) -> None:
+    """Hold every function against its first period, at an eighth of the times that it is probed."""
+    inputs = signals(equation, tlist[0] + np.array([0, equation.period]), probes // 8)
+    found = [(signal.name, signal.evaluate, len(signal.probes)) for signal in inputs]
+    frequencies = equation.trial_frequencies(float(tlist[0]))
+    for spectrum in dict.fromkeys(each.spectrum for each in equation.couplings):
+        if spectrum.timed:
+            name = f"The spectrum of {spectrum.name}"
+            found.append((name, _spectrum_signal(spectrum, frequencies), 1 + probes // 64))
+    require_periodic(found, equation.period, tlist)
+
+
+def _horizon(
     equation: Equation, tlist: np.ndarray, settings: Tabulation, history: History
+) -> _Horizon:
+    """Return the whole run, or one period, or as many as the baths' memory needs to repeat."""
+    period, start, end = equation.period, float(tlist[0]), float(tlist[-1])
+    if not period:
+        return _Horizon(tlist, end)
+    _check_period(equation, tlist, settings.probes)
+
+    def through(periods: int, error_rate: float = 0.0) -> _Horizon:
+        marks = start + period * np.array([0, periods - 1, periods])
+        inner = tlist[tlist < marks[-1]]
+        inner = inner[np.abs(inner[:, None] - marks).min(axis=1) > time_rounding(marks)]
+        return _Horizon(np.union1d(inner, marks), end, period, error_rate)
+
+    if not equation.approximation.bath_memory:
+        return through(1)
+    if end - start > 2 * period:
+        own = _stretch(equation, through(1), settings, History(responses=history.responses))
+        found = settling(filter_for(equation)(equation, own), end - start, settings.settled)
+        if found.periods * period < end - start:
+            return through(*found)
+    return _Horizon(tlist, end)
+
+
+def _stretch(
+    equation: Equation, horizon: _Horizon, settings: Tabulation, history: History
 ) -> Stretch:
     """Find the times between which the user's functions are polynomials."""
+    tlist = horizon.tlist
     least = math.ceil(2 * (tlist[-1] - tlist[0]) / settings.max_step) if equation.may_vary else 0
     if least > MOST_STEPS:
         raise ValueError(
@@ -156,10 +224,20 @@ def _stretch(
     breaks = choose_breaks(varying, tlist)
     if settings.evolved:
         _refuse_poles(equation, varying, breaks)
-    duration = max(settings.accuracy.duration, float(tlist[-1] - tlist[0]))
+    if horizon.period:  # the last period begins at a break
+        breaks = np.union1d(breaks, tlist[np.abs(tlist - tlist[-1] + horizon.period).argmin()])
+    run = min(horizon.end - tlist[0], settings.lasting)
+    duration = max(settings.accuracy.duration, float(tlist[-1] - tlist[0]), float(run))
     probes, accuracy = max(settings.probes, least), settings.accuracy._replace(duration=duration)
     return Stretch(
-        tlist, breaks, probes, history, accuracy, settings.keep_tensor, validity=settings.validity
+        tlist,
+        breaks,
+        probes,
+        history,
+        accuracy,
+        settings.keep_tensor,
+        validity=settings.validity,
+        full=settings.full,
     )
 
 
@@ -181,8 +259,15 @@ def _read_channel(channel: GivenChannel, table: Table) -> tuple[Tabulated, float
     return op, factor.real, column
 
 
+def _between(modes: Modes, op: Tabulated, table: Table) -> Tabulated:
+    """Return an operator of the table between the modes, and enter its new coefficients."""
+    rows, times = table.values, table.times
+    stacks = (modes.between(times[x], op.dense(rows[x])) for x in chunks(len(times), op.n**2))
+    return table.tabulate("a channel between the Floquet modes", stacks, INPUT_ROUNDING)
+
+
 def _generator(
-    equation: Equation, baths: Filter | Windowed | None, breaks: np.ndarray
+    equation: Equation, baths: Filter | Windowed | None, breaks: np.ndarray, period: float = 0.0
 ) -> Generator:
     """Tabulate every term between these breaks, and put them together."""
     table = Table(equation.sources, nodes(breaks))
@@ -193,7 +278,13 @@ def _generator(
     for column, part in parts.items():
         channels += [(Tabulated.of([(L, 0)]), c, column) for L, c in zip(part.ops, part.rates)]
     of_baths = baths.terms(table) if baths else BathTerms()
-    curves = Curves.through(breaks, table.values)
+    if modes := baths.modes if isinstance(baths, Filter) else None:
+        channels = [(_between(modes, op, table), *rate) for op, *rate in channels]  # type: ignore[misc]
+        hamiltonian = [(modes.hamiltonian, 0)]
+        if added:
+            moved = _between(modes, Tabulated.of(added), table)
+            added = list(zip(moved.terms(), moved.columns))
+    curves = Curves.through(breaks, table.values, period)
 
     largest_values = np.abs(curves.ranges).max(axis=0)
     fastest = max((abs(c) * largest_values[column] for _, c, column in channels), default=0.0)
@@ -216,7 +307,24 @@ def _generator(
         generator = generator.plus(part, column)
     error = rounding + of_baths.error_rate + (baths.report() if baths else 0.0)
     require_numbers(error, "The error of the baths in a_ops")
-    return replace(generator.with_terms(of_baths.terms), error_rate=error)
+    generator = replace(generator.with_terms(of_baths.terms), error_rate=error)
+    if not modes:
+        return generator
+    if generator.constant_terms and generator.H.constant:  # as a rule, only the modes move
+        curves = Curves.through(breaks[[0, -1]], np.ones((ORDER, 1), complex), period)
+    return replace(generator, curves=curves, basis=modes.vectors, modes=modes)
+
+
+def _assembled(
+    equation: Equation, horizon: _Horizon, settings: Tabulation, history: History
+) -> Generator:
+    stretch = _stretch(equation, horizon, settings, history)
+    baths = filter_for(equation)(equation, stretch) if equation.baths else None
+    generator = _generator(equation, baths, (baths or stretch).breaks, horizon.period)
+    if not (horizon.period and equation.approximation.bath_memory):
+        return generator
+    share = min(settings.lasting / (horizon.end - horizon.tlist[0]), 1)
+    return replace(generator, error_rate=share * (generator.error_rate + horizon.error_rate))
 
 
 def assemble(
@@ -229,9 +337,8 @@ def assemble(
 
     `history` holds what the baths remember from earlier calls.
     """
-    stretch = _stretch(equation, tlist, settings, history or History())
-    baths = filter_for(equation)(equation, stretch) if equation.baths else None
-    return _generator(equation, baths, (baths or stretch).breaks)
+    history = history or History()
+    return _assembled(equation, _horizon(equation, tlist, settings, history), settings, history)
 
 
 def stretches(
@@ -239,13 +346,16 @@ def stretches(
 ) -> Iterator[Generator]:
     """Yield the equation over one stretch of time after another, each with tables of a fixed size.
 
-    A run whose tables are small has only one. `length` is the first that is tried.
+    A run whose tables are small has only one. `length` is the first that is tried. Of a
+    periodic equation, the last of them repeats until the end of the run.
     """
-    start, span, history = tlist[0], float(tlist[-1] - tlist[0]), History()
-    settings = settings._replace(accuracy=settings.accuracy._replace(duration=span))
+    whole = _horizon(equation, tlist, settings, history := History())
+    duration, tlist = min(float(tlist[-1] - tlist[0]), settings.lasting), whole.tlist
+    start, span = tlist[0], float(tlist[-1] - tlist[0])
+    settings = settings._replace(accuracy=settings.accuracy._replace(duration=max(duration, span)))
     length = min(length, span)
     while True:
-        end = tlist[-1] if start + 1.5 * length >= tlist[-1] else start + length
+        end = tlist[-1] if start + 1.5 * length >= tlist[-1] - whole.period else start + length
         first, last = np.searchsorted(tlist, [start, end], "right")
         if tlist[last - 1] > (start + end) / 2:  # users put their jumps at the output times
             end = tlist[last - 1]
@@ -253,10 +363,13 @@ def stretches(
         own = settings._replace(
             probes=math.ceil(settings.probes * max(length / (span or 1), 1 / 16))
         )
+        horizon = whole._replace(tlist=times) if end == tlist[-1] else _Horizon(times, end)
         try:
             # A function that needs still shorter stretches is noise, and is refused as that.
-            with limits.short_tables(length > span / _MOST_STRETCHES) as room:
-                generator = assemble(equation, times, own, history)
+            with limits.short_tables(
+                length > max(span / _MOST_STRETCHES, 2 * whole.period)
+            ) as room:
+                generator = _assembled(equation, horizon, own, history)
         except limits.LongTable:
             length /= _SHORTENING
             continue
@@ -279,7 +392,9 @@ def assemble_windows(
     With the generator come X and Y of each of those terms.
     """
     rest = replace(equation, H=Varying(zero(equation.H.constant.shape[0])))
-    baths = Windowed(rest, _stretch(rest, tlist, settings, history), layout, widths)
+    baths = Windowed(
+        rest, _stretch(rest, _Horizon(tlist, tlist[-1]), settings, history), layout, widths
+    )
     return _generator(rest, baths, baths.breaks), baths.pairs
 
 

@@ -60,7 +60,7 @@ class Stepper:
         """Return the state in the user's basis, times its weight."""
         assert self.block and self._method
         states, generator = self.block.operators(factorised), self._method.generator
-        if generator.basis is None and generator.carrier is None:
+        if generator.basis is None and not generator.moves:
             return states
         return states.transformed(partial(generator.to_lab, elapsed=self.t - self._origin))
 
@@ -78,6 +78,8 @@ class Stepper:
         self, equation: Equation, options: dict[str, Any], heterodyne: bool, record: bool, t: float
     ) -> tuple[Job, Method]:
         """Tabulate the equation up to the time t, and find steps that are short enough."""
+        if equation.approximation.bath_memory:  # the next call needs all of the past
+            equation = replace(equation, approximation=equation.approximation._replace(period=None))
         times = np.array([self.t, t] if equation.may_vary else [0.0, t - self.t])
         probes = PROBES // 16  # a call covers a small part of an evolution
         accuracy = Accuracy(min(Goal().for_tables([], options), TOLERANCE))

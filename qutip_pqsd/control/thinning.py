@@ -47,7 +47,7 @@ def grid_for(job: Job, rank: int, goal: Goal) -> np.ndarray:
     plain = all(o.operator and o.operator.constant for o in job.observables)
     if len(job.times) < _MANY or job.stored > 1 or not (plain and job.span):
         return job.times
-    if job.shows_single_runs or job.stretches or job.generator.carrier is not None:
+    if job.shows_single_runs or job.stretches or job.generator.moves:
         return job.times
     if full := job.is_deterministic(rank):  # which is read cheaply unless it is a large matrix
         relative = goal.tolerances is not None and goal.tolerances[:, 1].any()

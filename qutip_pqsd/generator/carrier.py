@@ -45,7 +45,9 @@ def _entries_of(op: Tabulated, kept: np.ndarray) -> Tabulated:
 
 def without_carrier(generator: Generator, span: float) -> Generator:
     """Return the generator without its dominant energies, or unchanged if it has none."""
-    if generator.windowed:  # it would have to be diagonalised
+    if (
+        generator.windowed or generator.modes
+    ):  # one is not to be diagonalised, and the other has been
         return generator
     peaks, steady = generator.peaks, generator.H.columns == 0
     slow = generator.peak_rate + generator.H.bound(peaks * (np.arange(peaks.size) > 0))[0]

@@ -16,6 +16,7 @@ from . import matrices, superoperators
 from .canonical import canonical
 from .curves import Curves
 from .matrices import Snapshot, as_csr, dag
+from .modes import Modes
 from .polynomials import jittered
 from .tabulated import Tabulated
 from .terms import Channel, Pair, Tensor, Term, actions, lindblad
@@ -40,6 +41,8 @@ class Generator:
     # The mean rate at which errors in building it can change the state: those of the baths'
     # quadrature, of tabulated matrices, and of splitting a superoperator into channels.
     error_rate: float = 0.0
+    # If given, the matrices are taken between these, which move. `basis` is where they begin.
+    modes: Modes | None = None
 
     def __deepcopy__(self, memo: object) -> "Generator":
         return self  # it never changes, and may be large
@@ -53,6 +56,11 @@ class Generator:
     @property
     def constant(self) -> bool:
         return self.curves.constant
+
+    @property
+    def moves(self) -> bool:
+        """Whether the way from its basis to the user's depends on time."""
+        return self.carrier is not None or self.modes is not None
 
     @cached_property
     def constant_terms(self) -> bool:
@@ -175,10 +183,10 @@ class Generator:
         ops, rates, _ = actions(self.terms, row)
         return Snapshot(self.H.at(row), ops, np.array(rates))
 
-    def liouvillian(self) -> sp.csr_array:
-        """Return the sparse superoperator of a constant equation."""
-        row = np.ones(1)
-        whole = [x.superoperator.terms()[0] for x in self.terms if isinstance(x, Tensor)]
+    def liouvillian(self, t: float = 0.0) -> sp.csr_array:
+        """Return the sparse superoperator at the time t."""
+        row = self.row(t)
+        whole = [x.superoperator.matrix(row) for x in self.terms if isinstance(x, Tensor)]
         return sum(whole, superoperators.join(lindblad(self.pairs, row, self.H.sparse(row))))
 
     def constant_channels(self) -> dict[int, list[Channel]]:
@@ -205,6 +213,11 @@ class Generator:
         ordered = sorted([*self.terms, *terms], key=lambda term: not isinstance(term, Channel))
         return replace(self, terms=ordered)
 
+    @cached_property
+    def last_period(self) -> "Generator":
+        """The same generator over the period that its curves repeat, and no earlier time."""
+        return replace(self, curves=self.curves.last_period)
+
     def without_dissipation(self) -> "Generator":
         return Generator(self.H, [], self.curves, self.precision)
 
@@ -219,7 +232,7 @@ class Generator:
     def in_eigenbasis(self) -> "Generator":
         """Return the same generator in the eigenbasis of the constant part of H."""
         H = self.constant_H
-        if matrices.is_diagonal(H) or not self.only_pairs or self.carrier is not None:
+        if matrices.is_diagonal(H) or not self.only_pairs or self.moves:
             return self
         energies, basis = matrices.diagonalised(np.linalg.eigh, matrices.as_array(H))
         varying = [(term * bool(c), c) for term, c in zip(self.H.terms(), self.H.columns)]
@@ -250,15 +263,25 @@ class Generator:
 
     def to_lab(self, columns: np.ndarray, elapsed: np.ndarray | float = 0.0) -> np.ndarray:
         """Take columns from `basis` to the user's basis, all or each this long after the start."""
+        if self.modes:
+            return self.modes.to_lab(columns, elapsed)
         if self.carrier is not None:
             columns = np.exp(-1j * np.outer(self.carrier, elapsed)) * columns
         return columns if self.basis is None else matrices.apply(self.basis, columns)
 
+    def basis_at(self, t: float) -> np.ndarray | None:
+        """Return `basis`, or where its modes have moved to by the time t."""
+        return self.modes(np.array([t - self.modes.start]))[0] if self.modes else self.basis
+
     def lab_snapshot(self, t: float) -> Snapshot:
         """Return `snapshot` in the user's basis."""
-        H, ops, rates = self.snapshot(t)
-        if self.basis is not None:
-            H, *ops = (as_csr(matrices.rotated(op, dag(self.basis))) for op in [H, *ops])
+        (H, ops, rates), basis, modes = self.snapshot(t), self.basis_at(t), self.modes
+        if modes:  # with their motion, the quasi-energies make up the user's H
+            H = H - modes.hamiltonian
+        if basis is not None:
+            H, *ops = (as_csr(matrices.rotated(op, dag(basis))) for op in [H, *ops])
+        if modes:
+            H = H + modes.H.sparse(modes.curves(np.array([t]))[0])
         return Snapshot(H, ops, rates)
 
 

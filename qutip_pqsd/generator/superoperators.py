@@ -76,7 +76,7 @@ def _leak(superoperator: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
     return np.ravel(populations.sum(axis=0)), np.ravel(abs(populations).sum(axis=0))
 
 
-def _mirrored(superoperator: sp.csr_array) -> sp.csr_array:
+def mirrored(superoperator: sp.csr_array) -> sp.csr_array:
     """Return the map from rho to G[rho+]+, which is G itself if that keeps Hermiticity."""
     n = math.isqrt(superoperator.shape[0])
     transposed = np.arange(n * n).reshape(n, n).T.ravel()
@@ -91,7 +91,7 @@ def require_generator(superoperator: sp.csr_array, name: str, scale: float = 0.0
     n, scale = math.isqrt(superoperator.shape[0]), max(scale, largest(superoperator))
     tidied = max(qutip.settings.core["auto_tidyup_atol"], qutip.settings.core["atol"])
     allowed = INPUT_ROUNDING * n * scale + min(n * tidied, _MOST_TIDIED * scale)
-    (leak, flows), skew = _leak(superoperator), abs(superoperator - _mirrored(superoperator))
+    (leak, flows), skew = _leak(superoperator), abs(superoperator - mirrored(superoperator))
     defects = {
         "Hermiticity": (largest(skew), (skew - _SINGLE * abs(superoperator)).max()),
         "the trace": (np.abs(leak).max(), (np.abs(leak) - _SINGLE * flows).max()),
@@ -113,7 +113,7 @@ def mended(superoperator: sp.csr_array) -> sp.csr_array:
 
     What the trace loses is put into the anticommutator, so no empty place of the jumps is filled.
     """
-    n, even = math.isqrt(superoperator.shape[0]), (superoperator + _mirrored(superoperator)) / 2
+    n, even = math.isqrt(superoperator.shape[0]), (superoperator + mirrored(superoperator)) / 2
     leak, flows = _leak(even)
     D = sp.csr_array((leak * (np.abs(leak) > ROUNDING * flows)).reshape(n, n) / 2)
     return sp.csr_array(even - sp.kron(identity(n), D, "csr") - sp.kron(D.T, identity(n), "csr"))

@@ -12,6 +12,7 @@ from ..generator.matrices import largest, zero
 from ..generator.space import Space
 from .baths import Bath, Coupling, read_baths
 from .channels import GivenChannel, read_channels
+from .period import read_period
 from .varying import Context, Function, Scalar, Varying, is_flag, read_args, read_operator
 
 _DEFAULT_CUTOFF = 0.1  # brmesolve's
@@ -24,6 +25,7 @@ class Approximation(NamedTuple):
     lamb_shift: bool = False
     bath_memory: bool = False
     window: int | str | None = None
+    period: float | None = None
 
     @property
     def secular(self) -> bool:
@@ -63,6 +65,17 @@ class Equation:
         timed = any(coupling.spectrum.timed for coupling in self.couplings)
         return bool(self.sources) or timed or self.approximation.bath_memory
 
+    @property
+    def period(self) -> float:
+        """The time after which it repeats, or 0 if none was given or nothing in it can vary."""
+        return (self.approximation.period or 0.0) * self.may_vary
+
+    def trial_frequencies(self, t: float) -> np.ndarray:
+        """Return a few frequencies of about the size of H, at which to look at a spectrum."""
+        matrices = [self.H.constant, *(matrix for matrix, _ in self.H.terms)]
+        matrices += [function(t) for function in self.H.functions]
+        return (max(map(largest, matrices)) or 1.0) * np.array([-2.1, -0.6, 0.13, 0.7, 1.02, 2.3])
+
     def fingerprint(self, times: np.ndarray) -> np.ndarray:
         """Return some values of each of its functions, to show later if one has changed."""
         found: list[Any] = [np.zeros(0)]
@@ -74,11 +87,7 @@ class Equation:
                     [np.abs(source(t).data).sum() + source(t).data.sum() for t in times[::3]]
                 )
         spectra = dict.fromkeys(c.spectrum for c in self.couplings if self.may_vary)
-        matrices = [self.H.constant, *(matrix for matrix, _ in self.H.terms)]
-        matrices += [function(times[0]) for function in self.H.functions if spectra]
-        frequencies = (max(map(largest, matrices)) or 1.0) * np.array(
-            [-2.1, -0.6, 0.13, 0.7, 1.02, 2.3]
-        )
+        frequencies = self.trial_frequencies(times[0]) if spectra else np.zeros(0)
         for spectrum in spectra:
             with np.errstate(all="ignore"), suppress(Exception):
                 at = 1 / np.abs(frequencies) if spectrum.in_time else frequencies
@@ -112,6 +121,8 @@ def _require_windows(equation: Equation) -> None:
         raise ValueError("window concerns the baths in a_ops. Pass a_ops too, or leave it out.")
     if equation.approximation.secular:
         need = "sec_cutoff=-1: the secular terms depend on the levels of the whole H. Pass that"
+    elif equation.period and not equation.H.varies:
+        need = "an equation without a period. Leave period out"
     elif equation.H.varies:
         need = "a constant H, and this one depends on time. Go to a frame in which it does not"
     elif len(space.dims) < 2 or space.excitations is not None:
@@ -129,7 +140,11 @@ def _require_windows(equation: Equation) -> None:
 
 
 def read_approximation(
-    sec_cutoff: Any, lamb_shift: Any, bath_memory: Any = False, window: Any = None
+    sec_cutoff: Any,
+    lamb_shift: Any,
+    bath_memory: Any = False,
+    window: Any = None,
+    period: Any = None,
 ) -> Approximation:
     """Check the keywords that choose the Redfield equation, and fill in their defaults."""
     for name, value in ("lamb_shift", lamb_shift), ("bath_memory", bath_memory):
@@ -140,7 +155,11 @@ def read_approximation(
     if not isinstance(sec_cutoff, numbers.Real) or np.isnan(float(sec_cutoff)):
         raise TypeError("sec_cutoff must be a number: -1 makes no secular approximation.")
     approximation = Approximation(
-        float(sec_cutoff), bool(lamb_shift), bool(bath_memory), _read_window(window)
+        float(sec_cutoff),
+        bool(lamb_shift),
+        bool(bath_memory),
+        _read_window(window),
+        read_period(period),
     )
     if approximation.secular and bath_memory:
         raise ValueError(

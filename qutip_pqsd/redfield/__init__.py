@@ -2,12 +2,13 @@
 
 from ..inputs.equation import Equation
 from .filter import Filter
+from .floquet import Floquet
 from .markovian import Markovian
 from .memory import WithMemory
 from .secular import Secular
 
 # There is one for each master equation. The first that serves an equation is used.
-FILTERS: list[type[Filter]] = [WithMemory, Secular, Markovian]
+FILTERS: list[type[Filter]] = [WithMemory, Floquet, Secular, Markovian]
 
 
 def filter_for(equation: Equation) -> type[Filter]:

@@ -14,6 +14,7 @@ from .. import limits
 from ..errors import if_it_takes
 from ..generator.curves import Curves
 from ..generator.matrices import Snapshot, dag, norm_bound, rotated
+from ..generator.modes import Modes
 from ..generator.polynomials import nodes
 from ..generator.tabulated import Tabulated
 from ..generator.terms import Pair, Term
@@ -41,6 +42,7 @@ class Stretch(NamedTuple):
     keep_tensor: bool = False  # whether a constant superoperator is not split into channels
     energy_scale: float = 0.0  # the size of a larger H, if this one is a window of it
     validity: Validity | None = None  # where a Markovian filter notes what that is measured by
+    full: bool = False  # whether the call may take the full rank, which needs no channels
 
 
 class BathTerms(NamedTuple):
@@ -77,6 +79,7 @@ class Filter(ABC):
     """
 
     remembers = False  # whether Y depends on the time since the baths were switched on
+    stationary = False  # whether it needs a spectrum that is constant in time, even without a shift
     precision = 0.0  # what its tables leave unknown of a rate, relative to the largest
     Xs: list[Tabulated]  # the couplings in `basis`, once they have been read
 
@@ -107,11 +110,11 @@ class Filter(ABC):
         self.readings = {reading.spectrum: reading for reading in readings.values()}
         self.timed = {s: self.levels.depends_on_time(s, stretch.probes) for s in self.readings}
         for coupling in self.couplings:
-            if self.timed[coupling.spectrum] and (shifted or self.remembers):
+            if self.timed[coupling.spectrum] and (shifted or self.stationary):
                 raise ValueError(
-                    f"The spectrum of {coupling.name} depends on time, but the Lamb shift and "
-                    "the memory need a stationary bath. Move the dependence on time into its "
-                    "coupling."
+                    f"The spectrum of {coupling.name} depends on time, but the Lamb shift, the "
+                    "memory and a periodic drive need a stationary bath. Move the dependence on "
+                    "time into its coupling."
                 )
             if self.timed[coupling.spectrum] and not (self.H.varies or coupling.evolving):
                 raise ValueError(
@@ -138,6 +141,11 @@ class Filter(ABC):
 
         Windows are measured against it. `size` is the norm of X.
         """
+
+    @property
+    def modes(self) -> Modes | None:
+        """The Floquet modes, if its terms are written between those and not in `basis`."""
+        return None
 
     @staticmethod
     def term(X: Tabulated, Y: Tabulated) -> Pair:

@@ -28,7 +28,7 @@ _SPECTRUM_CALLS = 2**19  # calls of a time-dependent spectrum that may be spent 
 _FEW_OUTPUTS = 64  # that are probed however large H is
 # Of a spectrum's height, below which Y is not followed in proportion to itself.
 SPECTRUM_FLOOR = 1e-2
-_MARGIN = 10  # on the error of a table, before a rate counts as negative
+MARGIN = 10  # on the error of a table, before a rate counts as negative
 _SURVEYED = 32  # levels in all, at the times of a survey. A large H averages over its own levels.
 
 
@@ -67,7 +67,7 @@ class Markovian(Filter):
     def breaks(self) -> np.ndarray:
         if not self._has_table:
             return self.stretch.breaks
-        self.precision = _MARGIN * self._table.precision
+        self.precision = MARGIN * self._table.precision
         return self._table.breaks
 
     @cached_property
@@ -129,9 +129,10 @@ class Markovian(Filter):
         if (validity := self.stretch.validity) is None:
             return
         (times, energies, Xs), lines = self._survey, {}
+        middle, gaps = float(times[len(times) // 2]), self.levels.gaps(energies)[:, None]
         for spectrum in self.readings:
-            own = [X for X, each in zip(Xs, self.couplings) if each.spectrum is spectrum]
-            lines[spectrum] = Lines.of(spectrum, float(times[len(times) // 2]), own, energies)
+            own = [X[:, None] for X, each in zip(Xs, self.couplings) if each.spectrum is spectrum]
+            lines[spectrum] = Lines.of(spectrum, middle, own, gaps, float(np.ptp(energies)))
         key = self.tlist[0], *(coupling.name for coupling in self.couplings)
         validity.lines[key] = list(lines.values()), self.span * (not self.constant)
         if self.span and (self.H.varies or not all(X.constant for X in self.Xs)):

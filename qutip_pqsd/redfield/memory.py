@@ -228,7 +228,7 @@ class MovingMemory(Memory):
 class WithMemory(Filter):
     """The filter of the time-convolutionless equation of second order."""
 
-    remembers = True
+    remembers = stationary = True
     precision = 1e-6  # what the table of such a Y leaves unknown, with a margin
     _memories: Sequence[Memory] = ()  # which a stretch of no duration does not have
 

@@ -88,16 +88,6 @@ class MovingTable:
         self.error_rate += float(weights @ left_out)
         self.precision += float((left_out / self.scales).max())
 
-    @property
-    def _allowed(self) -> float:
-        """The error rate that is allowed. That of a weak bath is small beside its own rate too."""
-        tolerance, resolution, duration = self.stretch.accuracy
-        rate = float(self.weights @ self.scales)
-        return max(
-            min(tolerance / (duration or np.inf), min(tolerance, resolution) * rate),
-            COMPUTED * rate / ORDER,
-        )
-
     def _round(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """Take those of these pieces that are good enough, and return which are not."""
         taken, parts = sum(map(len, self._starts)), chunks(len(starts), ORDER * self._entries)
@@ -122,7 +112,8 @@ class MovingTable:
             series = combine(CHEBYSHEV.fit, random_elements(matrices).reshape(values.shape[:3]))
             missed = self._sampler.errors(starts, ends, series) / 2
             greatest, mean = np.maximum(greatest, missed), np.maximum(mean, missed)
-        rates, shares, allowed = mean @ self.weights, widths / (self.span or 1.0), self._allowed
+        rates, shares = mean @ self.weights, widths / (self.span or 1.0)
+        allowed = self.stretch.accuracy.allowed(float(self.weights @ self.scales))
         relative = (greatest / self.scales).max(axis=1) * (shares >= JUMP_WIDTH)
         bad = (rates > _SMOOTH * allowed) & (
             rates * shares > _ROUGH * allowed / (ROUNDS * in_round)

@@ -12,6 +12,7 @@ from ..inputs.equation import Equation
 from ..limits import CHUNK
 from . import filter_for, secular
 from .filter import Stretch
+from .floquet import Floquet
 from .markovian import Markovian
 from .readings import History, thinned
 from .secular import Secular
@@ -24,7 +25,12 @@ def why_not_brmesolve(equation: Equation, tlist: np.ndarray, breaks: np.ndarray)
     sources = [coupling.spectrum.source for coupling in equation.couplings]
     if equation.approximation.bath_memory or equation.approximation.lamb_shift:
         return "brmesolve has neither the Lamb shift nor the bath's memory"
-    if (kind := filter_for(equation)) not in (Markovian, Secular):
+    if (kind := filter_for(equation)) is Floquet:
+        return (
+            "QuTiP has no such Floquet-Redfield equation: brmesolve freezes H, and fmmesolve has "
+            "other coherences and only five side bands"
+        )
+    if kind not in (Markovian, Secular):
         return "brmesolve has no such equation"
     if equation.may_vary and any(isinstance(s, qutip.FermionicEnvironment) for s in sources):
         return "brmesolve can lose the decay by a fermionic bath under a drive"

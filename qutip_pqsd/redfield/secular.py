@@ -5,7 +5,7 @@ Unlike there, rounding decides nothing: the energies come with equal levels exac
 Everything here is in the eigenbasis of H, and entry (b n + a, d n + c) takes rho_cd to rho_ab.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +23,7 @@ from ..inputs.equation import Equation
 from ..inputs.table import Table
 from ..limits import chunks, in_chunks
 from ..rounding import INPUT_ROUNDING
-from .accuracy import ROUGH, TOLERANCE
+from .accuracy import TOLERANCE
 from .filter import BathTerms
 from .markovian import SPECTRUM_FLOOR, Markovian
 from .moving import MovingTable
@@ -51,21 +51,38 @@ def has_ties(energies: np.ndarray, width: np.ndarray, resolution: float) -> bool
     return bool((low < high).any())
 
 
-def sparse_tensor(energies: np.ndarray, pairs: Pairs, width: np.ndarray) -> sp.csr_array:
-    """Return the secular superoperator at one time. Only the kept entries are computed."""
-    n = len(energies)
-    bohr = np.subtract.outer(energies, energies)
-    frequencies = bohr.ravel("F")
+def width_of(energies: np.ndarray, cutoff: float, resolution: float) -> np.ndarray:
+    """Return, by row of energies, the mismatch of two frequencies below which a term is kept.
+
+    A mismatch has the rounding of two gaps, each of which may be off by the levels' resolution.
+    Within that of zero it is zero, and within that of the cutoff it is not below the cutoff.
+    """
+    splittings = np.diff(np.sort(energies))
+    least = np.where(splittings > 0, splittings, 1e300).min(axis=-1, initial=1e300)
+    return np.maximum(cutoff * least - 2 * resolution, 2 * resolution * (cutoff > 0))
+
+
+def kept_entries(
+    energies: np.ndarray, width: np.ndarray | float, offset: float = 0.0
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield, in parts, the rows and columns whose mismatch plus `offset` is within the width."""
+    n, frequencies = len(energies), np.subtract.outer(energies, energies).ravel("F")
     order = np.argsort(frequencies)
     rising = frequencies[order]
-    low = np.searchsorted(rising, rising - 2 * width)
-    counts = np.searchsorted(rising, rising + 2 * width, "right") - low
+    low = np.searchsorted(rising, rising + offset - 2 * width)
+    counts = np.searchsorted(rising, rising + offset + 2 * width, "right") - low
     require_room(n, 4.0 * counts.sum())
-    K, found = dissipator.loss(pairs) * (np.abs(bohr) < width), []
     for part in chunks(n * n, 1 + int(counts.mean())):
         rows, columns = np.repeat(order[part], counts[part]), order[spans(low[part], counts[part])]
-        kept = np.abs(frequencies[rows] - frequencies[columns]) < width
-        rows, columns = rows[kept], columns[kept]
+        kept = np.abs(frequencies[rows] - frequencies[columns] + offset) < width
+        yield rows[kept], columns[kept]
+
+
+def sparse_tensor(energies: np.ndarray, pairs: Pairs, width: np.ndarray) -> sp.csr_array:
+    """Return the secular superoperator at one time. Only the kept entries are computed."""
+    n, found = len(energies), []
+    K = dissipator.loss(pairs) * (np.abs(np.subtract.outer(energies, energies)) < width)
+    for rows, columns in kept_entries(energies, width):
         (b, a), (d, c) = np.divmod(rows, n), np.divmod(columns, n)
         values = dissipator.elements(pairs, K, (a, b, c, d))
         found.append((values[values != 0], rows[values != 0], columns[values != 0]))
@@ -142,12 +159,10 @@ class Secular(Markovian):
         (tensor,), error = self._table.entered(table), self._table.error_rate
         # Channels serve trajectories, and the removal of a carrier. The mean of a few levels or of
         # a long run is found at full rank, and needs them only if rounding calls for that removal.
-        # A secular equation has the resolution ROUGH only if its call may take the full rank.
-        accuracy = self.stretch.accuracy
-        full = accuracy.resolution == ROUGH and (self.n < 4 or accuracy.duration > self.span)
-        if len(tensor.columns) > _FEW_TERMS or (
-            full and self.levels.resolution * self.span < TOLERANCE
-        ):
+        stretch = self.stretch
+        full = stretch.full and (self.n < 4 or stretch.accuracy.duration > self.span)
+        full = full and self.levels.resolution * self.span < TOLERANCE
+        if full or stretch.keep_tensor or len(tensor.columns) > _FEW_TERMS:
             return BathTerms([Tensor(tensor)], error_rate=error)
         parts = map(superoperators.split, map(sp.csr_array, tensor.terms()))
         return BathTerms([], dict(zip(tensor.columns.tolist(), parts)), error)
@@ -181,15 +196,7 @@ class Secular(Markovian):
         return kept_terms(energies, self.width(energies))
 
     def width(self, energies: np.ndarray) -> np.ndarray:
-        """Return, by row of energies, the mismatch of two frequencies below which a term is kept.
-
-        A mismatch has the rounding of two gaps, each of which may be off by the levels' resolution.
-        Within that of zero it is zero, and within that of the cutoff it is not below the cutoff.
-        """
-        cutoff, resolution = self.approximation.sec_cutoff, self.levels.resolution
-        splittings = np.diff(np.sort(energies))
-        least = np.where(splittings > 0, splittings, 1e300).min(axis=-1, initial=1e300)
-        return np.maximum(cutoff * least - 2 * resolution, 2 * resolution * (cutoff > 0))
+        return width_of(energies, self.approximation.sec_cutoff, self.levels.resolution)
 
     def _warn_of_changes(self) -> None:
         """Say before the wait if the terms change often. Of a chain, only the whole run asks."""

@@ -48,24 +48,23 @@ class Lines(NamedTuple):
 
     @classmethod
     def of(
-        cls, spectrum: Spectrum, time: float, Xs: list[np.ndarray], energies: np.ndarray
+        cls, spectrum: Spectrum, time: float, Xs: list[np.ndarray], gaps: np.ndarray, band: float
     ) -> "Lines":
-        """Draw them from the couplings in the eigenbasis. Both arrays have the time first."""
-        n, total, largest = energies.shape[1], 0.0, 0.0
+        """Draw them from the elements of the couplings, which have the frequencies in `gaps`.
+
+        Those arrays go by time, by harmonic of any drive, and by the two levels.
+        """
+        total, largest = 0.0, 0.0
         for X in Xs:
-            squares, entries = np.abs(X) ** 2, np.einsum("tii->ti", X)
-            centred = entries - entries.mean(axis=1, keepdims=True)  # a constant causes nothing
-            np.einsum("tii->ti", squares)[:] = np.abs(centred) ** 2
-            total, largest = total + squares, max(largest, squares.sum(axis=1).max())
+            squares, entries = np.abs(X) ** 2, np.einsum("tkii->tki", X)
+            centred = entries - entries.mean(axis=2, keepdims=True)  # a constant causes nothing
+            np.einsum("tkii->tki", squares)[:] = np.abs(centred) ** 2
+            total, largest = total + squares, max(largest, squares.sum(axis=(1, 2)).max())
         sums = np.cumsum(total)
-        t, a, b = np.unravel_index(
-            np.searchsorted(sums, sums[-1] * jittered(_TRANSITIONS)), (len(energies), n, n)
-        )
+        drawn = gaps.flat[np.searchsorted(sums, sums[-1] * jittered(_TRANSITIONS))]
         # Neither the top of a ladder nor the number of sites widens the lines that are observed.
-        size = min(np.sum(total, axis=1).min(axis=1).mean(), largest)
-        return cls(
-            spectrum, time, energies[t, b] - energies[t, a], float(size), float(np.ptp(energies))
-        )
+        size = min(np.sum(total, axis=(1, 2)).min(axis=1).mean(), largest)
+        return cls(spectrum, time, drawn, float(size), band)
 
     def values(self, frequencies: np.ndarray) -> np.ndarray:
         """Return the spectrum, as zero where it is not finite. H may not have these frequencies."""
@@ -244,7 +243,8 @@ def warn_of_validity(drive: Change, bath: Change) -> None:
         warn(
             "The drive is too fast for this Redfield equation, whose rates come from the "
             "instantaneous eigenstates of H. Following H and the couplings over the baths' memory "
-            f"changes the rates by {drive.share:.0%} (stats['drive error']). {cure}",
+            f"changes the rates by {drive.share:.0%} (stats['drive error']). {cure} If the drive "
+            "repeats, pass its period instead, for the far quicker Floquet-Redfield equation.",
             ValidityWarning,
         )
     if bath.matters:

@@ -156,11 +156,11 @@ def slow_observables(job: Job) -> list[Slow]:
     """Return the constant operators in e_ops that are slow.
 
     Over the run, the drift of such an operator cannot move it by half the gap between its
-    eigenvalues. None is returned with windows, with energies that are taken out of H as phases, or
-    with a secular tensor, since these have no matrices at hand from which to form a drift.
+    eigenvalues. None is returned with windows, in a basis that moves, or with a secular tensor,
+    since these have no matrices at hand from which to form a drift.
     """
     generator, ends, found = job.generator, job.times[[0, -1]], []
-    if generator.windowed or generator.carrier is not None or not generator.only_pairs:
+    if generator.windowed or generator.moves or not generator.only_pairs:
         return []
     if not job.span or sum(len(op.columns) - 1 for op in generator.operators) > _MOST_TERMS:
         return []

@@ -31,7 +31,7 @@ class Readout:
         self.has_offsets = job.generator.signed and any(map(np.any, self.offsets))
         self.callbacks = {k: o.callback for k, o in enumerate(job.observables) if o.callback}
         turned, self.block = generator.basis is not None, method.block
-        self.direct = generator.carrier is None and self.block.reads_directly(job, turned)
+        self.direct = not generator.moves and self.block.reads_directly(job, turned)
         # Each value is a sum over terms of a coefficient times the term's expectation value.
         entries = [(o.operator, o.coefficients, o.real) for o in job.observables]
         if self.direct and generator.basis is not None:
