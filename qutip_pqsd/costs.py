@@ -7,6 +7,7 @@ SMALL = 32  # the dimension up to which a product of two matrices costs no more 
 FLOP = 2.2e-11  # in a large dense product
 CALL = 6e-6  # to start any one product from Python
 ENTRY = 2e-9  # for one pass of NumPy over an entry, or for one of a sparse superoperator
+STREAM = 3e-10  # for a real entry of a large matrix, in its product with one vector
 SPARSE_ENTRY = 4e-10  # for each stored entry and column, in a kernel
 KERNEL_CALL = 1.5e-7  # to start one product or pass within a kernel
 KERNEL_ENTRY = 7e-10  # for such a pass over a complex entry

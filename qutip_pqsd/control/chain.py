@@ -10,9 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from ..generator.generator import Generator
-from ..generator.matrices import dag
-from ..integrators.full import DensityBlock, FullRank, SelfStepping
+from ..integrators.evolver import Evolver
+from ..integrators.full import DensityBlock, SelfStepping
 from ..integrators.method import Plan
 from ..job import Job
 from ..stepping.features import table_error
@@ -34,29 +33,23 @@ class Chained(SelfStepping):
     def _outputs(self, both: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the two solutions after each step, from these at the first time."""
         assert self.job.stretches
-        times, keys, errors = np.unique(self.job.times), np.zeros(1, np.uint64), np.zeros(3)
+        times, errors = np.unique(self.job.times), np.zeros(3)
         for generator in self.job.stretches():
             start, end = generator.curves.breaks[[0, -1]]
+            end = times[-1] if generator.curves.period else end
             own = times[slice(*np.searchsorted(times, [start, end], "right"))]
             job = replace(_part(self.job, np.union1d(own, [start, end])), generator=generator)
             chooser = Chooser(job, self.methods)
             tightened = partial(replace, tightening=self.plan.tightening)
             plan = chooser.quickest_full(tightened(chooser.plan(job.n)))
             method = tightened(plan).precise(job).build(job)
-            assert isinstance(method, FullRank)
             tables = generator.error_rate * job.span + table_error(generator, job.span)
             errors += method.error, method.rounding, tables
             self.error, self.rounding, self.later_error = errors.tolist()
             self.generator = generator
-            block = DensityBlock(keys, both[0])
-            block.coarse = DensityBlock(keys, both[1])
-            block.take(0, _turned(both[None], generator, method.generator))
-            stops = method.steps.stops[np.searchsorted(job.times, own)]
-            for first, last in method.stretches(block, 0, len(method.steps)):
-                block.take(first, found := method.solutions(block, first, last))
-                wanted = stops[(stops > first) & (stops <= last)]
-                yield from _turned(found[wanted - first - 1], method.generator, generator)
-            both = _turned(block.both()[None], method.generator, generator)[0]
+            for k, both in enumerate(Evolver(job, method).each(both)):  # noqa: B020
+                if k < len(own):  # the end of the stretch need be no output time
+                    yield both
 
     def solutions(self, block: DensityBlock, first: int, last: int) -> np.ndarray:
         block.progress = block.progress or self._outputs(block.both())
@@ -66,18 +59,10 @@ class Chained(SelfStepping):
 def suits_chain(job: Job) -> bool:
     """Return whether the call asks for the full rank, or leaves the choice and would get it."""
     first = Chooser(_part(job, job.generator.curves.breaks[[0, -1]]))
-    if job.monitored or job.generator.carrier is not None or not first.serving(job.n):
+    if job.monitored or job.generator.moves or not first.serving(job.n):
         return False
     return may_be_full(job) and (asked_rank(job.options, job.n) != "auto" or first.has_no_rival())
 
 
 def _part(job: Job, times: np.ndarray) -> Job:
     return replace(job.at(times), stretches=None)
-
-
-def _turned(matrices: np.ndarray, source: Generator, target: Generator) -> np.ndarray:
-    """Take matrices from the basis of one form of an equation to that of another."""
-    if source.basis is target.basis:
-        return matrices
-    change = target.from_lab(source.to_lab(np.eye(source.n)))
-    return change @ matrices @ dag(change)

@@ -159,7 +159,7 @@ class Checks:
     @property
     def building(self) -> np.ndarray:
         """The error from the tables of the baths, in the state at each output time."""
-        error = max(self.job.generator.error_rate * self.job.span, self.method.later_error)
+        error = self.method.later_error or self.job.generator.error_rate * self.job.span
         return self.job.start.scale * error * self.started
 
     def _look_at_states(self, tally: Tally, samples: np.ndarray) -> None:

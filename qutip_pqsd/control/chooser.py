@@ -17,7 +17,6 @@ from ..inputs.observables import LARGEST_PROJECTOR
 from ..integrators import METHODS
 from ..integrators.method import COARSER, Mesh, Method, Plan
 from ..integrators.split import Split
-from ..integrators.trapezoid import Trapezoid
 from ..job import Job, Request
 from ..run.recorder import Recorder
 from ..run.tally import MIN_SAMPLE, Tally
@@ -176,7 +175,11 @@ class Chooser:
                 return best
 
     def _is_faster(self, rank: int, count: float, limit: float) -> bool:
-        able = bool(self.serving(rank))
+        job, able = self.job, bool(self.serving(rank))
+        if able and (laps := job.generator.curves.laps(job.span)) > 1:
+            # Only to list the steps of a million periods would take long, so one is asked first.
+            first = Chooser(job.at(job.generator.curves.breaks[[0, -1]]), self.methods)
+            able = laps * (first.least_seconds(rank, count) - first.least_seconds(rank, 0)) < limit
         return able and self._seconds(self._cheapest(rank, count, limit), rank, count) < limit
 
     # A better plan, once one has run.
@@ -217,10 +220,10 @@ class Chooser:
 
     def quickest_full(self, finer: Plan) -> Plan:
         """Return this plan, unless its method has a low order and has now lost its lead."""
-        if not issubclass(finer.method, Trapezoid):
+        if (slowdown := finer.method.slowdown(finer.tightening)) == 1:
             return finer
         other = Chooser(self.job, [method for method in self.methods if method is not finer.method])
-        seconds = self._seconds(finer.method, finer.rank, 1) * math.sqrt(finer.tightening)
+        seconds = self._seconds(finer.method, finer.rank, 1) * slowdown
         return finer if seconds < other.least_seconds(finer.rank, 1) else other.plan(finer.rank)
 
     # The rank.

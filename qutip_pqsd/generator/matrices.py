@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from .. import limits
+from .. import costs, limits
 
 Matrix: TypeAlias = Any  # a csr_array or an ndarray
 SPARSE_COST = 8  # of an entry in a sparse product, over one in BLAS, as measured
@@ -89,6 +89,21 @@ def products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     for i, j in np.ndindex(2, 2):
         out[..., i, j] = a[..., i, 0] * b[..., 0, j] + a[..., i, 1] * b[..., 1, j]
     return out
+
+
+def product_in_time(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a @ b for square matrices, which may be so large that a timeout should not wait for it."""
+    return limits.within_time(lambda: a @ b, 2 * costs.FLOP * a.size * a.shape[-1])
+
+
+def packed(hermitian: np.ndarray) -> np.ndarray:
+    """Return each Hermitian matrix as real numbers of the same norm, by adding its two parts."""
+    return np.add(hermitian.real, hermitian.imag, dtype=float).reshape(*hermitian.shape[:-2], -1)
+
+
+def unpacked(x: np.ndarray, n: int) -> np.ndarray:
+    half = x.reshape(*x.shape[:-1], n, n) * (0.5 + 0.5j)
+    return half + dag(half)
 
 
 def rotated(matrix: Matrix, basis: np.ndarray) -> np.ndarray:

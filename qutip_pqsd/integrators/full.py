@@ -36,6 +36,11 @@ from .runge_kutta import Solver
 
 FULL_RANK_AIM = 1e-5  # the error allowed without any tolerance, over an observable's scale
 _COHERENT_RADIANS = 20  # of a driven qubit, over which the error reaches the tolerance of one step
+_CURE = "Use options={'method': 'dense'}, or a lower rank."
+PERIODIC_CURE = (
+    "The map of one period would spare that, but is too large to form. Truncate the space, make "
+    "the secular approximation with a_ops alone, or ask steadystate for the periodic state."
+)
 
 
 def working_bytes(n: int) -> float:
@@ -245,7 +250,7 @@ class Integrated(SelfStepping):
         require_count(
             generator.radians(span) / self.solver.formula.stages,
             "steps at full rank",
-            "Use options={'method': 'dense'}, or a lower rank.",
+            PERIODIC_CURE if generator.curves.period else _CURE,
         )
         self.generator, self.order = generator, self.solver.formula.order
         if plan.precision.single:  # both solutions share the rounding of the operators
@@ -276,6 +281,12 @@ class Propagated(FullRank):
     """
 
     order = 4
+
+    @classmethod
+    def refusal(cls, job: Job, rank: int) -> str | None:
+        if job.generator.curves.laps(job.span) > 1:
+            return "leaves an equation that repeats to the powers of its map"
+        return super().refusal(job, rank)
 
     @classmethod
     def priority(cls, job: Job, rank: int) -> Priority:

@@ -118,7 +118,7 @@ class Superoperators:
         return out
 
 
-def _exponentials(exponents: np.ndarray) -> np.ndarray:
+def exponentials(exponents: np.ndarray) -> np.ndarray:
     """Return the exponential of each matrix, by scaling and squaring.
 
     SciPy would loop over thousands of small matrices in Python.
@@ -146,7 +146,7 @@ def _magnus(source: Superoperators, starts: np.ndarray, widths: np.ndarray) -> n
     a, b = (widths[:, None, None] * source.at(starts + x * widths, True) for x in MAGNUS_POINTS)
     commutator = np.sqrt(3) / 12 * (b @ a - a @ b)
     commutator[np.abs(commutator).max(axis=(1, 2)) > 1] = 0
-    return _exponentials((a + b) / 2 + commutator)
+    return exponentials((a + b) / 2 + commutator)
 
 
 @cache

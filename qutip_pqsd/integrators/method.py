@@ -132,6 +132,11 @@ class Method(ABC):
         """Estimate the time to prepare so many steps, and that for each trajectory."""
 
     @classmethod
+    def slowdown(cls, tightening: float) -> float:
+        """Return by what factor a plan that is so much tighter is slower, if its order is low."""
+        return 1.0
+
+    @classmethod
     def first_plan(cls, job: Job, rank: int, rates: Any) -> Plan:
         return Plan(cls, rank, cls.mesh(job, rank, rates).steps(job))
 

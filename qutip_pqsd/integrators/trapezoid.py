@@ -100,6 +100,10 @@ class Trapezoid(SelfStepping):
         return 0.0, _CAUTION * cls._seconds(job, 1.0)
 
     @classmethod
+    def slowdown(cls, tightening: float) -> float:
+        return math.sqrt(tightening)
+
+    @classmethod
     def _seconds(cls, job: Job, tightening: float) -> float:
         generator, steps = job.generator, cls._counts(job, tightening)[1].sum()
         # Each solution turns both sides of rho, with a product for each radian and seven more.

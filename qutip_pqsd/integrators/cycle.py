@@ -1,0 +1,162 @@
+"""One period of an equation in the interaction picture of H, between its Floquet states.
+
+Only the dissipator D(t) is left there. If it does little in a period, a few integrals of it give
+the period's map, however fast H turns. And the change of a state comes out by itself, without the
+rounding of the state, so that a weak dissipator can still single out the periodic state.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss, legint, legvander
+
+from .. import limits
+from ..generator.generator import Generator
+from ..generator.matrices import dag, random_vectors
+from ..generator.modes import Modes
+from ..generator.polynomials import bisect, points, subdivide
+from ..generator.tabulated import Tabulated
+from ..generator.terms import Tensor
+
+# Gauss's points in a panel. In one step of the propagator, D turns by up to 16 radians, which so
+# many integrate to rounding.
+NODES = 20
+_X, _WEIGHTS = leggauss(NODES)
+
+
+@cache
+def _integrals() -> np.ndarray:
+    """Return the map from the values at Gauss's points to the integrals from -1 up to each."""
+    return legvander(_X, NODES) @ legint(np.linalg.inv(legvander(_X, NODES - 1)), lbnd=-1)
+
+
+def _nodes(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Gauss's points and weights, by panel."""
+    return points(starts, ends, _X), np.outer(ends - starts, _WEIGHTS / 2)
+
+
+class Seen(NamedTuple):
+    """The dissipator at Gauss's points of some panels. Each array has those on its first axis."""
+
+    times: np.ndarray
+    weights: np.ndarray
+    pairs: list[tuple[np.ndarray, np.ndarray]]  # X with entries up to 1, and Y times the weight
+    K: np.ndarray  # times the weight
+    states: np.ndarray  # the Floquet states, if there are tensors
+    tensors: list[tuple[Tabulated, np.ndarray]]  # each with its coefficients times the weight
+
+    def in_single(self) -> "Seen":
+        pairs = [(X.astype(np.complex64), Y.astype(np.complex64)) for X, Y in self.pairs]
+        return self._replace(pairs=pairs, K=self.K.astype(np.complex64))
+
+    def __call__(self, rho: np.ndarray) -> np.ndarray:
+        """Return the weight times D[rho] at each point, for one Hermitian rho or one for each."""
+        half = -(self.K @ rho)
+        for X, Y in self.pairs:
+            half += Y @ rho @ dag(X)
+        for tensor, coefficients in self.tensors:
+            moved = _applied(tensor, coefficients, self.states @ rho @ dag(self.states))
+            half += dag(self.states) @ moved @ self.states / 2
+        return half + dag(half)
+
+
+def _applied(tensor: Tabulated, coefficients: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Return the images of matrices under a superoperator, with one row of coefficients each."""
+    columns = matrices.swapaxes(1, 2).reshape(len(matrices), -1).T
+    images = sum(term @ columns * c for term, c in zip(tensor.terms(), coefficients.T))
+    return np.transpose(images).reshape(matrices.shape).swapaxes(1, 2)
+
+
+class Cycle:
+    """The period that a generator's curves repeat, cut into panels at its `edges`.
+
+    `error` is that of Gauss's rule on those, relative to the dissipator.
+    """
+
+    def __init__(self, generator: Generator, precision: float) -> None:
+        self.generator, self.curves = generator, generator.curves.last_period
+        self.modes = Modes.of(generator.H, self.curves)
+        self._tensors = [x.superoperator for x in generator.terms if isinstance(x, Tensor)]
+        # The propagator's steps are short enough, and end wherever the equation is not smooth.
+        # They are joined for as long as the rule gives the same.
+        steps = self.modes.propagator.edges
+        parts = self._sums(steps[:-1], steps[1:])
+        sums, misses = np.cumsum(np.r_[0 * parts[0, :1], parts.sum(axis=1)], axis=0), [0.0]
+        size = np.abs(parts).sum(axis=(0, 1)).max() + 1e-300
+
+        def is_unresolved(first: np.ndarray, last: np.ndarray) -> np.ndarray:
+            joined = self._sums(steps[first], steps[last]).sum(axis=1)
+            errors = np.abs(joined - sums[last] + sums[first]).max(axis=1) / size
+            bad = (errors > precision * (last - first) / len(steps)) & (last - first > 1)
+            misses.append(errors[~bad].sum())
+            return bad
+
+        ends = np.array([0, len(steps) - 1])
+        self.edges = steps[bisect(ends, is_unresolved, lambda first, last: (first + last) // 2)]
+        self.error = float(sum(misses))
+
+    def _sums(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        times, weights = _nodes(starts, ends)
+        return weights[..., None] * self.sketch(times.ravel()).reshape(*times.shape, -1)
+
+    def sketch(self, times: np.ndarray) -> np.ndarray:
+        """Return four random elements of D at each time, which cost no product of two matrices."""
+        n, out = self.generator.n, np.zeros((len(times), 2, 2), complex)
+        for part in limits.chunks(len(times), n * n):
+            kets = self.modes.propagator(times[part], random_vectors(n).T)
+            bras, rows = dag(kets), self.curves(times[part])
+            for pair in self.generator.pairs:
+                x, y = pair.X.dense(rows) @ kets, pair.Y.dense(rows) @ kets
+                half = (bras @ y) * (bras @ x).conj() - (dag(x) @ y) * (bras @ kets).conj()
+                out[part] += pair.scale(rows)[:, None, None] * half
+            for tensor in self._tensors:
+                for k in range(2):
+                    pure = kets[:, :, k, None] * bras[:, None, k]
+                    moved = _applied(tensor, rows[:, tensor.columns], pure)
+                    out[part, :, k] += np.einsum("tii->ti", bras @ moved @ kets)
+        return out.reshape(len(times), -1)
+
+    def finer(self, edges: np.ndarray, factor: int = 1) -> np.ndarray:
+        """Cut these intervals until the state decays by at most 1 in each, and then by a factor."""
+        counts = factor * np.ceil(np.diff(edges) * self.generator.peak_rate).astype(int).clip(1)
+        return np.append(subdivide(edges[:-1], np.diff(edges), counts)[0], edges[-1])
+
+    def seen(self, edges: np.ndarray) -> Seen:
+        """Return the dissipator in the panels between these edges."""
+        times, weights = (x.ravel() for x in _nodes(edges[:-1], edges[1:]))
+        states, rows = self.modes.propagator(times, self.modes.vectors), self.curves(times)
+        pairs, K = [], np.zeros(states.shape, complex)
+        for pair in self.generator.pairs:
+            limits.check_time()
+            each = [dag(states) @ (op.dense(rows) @ states) for op in pair.operators]
+            unit = np.abs(each[0]).max() or 1.0  # so that single precision holds both
+            X, Y = each[0] / unit, (unit * weights * pair.scale(rows))[:, None, None] * each[-1]
+            pairs.append((X, Y))
+            K += dag(X) @ Y
+        tensors = [(x, weights[:, None] * rows[:, x.columns].real) for x in self._tensors]
+        return Seen(times, weights, pairs, K, states[: len(states) * bool(tensors)], tensors)
+
+    @property
+    def angles(self) -> np.ndarray:
+        """By how much H alone turns back each element of rho in one period."""
+        return self.curves.period * np.subtract.outer(self.modes.energies, self.modes.energies)
+
+
+def change(panels: list[Seen], rho: np.ndarray, precision: float) -> np.ndarray:
+    """Return what the dissipator adds to rho in one period, to this precision relative to that.
+
+    It is Dyson's series in each panel, which is Picard's iteration on Gauss's implicit rule.
+    """
+    total, onward = np.zeros(rho.shape, complex), _integrals() / _WEIGHTS
+    for seen in panels:
+        term, least = (rho + total).astype(seen.K.dtype), 0.0
+        while True:
+            limits.check_time()
+            slopes = seen(term)
+            total += slopes.sum(axis=0)
+            term = np.tensordot(onward.astype(slopes.real.dtype), slopes, 1)
+            size = float(np.abs(term).max())
+            if not size > (least := least or precision * size):
+                break
+    return total
