@@ -7,12 +7,11 @@ import numpy as np
 import qutip
 
 from . import limits, plots
-from .assembly import Tabulation, assemble, is_constant
-from .control.windows import choose_window
+from .assembly import is_constant
+from .control.growing import GrowingTables
 from .errors import names_own_arguments
 from .generator import superoperators
 from .generator.canonical import canonical
-from .generator.generator import Generator
 from .generator.matrices import Snapshot, random_vectors, zero
 from .generator.space import Space, to_csr
 from .inputs.equation import Equation, read_approximation, read_equation
@@ -21,32 +20,20 @@ from .inputs.varying import Context, read_operator
 from .job import Window
 from .limits import in_chunks
 from .positivity.intervals import Kossakowski
-from .redfield.readings import History
 
 
-def _sampled(equation: Equation, tlist: np.ndarray, history: History) -> tuple[Generator, Window]:
-    found = choose_window(equation, tlist, Tabulation(), history)
-    return found or (assemble(equation, tlist, history=history), Window())
-
-
-class _TimeDependentForm:
-    """The canonical form of an equation that depends on time.
-
-    It can be read at any time from the first on, and extends its tables when a later time is asked
-    for.
-    """
+class _TimeDependentForm(GrowingTables):
+    """The canonical form of an equation that depends on time, at any time from the first on."""
 
     def __init__(self, equation: Equation, tlist: np.ndarray | None) -> None:
-        self.equation, self.tlist = equation, np.zeros(1) if tlist is None else tlist
-        self.history = History()  # so that each bath is read only once
-        self._tabulate()
+        super().__init__(equation, tlist)
         most = self.generator.n**2 - 1
         whole = equation.approximation.secular or equation.superoperators
         self.count = most if whole else min(self.generator.num_channels, most)
         self._last: tuple[float, Snapshot] | None = None
 
     def _tabulate(self) -> None:
-        self.generator, self.window = _sampled(self.equation, self.tlist, self.history)
+        super()._tabulate()
         self.matrices = Kossakowski(self.generator)
 
     def rates(self, times: np.ndarray) -> np.ndarray:
@@ -59,26 +46,15 @@ class _TimeDependentForm:
         largest = np.argsort(-np.abs(values))[:, : self.count]
         return -np.sort(-np.take_along_axis(values, largest, axis=1))
 
-    def cover(self, t: float) -> None:
-        """Extend the tables until they hold the time t."""
-        start = self.tlist[0]
-        if t < start:
-            raise ValueError(
-                f"This form begins at t = {start:g}, after t = {t:g}. Give it an earlier tlist."
-            )
-        if t > self.tlist[-1]:
-            self.tlist = np.append(self.tlist, max(t, 2 * self.tlist[-1] - start))
-            self._tabulate()
-
     def __call__(self, t: float) -> Snapshot:
         """Return the form at the time t.
 
         Zero channels stand between the positive and the negative rates, so that the number of
         channels is the same at all times.
         """
+        t = self.cover(t)
         if self._last and self._last[0] == t:
             return self._last[1]
-        self.cover(t)
         H, ops, rates = canonical(self.generator.lab_snapshot(t), 1e-2 * self.generator.precision)
         left, right = random_vectors(H.shape[0])  # they fix each operator's phase, smoothly in time
         ops = [op * np.exp(-1j * np.angle(left @ (op @ right))) for op in ops]
@@ -91,17 +67,14 @@ class _TimeDependentForm:
         """Return it as a `LindbladForm` of QobjEvo objects and functions of time."""
         wrap = self.equation.space.operator
 
-        def at(t: float) -> Snapshot:
-            return self(t or max(t, self.tlist[0]))  # QuTiP tries each function at t = 0
-
         def channel(j: int) -> tuple[qutip.QobjEvo, Any]:
             def rate(t: Any) -> Any:
                 times = np.where(t, t, max(0.0, self.tlist[0]))
                 return self.rates(times.ravel())[:, j].reshape(times.shape)[()]
 
-            return qutip.QobjEvo(lambda t: wrap(at(t).ops[j])), rate
+            return qutip.QobjEvo(lambda t: wrap(self(t).ops[j])), rate
 
-        H = qutip.QobjEvo(lambda t: wrap(at(t).H))
+        H = qutip.QobjEvo(lambda t: wrap(self(t).H))
         return LindbladForm(H, list(map(channel, range(self.count))), self)
 
 
@@ -163,10 +136,8 @@ class LindbladForm:
         :ref:`limits of the regression theorem <regression-limits>`.
         """
         if varying := self._varying:
-            space, start = varying.equation.space, varying.tlist[0]
-            return qutip.QobjEvo(
-                lambda t: space.superoperator(superoperators.join(varying(t or max(t, start))))
-            )
+            wrap = varying.equation.space.superoperator
+            return qutip.QobjEvo(lambda t: wrap(superoperators.join(varying(t))))
         ops = [to_csr(op) for op, _ in self.ops_and_rates]
         snapshot = Snapshot(to_csr(self.H), ops, np.array([c for _, c in self.ops_and_rates]))
         n = self.H.shape[0]
@@ -244,12 +215,13 @@ def redfield_to_lindblad(
     bath_memory: bool = False,
     window: int | str | None = None,
     tlist: Any = None,
+    period: float | None = None,
 ) -> LindbladForm:
     """Put a Redfield equation in canonical Lindblad form.
 
     Parameters
     ----------
-    H, a_ops, sec_cutoff, c_ops, args, lamb_shift, bath_memory
+    H, a_ops, sec_cutoff, c_ops, args, lamb_shift, bath_memory, period
         As in `psdesolve`.
     window : int or "auto", optional
         As in `psdesolve`. The operators are then sparse. There is no tolerance to go by, so the
@@ -263,9 +235,10 @@ def redfield_to_lindblad(
     LindbladForm
     """
     times = None if tlist is None else read_times(tlist)
-    approximation = read_approximation(sec_cutoff, lamb_shift, bath_memory, window)
+    approximation = read_approximation(sec_cutoff, lamb_shift, bath_memory, window, period)
     equation = read_equation(H, {"c_ops": c_ops}, a_ops, approximation, args, times)
     if not is_constant(equation):
         return _TimeDependentForm(equation, times).form()
-    generator, error = _sampled(equation, np.zeros(1), History())
-    return replace(_wrap(canonical(generator.lab_snapshot(0.0)), equation.space), _window=error)
+    tables = GrowingTables(equation, np.zeros(1))
+    form = _wrap(canonical(tables.generator.lab_snapshot(0.0)), equation.space)
+    return replace(form, _window=tables.window)

@@ -89,8 +89,8 @@ class Term(ABC):
         """Return for each row a dense superoperator R, such that D[rho] is R[rho] + R[rho]+."""
 
     @abstractmethod
-    def adjoint(self, Q: np.ndarray) -> np.ndarray:
-        """Return D+[Q] for a constant term, so that tr(D+[Q] rho) = tr(Q D[rho])."""
+    def adjoint(self, Q: np.ndarray, row: np.ndarray) -> np.ndarray:
+        """Return D+[Q] at one time, so that tr(D+[Q] rho) = tr(Q D[rho])."""
 
     @abstractmethod
     def secular_part(self) -> tuple[np.ndarray, np.ndarray]:
@@ -182,8 +182,9 @@ class Pair(Term):
         half = dissipator.half_elements(pairs, dissipator.loss(pairs), dissipator.all_indices(n))
         return half.reshape(-1, n * n, n * n)
 
-    def adjoint(self, Q: np.ndarray) -> np.ndarray:
-        return np.add(*dissipator.adjoint_halves(*self.matrices(), Q))
+    def adjoint(self, Q: np.ndarray, row: np.ndarray) -> np.ndarray:
+        halves = dissipator.adjoint_halves(self.X.matrix(row), self.Y.matrix(row), Q)
+        return self.scale(row) * np.add(*halves)
 
     def secular_part(self) -> tuple[np.ndarray, np.ndarray]:
         X, Y = map(as_array, self.matrices())
@@ -291,8 +292,8 @@ class Tensor(Term):
     def half_elements(self, rows: np.ndarray) -> np.ndarray:
         return self.superoperator.dense(rows) / 2
 
-    def adjoint(self, Q: np.ndarray) -> np.ndarray:
-        return (Q.ravel() @ self.superoperator.terms()[0]).reshape(Q.shape)
+    def adjoint(self, Q: np.ndarray, row: np.ndarray) -> np.ndarray:
+        return (Q.ravel() @ self.superoperator.matrix(row)).reshape(Q.shape)
 
     def secular_part(self) -> tuple[np.ndarray, np.ndarray]:
         R, populations = self.superoperator.terms()[0], np.arange(self.n) * (self.n + 1)

@@ -164,6 +164,7 @@ def check_p_divisibility(
     bath_memory: bool = False,
     args: dict[str, Any] | None = None,
     max_step: float | None = None,
+    period: float | None = None,
 ) -> DivisibilityReport:
     """Find out whether a master equation keeps every state positive over every interval.
 
@@ -173,7 +174,8 @@ def check_p_divisibility(
         As in `psdesolve`.
     tlist : array_like, optional
         A time-dependent equation is examined from its first time to its last, and between them.
-    c_ops, ops_and_rates, a_ops, sec_cutoff, lamb_shift, bath_memory, args
+        With a `period` and no memory, one period from the first time on, or from 0, stands for all.
+    c_ops, ops_and_rates, a_ops, sec_cutoff, lamb_shift, bath_memory, args, period
         As in `psdesolve`.
     max_step : float, optional
         As the :ref:`option <options>`: no feature that lasts this long is missed.
@@ -184,10 +186,11 @@ def check_p_divisibility(
     """
     times = None if tlist is None else read_times(tlist)
     channels = {"sc_ops": sc_ops, "c_ops": c_ops, "ops_and_rates": ops_and_rates}
-    equation = read_equation(
-        H, channels, a_ops, read_approximation(sec_cutoff, lamb_shift, bath_memory), args, times
-    )
-    if times is None:
+    approximation = read_approximation(sec_cutoff, lamb_shift, bath_memory, period=period)
+    equation = read_equation(H, channels, a_ops, approximation, args, times)
+    if times is None and equation.period and not bath_memory:
+        times = np.array([0, equation.period])
+    elif times is None:
         if set(equation.sources) - set(equation.H.sources) or (
             equation.baths and not is_constant(equation)
         ):

@@ -1,36 +1,121 @@
 """`bath_currents`, the rate at which each bath changes an observable."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import qutip
 
-from ..assembly import PROBES
+from ..assembly import PROBES, Tabulation, is_constant
+from ..control.growing import GrowingTables
 from ..errors import names_own_arguments
-from ..generator.matrices import as_array, dag, hermitian_part, is_hermitian, rotated, traceless
+from ..generator.matrices import (
+    as_array,
+    as_csr,
+    dag,
+    hermitian_part,
+    is_hermitian,
+    rotated,
+    traceless,
+    zero,
+)
 from ..generator.polynomials import nodes
-from ..inputs.equation import Equation, read_approximation
+from ..generator.terms import Term
+from ..inputs.baths import Bath
+from ..inputs.equation import Equation, read_approximation, read_equation
+from ..inputs.states import read_times
 from ..inputs.table import Table
-from ..inputs.varying import Context, read_operator
+from ..inputs.varying import Context, Function, Scalar, Varying, read_operator
 from ..redfield import filter_for
 from ..redfield.filter import Stretch
+from ..redfield.floquet import Floquet
+from ..redfield.harmonics import Harmonics, modes_of
+from ..redfield.quasi_secular import secular_width
 from ..redfield.readings import History
-from .state import read_constant
+
+Current = Callable[[float], np.ndarray]
 
 
-def _read_observable(of: Any, equation: Equation) -> Any:
-    if of is None:
-        return equation.H.constant
-    op, _, is_super = read_operator(of, "of", Context({}, None), equation.space)
-    if is_super or op.varies:
-        raise TypeError("of must be one constant operator, such as H or the number of particles.")
-    return op.constant
+def _read_observable(of: Any, equation: Equation, tlist: np.ndarray | None) -> Varying:
+    op, _, is_super = read_operator(of, "of", Context(equation.args, tlist), equation.space)
+    if is_super:
+        raise TypeError("of must be one operator, such as H or the number of particles.")
+    return op
+
+
+def _current(terms: list[Term], row: np.ndarray, basis: np.ndarray | None, of: Any) -> np.ndarray:
+    """Return the current by these terms, which are written between the columns of `basis`."""
+    # No bath changes the trace, so a constant in the observable would only add rounding.
+    Q = as_array(traceless(of))
+    Q = Q if basis is None else rotated(Q, basis)
+    J = sum((term.adjoint(Q, row) for term in terms), np.zeros(Q.shape))
+    J = J if basis is None else rotated(J, dag(basis))
+    return hermitian_part(J) if is_hermitian([of])[0] else J
+
+
+def _constant(equation: Equation, of: Varying) -> list[np.ndarray]:
+    """Return each bath's current. They share the eigenbasis of H."""
+    now = np.zeros(1)
+    stretch = Stretch(now, now[[0, 0]], PROBES, History(), keep_tensor=True)
+    baths = filter_for(equation)(equation, stretch)
+    pairs = iter(baths.pairs(Table([], nodes(stretch.breaks))))
+    baths.report()
+    each = (baths.combined([next(pairs) for _ in bath.couplings]) for bath in equation.baths)
+    return [_current(list(own.terms), np.ones(1), baths.basis, of.constant) for own in each]
+
+
+def _only(equation: Equation, bath: Bath) -> Equation:
+    """Return the equation of one bath. It stays a Floquet one if only another bath moves."""
+    H = equation.H
+    if filter_for(equation) is Floquet and not H.varies:
+        H = H + Varying(zero(H.constant.shape[0]), [(0 * H.constant, Scalar("H", lambda t: 0.0))])
+    return replace(equation, H=H, baths=[bath])
+
+
+def _moving(tables: GrowingTables, of: Varying) -> Current:
+    """Return the current of an equation with one bath."""
+
+    def current(t: float) -> np.ndarray:
+        t = tables.cover(t)
+        generator = tables.generator
+        return _current(generator.terms, generator.row(t), generator.basis_at(t), of(t))
+
+    return current
+
+
+def _side_bands(tables: GrowingTables) -> Current:
+    """Return the energy current of a secular Floquet-Redfield equation with one bath.
+
+    Its terms no longer show how many quanta of the drive go with each jump. So the approximation is
+    made on the current itself: it is the slow part of that without the approximation.
+    """
+    equation, cutoff = tables.equation, tables.equation.approximation.sec_cutoff
+    plain = replace(equation, approximation=equation.approximation._replace(sec_cutoff=-1))
+    whole = GrowingTables(plain, tables.tlist)
+    current, n = _moving(whole, equation.H), whole.generator.n
+    modes = modes_of(equation.H, whole.generator.curves.breaks, equation.period)
+    J = Varying(zero(n), functions=[Function("The current", lambda t: as_csr(current(t)))])
+    harmonics = Harmonics(modes, [J])
+    width = secular_width(harmonics, cutoff)
+    most = int((harmonics.band + width) / modes.frequency) + 1
+    slow = harmonics.lines(most) * (np.abs(harmonics.frequencies(most)) < width)
+    return lambda t: hermitian_part(harmonics.in_lab(slow, np.array([tables.cover(t)]))[0, 0])
 
 
 @names_own_arguments
 def bath_currents(
-    H: Any, a_ops: Any, of: Any = None, *, sec_cutoff: float | None = None, lamb_shift: bool = False
-) -> list[qutip.Qobj]:
+    H: Any,
+    a_ops: Any,
+    of: Any = None,
+    *,
+    sec_cutoff: float | None = None,
+    lamb_shift: bool = False,
+    bath_memory: bool = False,
+    period: float | None = None,
+    args: dict[str, Any] | None = None,
+    tlist: Any = None,
+) -> list[Any]:
     r"""Return, for each bath, the operator whose mean is the rate at which it changes `of`.
 
     If :math:`\mathcal{G}_k` is what bath :math:`k` adds to the Redfield equation, its current
@@ -40,34 +125,35 @@ def bath_currents(
 
     Parameters
     ----------
-    H, a_ops, sec_cutoff, lamb_shift
-        As in `psdesolve`, and constant in time. Give the same values as for the state.
-    of : qutip.Qobj, optional
+    H, a_ops, sec_cutoff, lamb_shift, bath_memory, period, args
+        As in `psdesolve`. Give the same values as for the state.
+    of : qutip.Qobj or qutip.QobjEvo, optional
         The observable. By default it is `H`, so that the current is the energy that flows into
-        the system. For the particles that come from a lead, give their number.
+        the system. For the particles that come from a lead, give their number. In a secular
+        equation with a `period`, the default also :ref:`counts the side bands <driven-currents>`.
+    tlist : array_like, optional
+        For an equation that depends on time: its times, of which the first is when the baths are
+        switched on. By default it begins at 0.
 
     Returns
     -------
-    list of qutip.Qobj
-        One for each entry of `a_ops`.
+    list of qutip.Qobj or of qutip.QobjEvo
+        One for each entry of `a_ops`. They are QobjEvo if the equation or `of` depends on time.
     """
-    approximation = read_approximation(sec_cutoff, lamb_shift)
-    equation = read_constant(H, {}, a_ops, approximation, "bath_currents")
-    given = _read_observable(of, equation)
+    times = None if tlist is None else read_times(tlist)
+    approximation = read_approximation(sec_cutoff, lamb_shift, bath_memory, period=period)
+    equation = read_equation(H, {}, a_ops, approximation, args, times)
+    observable = equation.H if of is None or of is H else _read_observable(of, equation, times)
     if not equation.baths:
         return []
-    now = np.zeros(1)
-    stretch = Stretch(now, now[[0, 0]], PROBES, History(), keep_tensor=True)
-    baths = filter_for(equation)(equation, stretch)
-    pairs = iter(baths.pairs(Table([], nodes(stretch.breaks))))
-    baths.report()
-    # No bath changes the trace, so a constant in the observable would only add rounding.
-    basis, Q = baths.basis, as_array(traceless(given))
-    Q = Q if basis is None else rotated(Q, basis)
-    currents, hermitian = [], is_hermitian([given])[0]
-    for bath in equation.baths:
-        terms = baths.combined([next(pairs) for _ in bath.couplings]).terms
-        J = np.sum([term.adjoint(Q) for term in terms], axis=0)
-        J = J if basis is None else rotated(J, dag(basis))
-        currents.append(equation.space.operator(hermitian_part(J) if hermitian else J))
-    return currents
+    wrap = equation.space.operator
+    if is_constant(equation) and not observable.varies:
+        return list(map(wrap, _constant(equation, observable)))
+
+    def of_bath(alone: Equation) -> qutip.QobjEvo:
+        tables = GrowingTables(alone, times, Tabulation(keep_tensor=True))
+        side_bands = tables.generator.modes and observable is equation.H
+        current = _side_bands(tables) if side_bands else _moving(tables, observable)
+        return qutip.QobjEvo(lambda t: wrap(current(t)))
+
+    return [of_bath(_only(equation, bath)) for bath in equation.baths]

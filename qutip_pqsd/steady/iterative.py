@@ -5,6 +5,7 @@ equation, in which the populations obey a rate equation and each coherence decay
 """
 
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 import scipy.linalg
@@ -12,13 +13,14 @@ from scipy.sparse.linalg import LinearOperator, gcrotmk
 
 from .. import costs, limits
 from ..generator.generator import Generator
+from ..generator.matrices import packed
 from ..integrators.operator_form import OperatorForm
 from ..integrators.precision import SINGLE_TOLERANCE, suits_single
 from ..kernels.master import add_adjoint
 from .relaxation import Corrector
 
 USUAL_PRODUCTS = 300  # weak coupling takes 30 to 100 of them, and strong coupling thousands
-_GAIN = 1e-6  # the most that one correction cuts the residual: ten roundings of single precision
+GAIN = 1e-6  # the most that one correction cuts the residual: ten roundings of single precision
 _CYCLE, _KEPT = 40, 20  # vectors in a cycle of GCROT(m, k), and kept from one cycle for the next
 _CYCLES = 5  # in one correction, at most
 _WORKSPACE = 30  # real n x n matrices besides GCROT's and the operators: 26 to 44 on wire(7)
@@ -30,6 +32,16 @@ def product_seconds(generator: Generator) -> float:
     return (count + 4) * costs.matrix_product(n, n * n)
 
 
+def require_room(generator: Generator, more: float = 0.0) -> None:
+    """Refuse a solution that would not fit, with so many `more` real matrices."""
+    count = _CYCLE + 3 * _KEPT + _WORKSPACE + 3 * len(generator.operators) + more
+    limits.require(
+        8.0 * generator.n**2 * count,
+        f"The steady state of {generator.n:,} levels",
+        "Truncate the space, or follow the equation to long times with psdesolve.",
+    )
+
+
 def _secular_part(generator: Generator) -> tuple[np.ndarray, np.ndarray]:
     """Return the dissipator's rates[a, b] from level b to level a, and each coherence's decay."""
     rates, decay = np.zeros((generator.n,) * 2), np.zeros((generator.n,) * 2, complex)
@@ -39,9 +51,13 @@ def _secular_part(generator: Generator) -> tuple[np.ndarray, np.ndarray]:
     return rates, decay
 
 
-def _packed(hermitian: np.ndarray) -> np.ndarray:
-    """Return a Hermitian matrix as real numbers of the same norm, by adding its two parts."""
-    return np.add(hermitian.real, hermitian.imag, dtype=float).ravel()
+class Slope(Protocol):
+    """G[rho] for a Hermitian rho, in one precision."""
+
+    dtype: np.dtype
+    turning: np.ndarray  # the part of it that H gives, as a factor for each element
+
+    def __call__(self, rho: np.ndarray) -> np.ndarray: ...
 
 
 class _Slope:
@@ -53,7 +69,8 @@ class _Slope:
     def __init__(self, generator: Generator, tolerance: float = 0.0) -> None:
         energies = generator.H.sparse(np.ones(1)).diagonal().real
         self.form = OperatorForm(generator, energies, suits_single(generator, tolerance))
-        self.turning = (-1j * np.subtract.outer(energies, energies)).astype(self.form.dtype)
+        self.dtype = self.form.dtype
+        self.turning = (-1j * np.subtract.outer(energies, energies)).astype(self.dtype)
 
     def __call__(self, rho: np.ndarray) -> np.ndarray:
         slope = self.form(np.ones(1), np.ascontiguousarray(rho))
@@ -61,19 +78,12 @@ class _Slope:
         return slope
 
 
-class _Problem:
-    """The linear system of one correction, in the precision that suits the `tolerance`."""
+class Krylov:
+    """The linear system of one correction, in the precision of its slope."""
 
-    def __init__(
-        self,
-        generator: Generator,
-        secular: tuple[np.ndarray, np.ndarray],
-        scale: float,
-        tolerance: float,
-    ) -> None:
-        self.n, self.scale, (rates, decay) = generator.n, scale, secular
-        self.slope, self.products = _Slope(generator, tolerance), 0
-        self.dtype = self.slope.form.dtype
+    def __init__(self, slope: Slope, secular: tuple[np.ndarray, np.ndarray], scale: float) -> None:
+        self.n, self.scale, (rates, decay) = len(slope.turning), scale, secular
+        self.slope, self.products, self.dtype = slope, 0, slope.dtype
         # The secular equation may be singular, and would then magnify rounding without limit. So it
         # gets one more rate, the root of the precision, which magnifies it to just that root.
         least = float(np.finfo(self.dtype.char).eps) ** 0.5 * scale
@@ -93,7 +103,7 @@ class _Problem:
     def _product(self, x: np.ndarray) -> np.ndarray:
         self.products += 1
         change = self._secular_correction(x)
-        image = _packed(self.slope(change))
+        image = packed(self.slope(change))
         image[:: self.n + 1] -= self.scale * change.trace().real / self.n
         return image
 
@@ -103,8 +113,8 @@ class _Problem:
             return np.zeros_like(slope)
         x, _ = gcrotmk(
             LinearOperator((self.n**2, self.n**2), self._product, dtype=float),
-            _packed(slope) / -self.scale / size,
-            rtol=max(_GAIN, aim / size),
+            packed(slope) / -self.scale / size,
+            rtol=max(GAIN, aim / size),
             atol=0.0,  # the default of SciPy 1.14 and later
             maxiter=_CYCLES,
             m=_CYCLE,
@@ -118,16 +128,12 @@ class Iterative(Corrector):
 
     def __init__(self, generator: Generator, given: Generator) -> None:
         """`given` is `generator` itself, or the form in which the user gave it."""
-        limits.require(
-            8.0 * generator.n**2 * (_CYCLE + 3 * _KEPT + _WORKSPACE + 3 * len(generator.operators)),
-            f"The steady state of {generator.n:,} levels",
-            "Truncate the space, or follow the equation to long times with psdesolve.",
-        )
+        require_room(generator)
         alike = given is generator
         super().__init__(generator := replace(generator, basis=None).in_eigenbasis())
         secular = _secular_part(generator)
         self._exact, self._rough = (
-            _Problem(generator, secular, self.scale, tolerance)
+            Krylov(_Slope(generator, tolerance), secular, self.scale)
             for tolerance in (0.0, SINGLE_TOLERANCE)
         )
         alike &= generator.basis is None

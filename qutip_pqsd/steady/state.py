@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import qutip
 
 from .. import limits
 from ..assembly import Tabulation, assemble, is_constant
@@ -21,10 +20,12 @@ from ..generator.generator import Generator
 from ..generator.matrices import dag, hermitian_part, rotated
 from ..generator.tabulated import Tabulated
 from ..generator.terms import Tensor
-from ..inputs.equation import Approximation, Equation, read_approximation, read_equation
-from ..inputs.states import NEGATIVE
+from ..inputs.equation import Equation, read_approximation, read_equation
+from ..inputs.states import NEGATIVE, read_times
+from ..redfield.accuracy import TOLERANCE, Accuracy
 from .direct import Direct
 from .iterative import USUAL_PRODUCTS, Iterative, product_seconds
+from .periodic import Periodic
 from .relaxation import ACCURACY, RESIDUAL, Corrector, Iterate, not_found, refined, relax
 
 # The two starts differ in any conserved quantity by a random amount, typically 1 / n or more. So a
@@ -32,21 +33,6 @@ from .relaxation import ACCURACY, RESIDUAL, Corrector, Iterate, not_found, refin
 # amount is smaller by chance, and the warning then speaks of accuracy instead.
 _CONSERVED = 1e-3
 _NOW = np.zeros(1)
-
-
-def read_constant(
-    H: Any, channels: dict[str, Any], a_ops: Any, approximation: Approximation, caller: str
-) -> Equation:
-    """Read the equation, and refuse it in the name of `caller` if it depends on time."""
-    equation = read_equation(H, channels, a_ops, approximation)
-    if not is_constant(equation):
-        name = equation.sources[0].name if equation.sources else "A spectrum in a_ops"
-        raise ValueError(
-            f"{name} depends on time, and {caller} cannot take a time-dependent equation. Give "
-            "constant operators, rates and spectra, in a rotating frame if there is a drive. Or "
-            "follow the equation in time with psdesolve."
-        )
-    return equation
 
 
 def _as_given(equation: Equation) -> Generator | None:
@@ -112,6 +98,38 @@ def _judge(found: Iterate) -> None:
         )
 
 
+def _constant_state(equation: Equation) -> np.ndarray:
+    generator = assemble(equation, _NOW, Tabulation(keep_tensor=True))
+    given = _as_given(equation) or generator
+    found, corrector = _solve(generator, given)
+    _judge(found)
+    rho = refined(found, corrector)
+    return hermitian_part(rho if generator.basis is None else rotated(rho, dag(generator.basis)))
+
+
+def _periodic_states(equation: Equation, times: np.ndarray) -> list[np.ndarray]:
+    if not equation.period:
+        name = equation.sources[0].name if equation.sources else "A spectrum in a_ops"
+        raise ValueError(
+            f"{name} depends on time. If the equation repeats, pass its period to steadystate. "
+            "Otherwise give constant operators, rates and spectra, or follow the equation in time "
+            "with psdesolve."
+        )
+    settings = Tabulation(accuracy=Accuracy(ACCURACY / 10), keep_tensor=True, evolved=True)
+    generator = assemble(equation, np.array([0, equation.period]), settings)
+    corrector = Periodic(generator, equation.space)
+    *_, found = relax(corrector)
+    _judge(found)
+    if (share := generator.error_rate / (generator.peak_rate or 1.0)) > TOLERANCE:
+        warn(
+            f"The rates of this periodic state are right only to about {share:.1g} of the largest, "
+            "since the harmonics of a coupling or of the drive fall off slowly. Round off its "
+            "jumps, or give the spectrum a cutoff.",
+            AccuracyWarning,
+        )
+    return corrector.states(found.rho, times)
+
+
 @names_own_arguments
 def steadystate(
     H: Any,
@@ -121,28 +139,33 @@ def steadystate(
     a_ops: Any = None,
     sec_cutoff: float | None = None,
     lamb_shift: bool = False,
-) -> qutip.Qobj:
-    """Return the density matrix that a constant master equation leaves unchanged.
+    period: float | None = None,
+    tlist: Any = None,
+    args: dict[str, Any] | None = None,
+) -> Any:
+    """Return the density matrix that a master equation, or one period of it, leaves unchanged.
 
-    The equation is solved from two different starts, and the solutions must agree to 1e-8. Small
-    entries are then refined until they are right relative to themselves. A large non-secular
-    Redfield equation is solved without its tensor, in the memory of about 150 real matrices of the
-    size of `H`.
+    The equation is solved from two different starts, and the solutions must agree to 1e-8. If it
+    is constant, small entries are then refined until they are right relative to themselves. A large
+    non-secular Redfield equation is solved without its tensor, in the memory of about 150 real
+    matrices of the size of `H`. With a `period`, no map of that period is formed.
 
     Parameters
     ----------
-    H, c_ops, ops_and_rates, a_ops, sec_cutoff, lamb_shift
-        As in `psdesolve`, and constant in time. `H` may be a Liouvillian.
+    H, c_ops, ops_and_rates, a_ops, sec_cutoff, lamb_shift, period, args
+        As in `psdesolve`. `H` may be a Liouvillian. Without a `period` they must be constant.
+    tlist : array_like, optional
+        The times at which the state is wanted. By default it is that at t = 0.
 
     Returns
     -------
-    qutip.Qobj
+    qutip.Qobj, or with `tlist` a list of them
         Hermitian, with trace 1. Negative rates can make it unstable, which is not checked.
 
     Raises
     ------
     ValueError
-        If the equation depends on time.
+        If the equation depends on time, and does not have that period.
     RuntimeError
         If no solution was found.
 
@@ -156,12 +179,12 @@ def steadystate(
         If it has an eigenvalue below -1e-7.
     """
     channels = {"c_ops": c_ops, "ops_and_rates": ops_and_rates}
-    approximation = read_approximation(sec_cutoff, lamb_shift)
-    equation = read_constant(H, channels, a_ops, approximation, "steadystate")
-    generator = assemble(equation, _NOW, Tabulation(keep_tensor=True))
-    given = _as_given(equation) or generator
-    found, corrector = _solve(generator, given)
-    _judge(found)
-    rho = refined(found, corrector)
-    rho = rho if generator.basis is None else rotated(rho, dag(generator.basis))
-    return equation.space.operator(hermitian_part(rho))
+    times = _NOW if tlist is None else read_times(tlist)
+    approximation = read_approximation(sec_cutoff, lamb_shift, period=period)
+    equation = read_equation(H, channels, a_ops, approximation, args)
+    if is_constant(equation):
+        found = [_constant_state(equation)] * len(times)
+    else:
+        found = _periodic_states(equation, times)
+    states = list(map(equation.space.operator, found))
+    return states[0] if tlist is None else states
