@@ -33,6 +33,7 @@ def psdesolve(
     lamb_shift: bool = False,
     bath_memory: bool = False,
     window: int | str | None = None,
+    period: float | None = None,
     rho0: Any = None,
     state: Any = None,
 ) -> PSDEResult:
@@ -51,6 +52,7 @@ def psdesolve(
         The Hamiltonian or a Liouvillian, in any form that ``mesolve`` takes.
     psi0 : qutip.Qobj
         The initial ket or density matrix, a list of (ket, probability), or any other operator.
+        From a superoperator, as in ``mesolve``, the states are :ref:`process maps <process-maps>`.
     tlist : array_like
         The output times, in order. The first is the initial time.
     sc_ops : list
@@ -101,6 +103,12 @@ def psdesolve(
         never diagonalised. "auto" looks for a narrow :term:`window` that meets the tolerance, or
         takes the whole of `H` where that is quicker. The error is measured, and is in the error
         bars. It needs a constant `H` and no secular approximation. See :doc:`guide/windows`.
+    period : float, optional
+        The time after which the whole equation repeats, which is checked on samples. One period's
+        tables then serve the run, and at :term:`full rank` a million periods take little longer
+        than a hundred. With `a_ops` and a drive the equation becomes Floquet-Redfield, which holds
+        however fast that drive is, and `sec_cutoff` acts on :term:`quasi-energies <quasi-energy>`.
+        See :doc:`guide/periodic`.
     rho0, state : qutip.Qobj
         Other names for `psi0`.
 
@@ -138,6 +146,7 @@ def psdesolve(
         lamb_shift=lamb_shift,
         bath_memory=bath_memory,
         window=window,
+        period=period,
         args=args,
         tlist=tlist,
         options=options,

@@ -15,6 +15,7 @@ from . import limits
 from .assembly import Tabulation, assemble, stretches
 from .control.chain import suits_chain
 from .control.chooser import USUAL_NTRAJ, begins_with_kets, may_be_full, wants_only_mean
+from .control.forgetting import lasting_with_memory, with_forgetting
 from .control.loop import Run
 from .control.reminders import Reminders
 from .control.tolerance import Goal
@@ -24,7 +25,16 @@ from .generator.generator import Generator
 from .inputs.equation import Equation, read_approximation, read_equation
 from .inputs.observables import read_observables
 from .inputs.positions import sorts_positions
-from .inputs.states import Mixture, read_duration, read_state, read_time, read_times, stratify
+from .inputs.states import (
+    Mixture,
+    is_process,
+    read_duration,
+    read_process,
+    read_state,
+    read_time,
+    read_times,
+    stratify,
+)
 from .inputs.varying import is_flag, read_args
 from .integrators.precision import AIM
 from .job import Job, Request, Window, stored_times
@@ -36,6 +46,7 @@ from .redfield.validity import Validity, warn_of_validity
 from .results.data import ResultData, Source
 from .results.notices import warn_of_run
 from .results.outcome import collect, mixed
+from .results.process import process_request, trial_state, with_process
 from .results.result import PSDEResult
 from .seeds import Seeds, read_seeds
 from .stepper import Stepper
@@ -76,7 +87,7 @@ class PSDESolver:
     ----------
     H, sc_ops, heterodyne, c_ops, ops_and_rates, args, options
         As in `psdesolve`.
-    a_ops, sec_cutoff, lamb_shift, bath_memory, window
+    a_ops, sec_cutoff, lamb_shift, bath_memory, window, period
         As in `psdesolve`.
     tlist : array_like, optional
         The times of any coefficients that are given as arrays.
@@ -99,6 +110,7 @@ class PSDESolver:
         lamb_shift: bool = False,
         bath_memory: bool = False,
         window: int | str | None = None,
+        period: float | None = None,
         args: dict[str, Any] | None = None,
         tlist: Any = None,
         options: dict[str, Any] | None = None,
@@ -111,7 +123,7 @@ class PSDESolver:
         self._heterodyne, self._options = heterodyne, Options()
         self._options.update(options)
         channels = {"sc_ops": sc_ops, "c_ops": c_ops, "ops_and_rates": ops_and_rates}
-        approximation = read_approximation(sec_cutoff, lamb_shift, bath_memory, window)
+        approximation = read_approximation(sec_cutoff, lamb_shift, bath_memory, window, period)
         self._inputs = H, channels, a_ops, approximation
         self._tlist = None if tlist is None else read_times(tlist)
         self._args, self._new_args = read_args(args), dict[str, Any]()
@@ -176,6 +188,7 @@ class PSDESolver:
         # The numbers are those of the steps on the manual's architecture page.
         with _before_any_trajectory(deadline, timeout):
             # 1. The arguments are checked.
+            process = read_process(state, self._equation.space) if is_process(state) else None
             request = self._read_request(state, times, e_ops)
             goal = Goal.read(target_tol, len(request.observables))
             strata = _strata(request.start, ntraj, seeds)
@@ -200,6 +213,9 @@ class PSDESolver:
             run = Run(replace(job, start=start), goal, own_seeds, count, until, self._reminders)
             if not (data := self._complete(run, generator, source, now if parts else began)):
                 raise _out_of_time(timeout, mixed(parts, job.start) if parts else None)
+            if process is not None:
+                with _before_any_trajectory(deadline, timeout):
+                    data = with_process(data, run, process)
             parts.append(data)
             if data.stats["end_condition"] == "interrupted":
                 break
@@ -214,6 +230,12 @@ class PSDESolver:
 
     def _read_request(self, state: Any, times: np.ndarray, e_ops: Any) -> Request:
         space, options = self._equation.space, self._options.copy()
+        if is_process(state):
+            start = trial_state(math.isqrt(state.shape[0]))
+            request = Request(
+                space, times, start, [], options, self.heterodyne, 0, self._options.unused
+            )
+            return process_request(request, e_ops)
         start = read_state(state, space)
         warn_of_regression(start, self._equation, float(times[0]))
         kets = begins_with_kets(options) and start.is_state
@@ -233,11 +255,14 @@ class PSDESolver:
             plain = Tabulation(validity=settings.validity)
             self._constant = self._constant or (assemble(equation, times, plain), settings.validity)
             generator = self._constant[0]
+        elif equation.period and not equation.approximation.bath_memory:
+            generator = assemble(equation, times, settings)
+            generator = with_forgetting(generator, request, settings.accuracy.tolerance)
         elif not may_be_full(request) or request.options["verify"] == "before":
             generator = assemble(equation, times, settings)
         else:
             generator = next(stretches(equation, times, settings))
-            if (end := generator.curves.breaks[-1]) < times[-1]:
+            if (end := generator.curves.breaks[-1]) < times[-1] and not generator.curves.period:
                 rest = partial(stretches, equation, times, settings, end - times[0])
                 if suits_chain(job := self._detect(request.on(generator, stretches=rest))):
                     return job, generator
@@ -380,16 +405,20 @@ class PSDESolver:
 def _settings(equation: Equation, request: Request, goal: Goal) -> Tabulation:
     """Return how closely a request needs its equation tabulated."""
     options, full = request.options, may_be_full(request)
-    tolerance = goal.for_tables(request.observables, options)
-    if tolerance == math.inf:  # a tenth of the aim of the full rank, or a twentieth of the others'
+    tolerance = asked = goal.for_tables(request.observables, options)
+    if asked == math.inf:  # a tenth of the aim of the full rank, or a twentieth of the others'
         tolerance = TOLERANCE if full else AIM / 20
     # The rates of a secular equation are as a rule positive, and trajectories must find them so.
     signs = request.shows_single_runs or request.strict or options["verify"] == "before"
     signs = signs or (equation.approximation.secular and not full)
     accuracy = Accuracy(min(tolerance, TOLERANCE)) if signs else Accuracy(tolerance, ROUGH)
-    return Tabulation(
-        options["max_step"] or math.inf, accuracy=accuracy, evolved=True, validity=Validity()
-    )
+    longest, full = options["max_step"] or math.inf, full and not signs
+    settings = Tabulation(longest, accuracy=accuracy, evolved=True, validity=Validity(), full=full)
+    if not (equation.period and equation.approximation.bath_memory):
+        return settings
+    # A tolerance that the call gave has to hold, however slowly the memory settles.
+    settled = settings.settled * (asked == math.inf)
+    return settings._replace(lasting=lasting_with_memory(equation, request), settled=settled)
 
 
 def _strata(start: Mixture, ntraj: Any, seeds: Any) -> list[_Stratum]:

@@ -22,7 +22,7 @@ from .reminders import Reminders
 from .thinning import grid_for
 from .tolerance import Goal
 
-_REFINEMENTS = 6  # each gains a factor of four or more, so an error that outlasts them will stay
+REFINEMENTS = 6  # each gains a factor of four or more, so an error that outlasts them will stay
 _WAIT = 2.0  # seconds, below which a warning would cost more attention than it saves
 _MUCH_SLOWER = 10  # a factor beyond the errors of the two estimates
 
@@ -137,7 +137,7 @@ class Run:
     def _at(self, rank: int | str) -> str:
         """Run at this rank or at "auto", and refine the plan until its errors are small enough."""
         chosen, method, job = rank == "auto", self._first_method(rank), self.job
-        left = 0 if job.options["dt"] and method.plan.rank < job.n else _REFINEMENTS
+        left = 0 if job.options["dt"] and method.plan.rank < job.n else REFINEMENTS
         while True:
             ended, done = self._attempt(method, left > 0)
             if not (left and done.assessment.needs_refining and time.time() < self.deadline):

@@ -115,14 +115,27 @@ def stratify(start: Mixture, ntraj: Any) -> list[tuple[Mixture, int]]:
     return [(ket, read_count(count, "Each entry of ntraj")) for ket, count in zip(kets, ntraj)]
 
 
+def is_process(state: Any) -> bool:
+    return isinstance(state, qutip.Qobj) and state.issuper
+
+
+def read_process(state: qutip.Qobj, space: Space) -> np.ndarray:
+    """Read a superoperator that is given as the initial state."""
+    if state.superrep != "super":
+        raise TypeError(f"psi0 is in the {state.superrep} representation. Apply qutip.to_super.")
+    if state.dims[0] != state.dims[1]:
+        raise TypeError(f"psi0 must be a square superoperator, and has dims {state.dims}.")
+    space.require(state, "psi0")
+    if not np.isfinite(matrix := state.full()).all():
+        raise ValueError("psi0 has entries that are NaN or infinite. Make them finite.")
+    return matrix
+
+
 def read_state(state: Any, space: Space, name: str = "psi0") -> Mixture:
     if isinstance(state, list | tuple) and state:
         return _weighted_kets(state, space, name)
-    if isinstance(state, qutip.Qobj) and state.issuper:
-        raise TypeError(
-            f"{name} is a superoperator. For the propagator of a master equation use "
-            "qutip.propagator(H, tlist, c_ops), or qutip.mesolve with this same initial state."
-        )
+    if is_process(state):
+        raise TypeError(f"{name} is a superoperator, which has no trajectory. Give it to `run`.")
     if isinstance(state, qutip.Qobj) and state.isoperket:
         state = qutip.vector_to_operator(state)
     if not isinstance(state, qutip.Qobj) or not (state.isket or state.isoper):

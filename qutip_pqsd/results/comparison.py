@@ -52,7 +52,7 @@ class Comparison:
         solver = solution.stats.get("solver", "mesolve")
         self.reference = qutip.Result(e_ops, data.options, solver=solver, stats=solution.stats)
         self._name = "the full rank of psdesolve" if solver == "psdesolve" else solver
-        states = [data.space.operator(rho) for rho in solution.states]
+        states = list(map(data.state, solution.states))
         fill(self.reference, data.times, list(solution.values.values()), states)
 
         found, self._has_e_ops = data.uncertainty, bool(compared)

@@ -86,10 +86,15 @@ class ResultData:
     solution: Reference | None = None
     monitored: int = 0
     stands_for: int = 0  # the ntraj that was asked for, if nothing was random
+    process: np.ndarray | None = None  # the initial superoperator, if the states are process maps
     source: Source | None = None
 
     def __post_init__(self) -> None:
         self.shares = self.shares or [(self.tally.count, 1.0)]
+
+    def state(self, matrix: np.ndarray) -> Any:
+        """Return one of the stored states as a Qobj."""
+        return (self.space.operator if self.process is None else self.space.superoperator)(matrix)
 
     def equation(self, resolved: bool = False) -> Generator:
         """Return the run's generator, which is made again if it was dropped.
@@ -100,7 +105,7 @@ class ResultData:
         if source and not source.equation.approximation.window:
             settings = source.settings
             if resolved:
-                settings = settings._replace(accuracy=Accuracy())
+                settings = settings._replace(accuracy=Accuracy(), full=False)
             moving = source.equation.baths and generator and not generator.constant
             again = source.dropped or (moving and settings != source.settings)
             if again and source.is_unchanged():
@@ -144,8 +149,9 @@ def _same_equation(a: Generator | None, b: Generator | None, times: np.ndarray) 
     if a is None or b is None or a is b:
         return a is not None and a is b
     spots = times[:1]
-    if not (a.constant and b.constant):
-        breaks = np.union1d(a.curves.breaks, b.curves.breaks)
+    if not (a.constant and b.constant) or a.modes or b.modes:
+        ends = [x.curves.breaks for x in (a.modes or a, b.modes or b)]
+        breaks = np.union1d(np.concatenate(ends), times[-1]).clip(max=times[-1])
         spots = np.interp(jittered(32), np.linspace(0, 1, len(breaks)), breaks)
     for t in spots:
         local = a.windowed and b.windowed  # then neither need be written out
@@ -159,6 +165,8 @@ def merge(a: ResultData, b: ResultData, p: float | None) -> ResultData:
     """Pool two results, or mix them p : 1 - p. Results that do not match are refused."""
     if p is not None and not 0 <= p <= 1:
         raise ValueError(f"p is a probability, so it must lie between 0 and 1, not {p}.")
+    if a.process is not None or b.process is not None:
+        raise ValueError("Process maps have no trajectories to merge. Combine their states.")
     if not np.array_equal(a.times, b.times):
         raise ValueError("Results must have the same times to be merged. Run both on one tlist.")
     pairs = zip(a.observables, b.observables)

@@ -9,7 +9,7 @@ import numpy as np
 import qutip
 
 from .. import costs, limits
-from ..assembly import PROBES, Tabulation, assemble
+from ..assembly import PROBES, assemble
 from ..control.chooser import Chooser
 from ..control.loop import Run
 from ..control.tolerance import Goal
@@ -25,10 +25,12 @@ from ..redfield.pitfalls import why_not_brmesolve
 from ..seeds import read_seeds
 from ..stepping.features import SMOOTH, panels
 from .bias import job_of
-from .data import Reference, ResultData
+from .data import Reference, ResultData, Source
+from .process import process_maps
 
 _TOLERANCES = {"atol": 1e-12, "rtol": 1e-9}
 _LONGEST_WAIT = 30  # seconds that QuTiP may be expected to take, however much faster we would be
+_LONGER_MEMORY = 4  # about how many times as long as the run it follows a periodic memory
 _HAS_MATRIX_FORM = "matrix_form" in qutip.MESolver.solver_options
 
 Values = tuple[dict[int, np.ndarray], np.ndarray]  # of the observables, and the stored states
@@ -124,7 +126,8 @@ def _with_qutip(
     # In small units QuTiP would drop entries, and take any two operators for equal.
     with qutip.CoreOptions(auto_tidyup=False, atol=1e-12 * min(1, 1 / (span or 1))):
         H, c_ops = _terms(equation) if equation else _saved_terms(data)
-        rho0 = data.space.operator(data.start.density_matrix()).to("dense")
+        first = data.start.density_matrix() if data.process is None else data.process
+        rho0 = data.state(first).to("dense")
         call = {"c_ops": c_ops, "e_ops": [read], "options": options}
         a_ops = _couplings(equation) if equation else []
         if equation and a_ops and _is_plain(equation):
@@ -134,20 +137,35 @@ def _with_qutip(
             if equation and a_ops:  # brmesolve takes no superoperator, and so no signed rate
                 cutoff = equation.approximation.sec_cutoff
                 H = qutip.bloch_redfield_tensor(H, a_ops, sec_cutoff=cutoff, fock_basis=True)
-            options |= {"matrix_form": True} if matrix_form else {}
+            options |= {"matrix_form": True} if matrix_form and data.process is None else {}
             qutip.mesolve(H, rho0, tlist, **call)
     rows, states = zip(*(found[t] for t in data.times))
     values = {k: np.array(column) for k, column in zip(compared, zip(*rows))}
     return values, np.array(states[len(states) - data.tally.stored :])
 
 
-def _with_full_rank(job: Job, compared: dict[int, Observable]) -> Values:
+def _with_full_rank(
+    job: Job, compared: dict[int, Observable], process: np.ndarray | None
+) -> Values:
     run = Run(job, Goal(), read_seeds(0, 1), 1)
     run.complete()
     done = run.finished()
     assert done
+    if process is not None:
+        return {}, process_maps(run, process)[0]
     values = {k: moments.mean for k, moments in zip(compared, done.tally.expect)}
     return values, done.tally.state_moments().mean if job.stored else np.zeros(0)
+
+
+def _finer_generator(data: ResultData, source: Source) -> Generator:
+    """Tabulate the user's functions anew, and more closely than the run did."""
+    equation, known = source.equation, source.settings
+    own = known._replace(probes=3 * PROBES // 2, accuracy=Accuracy(_TOLERANCES["rtol"]))
+    if equation.period and equation.approximation.bath_memory:
+        # A memory that settles as 1 / t would have to be followed for ever to reach that.
+        closer = known.accuracy._replace(tolerance=known.accuracy.tolerance / _LONGER_MEMORY)
+        own = own._replace(accuracy=closer, settled=known.settled / _LONGER_MEMORY)
+    return assemble(equation, data.times, own._replace(validity=None, full=bool(equation.period)))
 
 
 def solve(data: ResultData) -> Reference:
@@ -179,15 +197,12 @@ def solve(data: ResultData) -> Reference:
         # Probe the functions at other times than the run did, and take the baths from all of H.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            longest, probes = data.options["max_step"] or np.inf, 3 * PROBES // 2
-            generator = assemble(
-                equation, times, Tabulation(longest, probes, Accuracy(_TOLERANCES["rtol"]))
-            )
+            generator = _finer_generator(data, data.source)
     if generator.windowed:
         tables += ", and so the reference shares the error of the window"
     if equation and equation.baths:
         reason = why_not_brmesolve(equation, times, generator.curves.breaks)
-    elif tables and not generator.constant:
+    elif tables and (generator.modes or not generator.constant):
         reason = "QuTiP would need your functions of time"
 
     options = {"method": "auto", "rank": generator.n, "dt": None, "keep_runs_results": False}
@@ -206,6 +221,6 @@ def solve(data: ResultData) -> Reference:
         except Exception as error:
             reason = f"{solver} raised {error!r}"
     if reason:
-        solver, found = "psdesolve", _with_full_rank(own, compared)
+        solver, found = "psdesolve", _with_full_rank(own, compared, data.process)
     stats = {"solver": solver, "run time": time.time() - began, "reason": reason, "tables": tables}
     return Reference(*found, stats)

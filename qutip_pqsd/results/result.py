@@ -148,7 +148,7 @@ class PSDEResult(qutip.MultiTrajResult):
         limits.require(
             72.0 * tally.stored * n * n, "Averaging these states", "Work with runs_states."
         )
-        return [self._data.space.operator(rho) for rho in tally.state_moments().mean]
+        return list(map(self._data.state, tally.state_moments().mean))
 
     @property
     def runs_states(self) -> list[list[qutip.Qobj]] | None:

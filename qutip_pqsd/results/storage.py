@@ -18,6 +18,7 @@ from ..control.uncertainty import Integral, Uncertainty
 from ..generator.curves import Curves
 from ..generator.generator import Generator
 from ..generator.local import LocalTabulated
+from ..generator.modes import Modes
 from ..generator.space import Space
 from ..generator.tabulated import Tabulated
 from ..generator.terms import Channel, Pair, Tensor
@@ -28,7 +29,7 @@ from ..run.tally import Moments, Positivity, Record, Runs, Tally
 from ..seeds import Seeds, Siblings
 from .data import Reference, ResultData
 
-FORMAT = 5
+FORMAT = 6
 
 
 def _with_rank(data: dict[str, Any]) -> dict[str, Any]:
@@ -79,12 +80,21 @@ def _with_integrals(data: dict[str, Any]) -> dict[str, Any]:
     return data | {"uncertainty": data["uncertainty"] | {"integrals": integrals}}
 
 
+def _with_periods(data: dict[str, Any]) -> dict[str, Any]:
+    """Up to format 5, no table repeated, no basis moved, and no state was a process map.
+
+    The records of curves and generators have defaults that mean as much.
+    """
+    return data | {"process": None}
+
+
 # From each format to the next.
 _MIGRATIONS: dict[int, Callable[[Any], Any]] = {
     1: _with_rank,
     2: _with_uncertainty,
     3: _with_window,
     4: _with_integrals,
+    5: _with_periods,
 }
 
 
@@ -113,6 +123,7 @@ def _of_generator(generator: Generator) -> tuple[Any, ...]:
         pairs,
         tensors[0] if tensors else None,
         generator.basis,
+        generator.modes,
     )
 
 
@@ -121,25 +132,27 @@ def _generator(**saved: Any) -> Generator:
     channels = zip(saved["channels"], saved["rate_factors"], saved["rate_columns"])
     terms = [*(Channel(*each, saved["curves"]) for each in channels), *saved.get("couplings", [])]
     terms += [Tensor(saved["tensor"])] if saved.get("tensor") else []
-    return Generator(saved["H"], terms, saved["curves"], saved["precision"], saved.get("basis"))
+    parts = saved["H"], terms, saved["curves"], saved["precision"], saved.get("basis")
+    return Generator(*parts, modes=saved.get("modes"))
 
 
 _SCHEMA = {
     "Coupling": _Kind(Pair, "X Y"),
-    "Curves": _Kind(Curves, "breaks series ranges"),
+    "Curves": _Kind(Curves, "breaks series ranges period"),
     "DivisibilityReport": _Kind(
         DivisibilityReport,
         "cp_divisible p_divisible witness times min_rates resolution reason cp_lost_at p_lost_at",
     ),
     "Generator": _Kind(
         Generator,
-        "H channels rate_factors rate_columns curves precision couplings tensor basis",
+        "H channels rate_factors rate_columns curves precision couplings tensor basis modes",
         _of_generator,
         _generator,
     ),
     "Integral": _Kind(Integral, "moments step size"),
     "LocalOperator": _Kind(LocalTabulated, "dims sites parts"),
     "Mixture": _Kind(Mixture, "probabilities kets"),
+    "Modes": _Kind(Modes, "H curves vectors energies"),
     "Moments": _Kind(Moments, "count mean squares"),
     "Observable": _Kind(Observable, "key operator coefficients real silent"),
     "Operator": _Kind(Tabulated, "n keys values columns"),
@@ -148,7 +161,7 @@ _SCHEMA = {
     "ResultData": _Kind(
         ResultData,
         "times space generator start observables heterodyne options stats seeds tally uncertainty "
-        "shares report solution monitored stands_for",
+        "shares report solution monitored stands_for process",
     ),
     "Runs": _Kind(Runs, "values weights kets shares coefficients"),
     "Seeds": _Kind(Seeds, "groups"),

@@ -49,6 +49,15 @@ def leaking_run():
     return solve(*call, e_ops=[s * s.dag(), a.dag() * a], ntraj=6, options=options)
 
 
+def periodic_run():
+    """Its quasi-energies are half a zone apart, and it has a channel between the moving modes."""
+    H = [sz / 2, [sz, lambda t: 0.4 * np.cos(2 * t)]]
+    bath = qutip.OhmicEnvironment(T=1.0, alpha=0.05, wc=5.0, s=1.0)
+    options = {"keep_runs_results": True, "store_states": True, "verify": "before"}
+    call = {"a_ops": [(sx, bath)], "c_ops": [0.2 * sm], "period": np.pi, "e_ops": [sx, sz]}
+    return solve(H, (2 * up + 1j * sx * up).unit(), 10 * T, **call, ntraj=6, options=options)
+
+
 def contents(result):
     """What a user can read off a result, as plain numbers."""
     final, report = result.average_final_state, result.p_divisibility
@@ -70,7 +79,7 @@ def contents(result):
     }
 
 
-@pytest.mark.parametrize("make", [signed_run, measured_run, leaking_run, ranked_run])
+@pytest.mark.parametrize("make", [signed_run, measured_run, leaking_run, ranked_run, periodic_run])
 def test_a_result_survives_qsave(make, tmp_path):
     result = make()
     result.note = "mine"
@@ -113,6 +122,7 @@ def test_a_file_names_one_class_of_ours_and_none_of_qutips():
         "format3_ranked",
         "format4_windowed",
         "format5_leaking",
+        "format6_periodic",
     ],
 )
 def test_files_of_released_formats_open(name):
@@ -143,6 +153,15 @@ def test_error_bars_are_those_that_the_saving_release_gave():
         assert (old + result).stats["bias"] > 0
 
 
+def test_a_saved_process_map_opens():
+    """It is that of amplitude damping at the rate 1, after sx."""
+    result = qutip.qload(SAVED / "format6_process")
+    for t, found in zip(T, result.states, strict=True):
+        expected = (t * qutip.liouvillian(sz, [sm])).expm() * qutip.to_super(sx)
+        assert found.dims == expected.dims and (found - expected).norm("max") < 1e-9
+    assert result.compare_mesolve().agrees
+
+
 def layout(saved):
     """Each kind of record in a saved state, with its keys."""
     if isinstance(saved, list):
@@ -158,9 +177,9 @@ def test_results_are_saved_with_the_keys_of_the_files_of_this_format():
             ours = module.startswith("qutip_pqsd")
             return type(name, (), {}) if ours else super().find_class(module, name)
 
-    with (SAVED / "format5_leaking.qu").open("rb") as file:
+    with (SAVED / "format6_periodic.qu").open("rb") as file:
         released = Raw(file).load()
-    today = qutip.qload(SAVED / "format5_leaking").__getstate__()
+    today = qutip.qload(SAVED / "format6_periodic").__getstate__()
     assert today["format"] == released.format
     assert layout(today["data"]) == layout(released.data)
 
