@@ -163,7 +163,7 @@ BAD = [
     ({"psi0": 0 * up}, ValueError, "psi0 is zero"),
     ({"psi0": qutip.basis(3, 0)}, ValueError, "psi0 has dims"),
     ({"psi0": up.dag()}, TypeError, "psi0 must be"),
-    ({"psi0": qutip.to_super(sx)}, TypeError, "qutip.propagator"),
+    ({"psi0": qutip.to_choi(sx)}, TypeError, "qutip.to_super"),
     ({"psi0": [(up, 0.5)]}, ValueError, "add up to 0.5"),
     ({"rho0": up}, TypeError, "initial state once"),
     ({"tlist": [0, 2, 1]}, ValueError, "tlist goes backwards"),

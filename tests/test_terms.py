@@ -74,7 +74,7 @@ def test_each_form_is_the_same_dissipator(kind, form):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_adjoint_and_the_secular_part(kind):
     term, partner = KINDS[kind]
-    assert (term.adjoint(Q) @ RHO).trace() == pytest.approx(
+    assert (term.adjoint(Q, np.ones(1)) @ RHO).trace() == pytest.approx(
         (Q @ dissipator(X, partner, RHO)).trace()
     )
     (rates, decay), R = term.secular_part(), superoperator(X, partner)

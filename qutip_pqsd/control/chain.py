@@ -27,8 +27,7 @@ class Chained(SelfStepping):
 
     def __init__(self, job: Job, plan: Plan) -> None:
         super().__init__(job, plan)
-        self.job, self.methods = job, Chooser(job).serving(job.n)
-        self.order = min(method.order for method in self.methods)
+        self.job, self.order = job, min(method.order for method in Chooser(job).serving(job.n))
 
     def _outputs(self, both: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the two solutions after each step, from these at the first time."""
@@ -39,7 +38,7 @@ class Chained(SelfStepping):
             end = times[-1] if generator.curves.period else end
             own = times[slice(*np.searchsorted(times, [start, end], "right"))]
             job = replace(_part(self.job, np.union1d(own, [start, end])), generator=generator)
-            chooser = Chooser(job, self.methods)
+            chooser = Chooser(job)
             tightened = partial(replace, tightening=self.plan.tightening)
             plan = chooser.quickest_full(tightened(chooser.plan(job.n)))
             method = tightened(plan).precise(job).build(job)

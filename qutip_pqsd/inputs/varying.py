@@ -145,7 +145,8 @@ def build(make: Callable[[], Any], name: str) -> Any:
             + if_it_takes(
                 "args",
                 "Use a form that qutip.QobjEvo takes. QuTiP tries each function at t = 0; its "
-                "parameters go in `args`, and an array needs one value for each time of `tlist`.",
+                "parameters go in `args`, and an array needs one value for each of the equation's "
+                "times, or its own in qutip.coefficient(array, tlist=...).",
                 "Give it as a constant: this function cannot take a time-dependent equation.",
             )
         ) from error

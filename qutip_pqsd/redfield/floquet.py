@@ -88,7 +88,8 @@ class Floquet(Filter):
         """
         w, squares, noted = self.frequencies, np.abs(X) ** 2 / power, reading.used
         gamma, used = np.zeros(X.shape, complex), X != 0
-        gamma[used] = reading.gamma(float(self.tlist[0]), w[used])
+        with np.errstate(over="ignore"):  # as of a Boltzmann factor, at a far harmonic
+            gamma[used] = reading.gamma(float(self.tlist[0]), w[used])
         if len(reading.used):
             reading.used = np.union1d(noted, thinned(w[squares > _NOTICED**2 * squares.max()]))
         harmonics = np.abs(np.arange(-self.most, self.most + 1))

@@ -20,6 +20,7 @@ _STRONGEST, _OTHERS = 48, 16  # lines that are followed singly, and that stand f
 _TIMES = 128  # on a logarithmic scale, and as many more from the panels of C
 # Of |Gamma|. A bath that only shifts the levels has no rate to hold its change against.
 _LEAST_RATE = 1e-3
+_WORTHWHILE = 4  # times as long, which an exponential decay needs for four times as many digits
 
 
 class Settling(NamedTuple):
@@ -44,7 +45,8 @@ def _sampled(frequencies: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.nda
 def settling(baths: Filter, span: float, share: float) -> Settling:
     """Return when the memory repeats, in a run of this length. `baths` cover its first period.
 
-    It does once the rest of its change is within the tolerance, or is this `share` of the rates.
+    It does once the rest of its change is within the tolerance. If that takes far longer, this
+    `share` of the rates will do.
     """
     period, accuracy = baths.span, baths.stretch.accuracy
     modes = modes_of(baths.H, baths.stretch.breaks, period)
@@ -61,11 +63,13 @@ def settling(baths: Filter, span: float, share: float) -> Settling:
     times = np.unique(np.concatenate([table.panels.breaks for table in tables]))
     times = np.r_[times[:: 1 + len(times) // _TIMES], period * (span / period) ** jittered(_TIMES)]
     times = np.union1d(times[times < span], span)
-    changes, rate = np.zeros(len(times)), 0.0
+    changes, rate, allowed = np.zeros(len(times)), 0.0, accuracy.tolerance / accuracy.duration
     for table, (w, weights), strength in zip(tables, lines, baths.strengths):
         gammas = table.gamma(w, times) * np.sqrt(weights)
         later = [np.linalg.norm(gammas[k:] - gammas[k], axis=1).max() for k in range(len(times))]
         changes += strength * np.maximum.accumulate(later[::-1])[::-1]
         rate += strength * np.linalg.norm(gammas[-1].real + _LEAST_RATE * np.abs(gammas[-1]))
-    first = int((changes <= max(accuracy.tolerance / accuracy.duration, share * rate)).argmax())
+    first, loosely = ((changes <= x).argmax() for x in (allowed, max(allowed, share * rate)))
+    if times[first] + period > _WORTHWHILE * (times[loosely] + period):
+        first = loosely
     return Settling(math.ceil(times[first] / period) + 1, float(changes[first]))

@@ -59,9 +59,9 @@ def test_as_e_ops_they_add_up_to_the_change_of_energy():
 @pytest.mark.parametrize(
     ("H", "call", "message"),
     [
-        ([sz, [sx, lambda t: t]], {}, "bath_currents cannot take a time-dependent"),
+        ([sz, [sx, lambda t: t]], {"period": 1.0}, "does not repeat with period = 1"),
         (sz, {"of": qutip.num(3)}, "of has dims"),
-        (sz, {"of": [sz, lambda t: t]}, "of must be one constant operator"),
+        (sz, {"of": qutip.to_super(sz)}, "of must be one operator"),
         (sz, {"a_ops": [(sm, lambda w: 1)]}, "not Hermitian"),
     ],
 )

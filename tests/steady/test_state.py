@@ -210,12 +210,16 @@ def test_it_factorises_if_the_iteration_fails(monkeypatch):
     ("H", "call"),
     [
         ([sz, [sx, lambda t: t]], {"c_ops": [sm]}),
-        ([sz, [sx, np.arange(4.0)]], {"c_ops": [sm]}),
-        ([sz, [sx, lambda t, w: w * t]], {"c_ops": [sm]}),
+        ([sz, [sx, lambda t, w: w * t]], {"c_ops": [sm], "args": {"w": 2}}),
         (sz, {"ops_and_rates": [(sm, lambda t: 1 + t)]}),
         (sz, {"a_ops": [(qutip.QobjEvo(sx), lambda t, w: 1 + t)]}),
     ],
 )
 def test_time_dependence_is_refused(H, call):
-    with pytest.raises((TypeError, ValueError), match="cannot take a time-dependent"):
+    with pytest.raises(ValueError, match="depends on time. If the equation repeats, pass its period"):
         steadystate(H, **call)
+
+
+def test_an_array_has_no_times_to_stand_on():
+    with pytest.raises(ValueError, match="qutip.coefficient"):
+        steadystate([sz, [sx, np.arange(4.0)]], [sm], period=3.0)
