@@ -414,7 +414,7 @@ def _settings(equation: Equation, request: Request, goal: Goal) -> Tabulation:
     accuracy = Accuracy(min(tolerance, TOLERANCE)) if signs else Accuracy(tolerance, ROUGH)
     longest, full = options["max_step"] or math.inf, full and not signs
     settings = Tabulation(longest, accuracy=accuracy, evolved=True, validity=Validity(), full=full)
-    if not (equation.period and equation.approximation.bath_memory):
+    if not (equation.approximation.bath_memory and 0 < 2 * equation.period < request.span):
         return settings
     # A tolerance that the call gave has to hold, however slowly the memory settles.
     settled = settings.settled * (asked == math.inf)

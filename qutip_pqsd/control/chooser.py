@@ -85,10 +85,17 @@ def wants_only_mean(request: Request, equation: Equation, unsaid: bool) -> bool:
     return bool(equation.baths) and free and not needs_kets(request)
 
 
+def _is_closed_cycle(job: Job) -> bool:
+    """Return whether one ket gives the answer, but would have to step through many periods."""
+    return job.is_deterministic(1) and job.generator.curves.laps(job.span) > 1
+
+
 def first_rank(job: Job) -> int | str | None:
     """Return the rank to run at, or "auto", or None for kets while their weights stay small."""
     if (rank := asked_rank(job.options, job.n)) is not None:
         return rank
+    if _is_closed_cycle(job) and not (needs_kets(job) or any(o.callback for o in job.observables)):
+        return "auto"
     if not job.generator.signed:
         return 1
     if job.monitored and job.n <= _FULL_RANK_RECORD:
@@ -272,6 +279,8 @@ class Chooser:
         """
         n = self.job.n
         if self.job.monitored:
+            return n, goal
+        if _is_closed_cycle(self.job) and not self._is_faster(1, 1, self.least_seconds(n, 1)):
             return n, goal
         if self.job.is_deterministic(1) or not self.serving(n):
             return 1, goal

@@ -17,8 +17,8 @@ from ..run.tally import MIN_SAMPLE, Positivity, Tally
 from ..seeds import Seeds
 from .chain import Chained
 from .checks import Assessment, Checks
-from .chooser import Chooser, first_rank
-from .reminders import Reminders
+from .chooser import Chooser, first_rank, may_be_full
+from .reminders import Reminders, warn_of_periods
 from .thinning import grid_for
 from .tolerance import Goal
 
@@ -165,6 +165,8 @@ class Run:
         if job.times is not self.asked.times:
             job = self.job = job.at(self.asked.times)
         self.chooser = Chooser(job)
+        if may_be_full(job) and job.generator.curves.laps(job.span) > 1:
+            warn_of_periods(self.chooser.least_seconds(job.n, 1), job.n)
         if isinstance(rank, str):
             self._reminders = None
             rank, self.goal = self.chooser.choose_rank(self.goal, self.ntraj, not self.abandoned)

@@ -3,9 +3,13 @@
 They say where it differs from QuTiP's solvers, and where it could be faster.
 """
 
+import math
 from dataclasses import dataclass, field
 
 from ..errors import PSDEWarning, SpeedWarning, TrajectoryWarning, warn
+from ..integrators.full import PERIODIC_CURE
+
+_LONG_WAIT = 300  # seconds, which no one expects of a run that was given its period
 
 
 @dataclass
@@ -48,6 +52,16 @@ class Reminders:
             f"At rank {rank} these trajectories take about {_rounded(seconds)} s on one core. If "
             "you need only averages, options={'rank': 'auto'} gives them at least as precisely, "
             f"and is much faster: about {_rounded(at_full_rank)} s.",
+            SpeedWarning,
+        )
+
+
+def warn_of_periods(seconds: float, n: int) -> None:
+    """Warn before a periodic equation takes so long at full rank, if that is a long wait."""
+    if _LONG_WAIT < seconds < math.inf:
+        warn(
+            f"At full rank these {n} levels take about {_rounded(seconds)} s on one core. "
+            + PERIODIC_CURE,
             SpeedWarning,
         )
 

@@ -104,15 +104,14 @@ class Averaged(Stroboscopic):
 
     @classmethod
     def slowdown(cls, tightening: float) -> float:
+        """The two solutions then have three times the first segments, or more."""
         return 3 * (tightening / _GAIN) ** 0.25 if tightening > 1 else 1.0
 
     @classmethod
     def map_seconds(cls, job: Job) -> float:
         generator, n, period = job.generator, job.n, job.generator.curves.period
-        decay = generator.peak_rate * period
-        segments = max(decay, 1, generator.peak_frequency * period / _SEGMENT_RADIANS)
-        # A guess at how often the loop will have to refine it.
-        segments *= cls.slowdown(1e-3 * min(decay, 1) ** 2 / float(cls.tolerances(job).max()))
+        fastest = max(generator.peak_rate, generator.peak_frequency / _SEGMENT_RADIANS)
+        segments = max(period * fastest, 1)
         points = _PANELS * NODES * len(generator.pairs)
         moment = costs.FLOP * (n**6 + 4 * points * n**4) + 10 * costs.ENTRY * n**4
         seen = 32 * costs.FLOP * points * n**3 + 1000 * costs.CALL
@@ -151,7 +150,6 @@ class Averaged(Stroboscopic):
         out, mirror = np.empty((2, n * n, n * n)), np.arange(n * n).reshape(n, n).T.ravel()
         angles = cycle.angles.reshape(-1, 1)
         for row, each in zip(out, changes):
-            each[:: n + 1] -= each[:: n + 1].mean(axis=0)  # an error of the trace would never decay
             each.flat[:: n * n + 1] += 1
             np.subtract(np.cos(angles) * each, np.sin(angles) * each[mirror], out=row)
         return out

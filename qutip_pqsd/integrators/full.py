@@ -38,8 +38,9 @@ FULL_RANK_AIM = 1e-5  # the error allowed without any tolerance, over an observa
 _COHERENT_RADIANS = 20  # of a driven qubit, over which the error reaches the tolerance of one step
 _CURE = "Use options={'method': 'dense'}, or a lower rank."
 PERIODIC_CURE = (
-    "The map of one period would spare that, but is too large to form. Truncate the space, make "
-    "the secular approximation with a_ops alone, or ask steadystate for the periodic state."
+    "The map of one period has n^4 entries, and without it the run steps through every period. "
+    "Truncate the space, make the secular approximation with a_ops alone, or ask steadystate for "
+    "the periodic state."
 )
 
 

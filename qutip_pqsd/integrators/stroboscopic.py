@@ -127,6 +127,8 @@ class Stroboscopic(SelfStepping):
             "Leave the option method at its default.",
         )
         self.powers = [self.maps(job)]
+        populations = self.powers[0][:, :: job.n + 1]  # an error of the trace would never decay
+        populations += (packed(np.eye(job.n)) - populations.sum(axis=1, keepdims=True)) / job.n
         with np.errstate(over="ignore", invalid="ignore"):  # the run reports when states overflow
             for _ in range(self.table.squarings(job.n)[1]):
                 self.powers.append(product_in_time(self.powers[-1], self.powers[-1]))

@@ -179,7 +179,8 @@ class Floquet(Filter):
             self.precision = MARGIN * (self._table.precision + self._left_out)
             return self._table.breaks
         self.precision = MARGIN * self._error / (self._rate([x.height for x in self.lines]) or 1.0)
-        breaks, fastest = self.stretch.breaks, max(m for m, _ in self._secular) * modes.frequency
+        breaks = self.stretch.breaks
+        fastest = modes.frequency * max((abs(m) for m, _ in self._secular), default=0)
         if self._has_channels:  # between the modes, those turn with all the frequencies of H
             fastest = max(fastest, 2 * modes.propagator.radians / self.span + 2 * modes.frequency)
         counts = np.ceil(np.diff(breaks) * fastest / _PIECE_RADIANS).astype(int).clip(1)
@@ -202,7 +203,7 @@ class Floquet(Filter):
         for m, R in self._secular:
             column, _ = table.column(np.sin(-m * angles) if m < 0 else np.cos(m * angles))
             parts.append((R, column))
-        if self.stretch.full or self.stretch.keep_tensor:
+        if parts and (self.stretch.full or self.stretch.keep_tensor):
             return BathTerms([Tensor(Tabulated.of(parts))], error_rate=self._error)
         split = {column: superoperators.split(R) for R, column in parts}
         return BathTerms([], split, self._error + sum(superoperators.rounding(R) for R, _ in parts))

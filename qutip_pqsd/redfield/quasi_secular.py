@@ -10,7 +10,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from ..generator.matrices import identity, zero
+from ..generator.matrices import identity
 from ..generator.superoperators import mirrored
 from ..limits import chunks
 from .harmonics import Harmonics
@@ -64,4 +64,4 @@ def secular_harmonics(
     for m in range(most + 1):
         R = halves[m] + mirrored(halves[-m])
         found += [(m, R + mirrored(R)), (-m, 1j * (R - mirrored(R)))] if m else [(0, R)]
-    return [(m, sp.csr_array(R)) for m, R in found if R.count_nonzero()] or [(0, zero(n * n))]
+    return [(m, sp.csr_array(R)) for m, R in found if R.count_nonzero()]

@@ -4,6 +4,7 @@ The run itself starts from one state that has no symmetry, and so settles a plan
 evolves a basis of all Hermitian matrices, and is refined until all of them meet its aim.
 """
 
+import time
 from dataclasses import replace
 from typing import Any
 
@@ -88,6 +89,8 @@ def with_process(data: ResultData, run: Run, initial: np.ndarray) -> ResultData:
     """Return the data of a finished run, with the process maps in place of its states."""
     if not data.tally.stored:
         return replace(data, process=initial)
+    began = time.time()
     maps, error = process_maps(run, initial)
+    stats = data.stats | {"bias": error, "run time": data.stats["run time"] + time.time() - began}
     tally = replace(data.tally, states=Moments(1, maps, np.zeros(maps.shape)))
-    return replace(data, tally=tally, stats=data.stats | {"bias": error}, process=initial)
+    return replace(data, tally=tally, stats=stats, process=initial)

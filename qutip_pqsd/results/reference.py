@@ -202,6 +202,8 @@ def solve(data: ResultData) -> Reference:
         tables += ", and so the reference shares the error of the window"
     if equation and equation.baths:
         reason = why_not_brmesolve(equation, times, generator.curves.breaks)
+        if data.process is not None and equation.may_vary:
+            reason = reason or "brmesolve cannot evolve a superoperator under a drive"
     elif tables and (generator.modes or not generator.constant):
         reason = "QuTiP would need your functions of time"
 

@@ -87,7 +87,7 @@ class Periodic(Corrector):
     def __init__(self, generator: Generator, space: Space) -> None:
         cycle, period = Cycle(generator, RESIDUAL), generator.curves.period
         self.generator, self.vectors, self.space = generator, cycle.modes.vectors, space
-        self.scale = min(generator.peak_rate, 1 / period) or 1 / period
+        self.scale = generator.peak_rate or 1 / period
         weak = generator.peak_rate * period <= _WEAK
         edges = cycle.finer(cycle.edges) if weak else cycle.edges
         require_room(generator, 3 * NODES * len(edges) * (2 * len(generator.pairs) + 2))

@@ -216,7 +216,9 @@ def test_it_factorises_if_the_iteration_fails(monkeypatch):
     ],
 )
 def test_time_dependence_is_refused(H, call):
-    with pytest.raises(ValueError, match="depends on time. If the equation repeats, pass its period"):
+    with pytest.raises(
+        ValueError, match="depends on time. If the equation repeats, pass its period"
+    ):
         steadystate(H, **call)
 
 
