@@ -32,7 +32,7 @@ numpydoc_xref_aliases = {
     for name in ["array_like", "bool", "callable", "dict", "float", "int", "list", "str", "None"]
 }
 
-TUTORIALS = "qubit dimer eternal exciton cat fmo memory structured heat wire coupling anneal"
+TUTORIALS = "qubit dimer eternal exciton cat fmo memory structured heat wire coupling anneal engine"
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "tutorials",

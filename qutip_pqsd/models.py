@@ -14,11 +14,13 @@ from typing import Any
 import numpy as np
 import qutip
 from scipy.integrate import solve_ivp
+from scipy.linalg import schur
 
 from .conversion import lindblad_form
 
 __all__ = [
     "AnnealModel",
+    "DrivenModel",
     "RedfieldModel",
     "WireModel",
     "anneal",
@@ -33,6 +35,7 @@ __all__ = [
     "dimer_tensor",
     "eternal",
     "qubit",
+    "transmon",
     "wire",
 ]
 
@@ -416,3 +419,99 @@ def anneal(qubits: int = 8, end: float = 50.0, seed: int = 2) -> AnnealModel:
     e_ops = [qutip.basis([2] * qubits, [0] * qubits, dtype="csr").proj(), spins[0]]
     a_ops = [(spin, bath) for spin in spins]
     return AnnealModel(-field, -chain, psi0, np.linspace(0, end, 11), a_ops, e_ops)
+
+
+@dataclass
+class DrivenModel:
+    """A run with baths and a ``period``, whose H is ``H0 + cos(2 pi t / period) H1``.
+
+    Its other attributes are ``H``, ``psi0``, ``tlist``, ``a_ops`` and ``e_ops``. The output times
+    are whole periods from zero.
+    """
+
+    H0: qutip.Qobj
+    H1: qutip.Qobj
+    period: float
+    psi0: qutip.Qobj
+    tlist: np.ndarray
+    a_ops: list[tuple[qutip.Qobj, qutip.BosonicEnvironment]]
+    e_ops: list[qutip.Qobj]
+
+    @property
+    def H(self) -> list[Any]:
+        """The Hamiltonian, in QuTiP's list form."""
+        frequency = 2 * np.pi / self.period
+        return [self.H0, [self.H1, lambda t: np.cos(frequency * t)]]
+
+    def exact(self, harmonics: int = 32) -> np.ndarray:
+        """Return the expectation values, of shape (e_ops, times), from plain NumPy and SciPy.
+
+        The equation is Floquet-Redfield with ``sec_cutoff=-1``, no Lamb shift, and so many
+        `harmonics` on each side. Each element of the density matrix is integrated through one
+        period, and the outputs come from powers of that map. This is the peer of the benchmark.
+        """
+        still, drive, n = self.H0.full(), self.H1.full(), self.H0.shape[0]
+        count, frequency = 2 * harmonics, 2 * np.pi / self.period
+
+        def integrated(slope: Any, start: np.ndarray, times: Any) -> np.ndarray:
+            def flat(t: float, y: np.ndarray) -> np.ndarray:
+                return slope(t, y.reshape(start.shape)).ravel()
+
+            call = flat, (0, self.period), start.ravel().astype(complex), "DOP853", times
+            return solve_ivp(*call, rtol=1e-12, atol=1e-13).y.T.reshape(-1, *start.shape)
+
+        times = np.linspace(0, self.period, count + 1)
+        U = integrated(
+            lambda t, y: -1j * (still + np.cos(frequency * t) * drive) @ y, np.eye(n), times
+        )
+        triangle, first = schur(U[-1], output="complex")
+        energies = (1j * np.log(triangle.diagonal())).real / self.period
+        modes = U[:-1] @ first * np.exp(1j * np.outer(times[:-1], energies))[:, None]
+        quanta = frequency * np.fft.fftfreq(count, 1 / count)
+        gaps = energies - energies[:, None]
+        released = gaps - quanta[:, None, None]
+        lines = []
+        for op, bath in self.a_ops:
+            X = np.fft.fft(modes.conj().swapaxes(1, 2) @ op.full() @ modes, axis=0, norm="forward")
+            lines.append([X, X * bath.power_spectrum(released.ravel()).reshape(X.shape) / 2])
+
+        def decay(t: float, rho: np.ndarray) -> np.ndarray:
+            total = np.zeros_like(rho)
+            for X, Y in np.einsum("bjkmn,kmn->bjmn", series, np.exp(-1j * t * released)):
+                moved = Y @ rho - rho @ Y.conj().T
+                total += moved @ X - X @ moved
+            return total
+
+        series = np.array(lines)
+        images = integrated(decay, np.eye(n * n).reshape(-1, n, n), [self.period])[0]
+        cycle = (images * np.exp(1j * self.period * gaps)).reshape(n * n, -1).T
+        ket = first.conj().T @ self.psi0.full()
+        states = [(ket @ ket.conj().T).ravel()]
+        for gap in np.diff(np.rint(self.tlist / self.period)).astype(int):
+            states.append(np.linalg.matrix_power(cycle, gap) @ states[-1])
+        ops = [first.conj().T @ op.full() @ first for op in self.e_ops]
+        return np.array([[np.vdot(op, x).real for x in states] for op in ops])
+
+
+def transmon(
+    levels: Sequence[int] = (4, 4), periods: int = 10_000, drive: float = 0.12
+) -> DrivenModel:
+    """Return a strongly driven transmon and its resonator, with no rotating-wave approximation.
+
+    `levels` are those kept of the two. The transmon is at 5 GHz with an anharmonicity of 250 MHz,
+    the resonator is at 5.6 GHz, and they couple by 100 MHz. The `drive` is in GHz, and has a
+    frequency of 4.85 GHz. Each has an Ohmic bath at 46 mK. Times are in ns and energies in rad/ns.
+    There are 100 equal steps, so `periods` should be a multiple of that. The observables are the
+    two numbers of quanta.
+    """
+    b, a = (qutip.expand_operator(qutip.destroy(levels[k]), list(levels), k) for k in (0, 1))
+    charge, field, period = b + b.dag(), a + a.dag(), 1 / 4.85
+    numbers = [b.dag() * b, a.dag() * a]
+    H0 = 5.0 * numbers[0] - 0.125 * numbers[0] * (numbers[0] - 1) + 5.6 * numbers[1]
+    H0 += 0.1 * field * charge
+    baths = (qutip.OhmicEnvironment(T=6.0, alpha=x, wc=200.0, s=1.0) for x in (1e-4, 1e-5))
+    tlist, psi0 = period * np.linspace(0, periods, 101), qutip.basis(list(levels), [0, 0])
+    a_ops = list(zip((field, charge), baths))
+    return DrivenModel(
+        2 * np.pi * H0, 2 * np.pi * drive * charge, period, psi0, tlist, a_ops, numbers
+    )

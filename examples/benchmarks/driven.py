@@ -43,13 +43,10 @@ def anneals():
 
 
 def transmon():
-    """A driven transmon and its resonator, in rad/ns, for 100 periods."""
+    """That model, with channels in place of its baths."""
+    m = models.transmon(periods=100)
     b, a = qutip.destroy(4) & qutip.qeye(4), qutip.qeye(4) & qutip.destroy(4)
-    H = 5.0 * b.dag() * b - 0.125 * b.dag() ** 2 * b**2 + 5.6 * a.dag() * a
-    H += 0.1 * (a + a.dag()) * (b + b.dag())
-    H = [2 * np.pi * H, [2 * np.pi * 0.12 * (b + b.dag()), lambda t: np.cos(2 * np.pi * 4.85 * t)]]
-    call = H, qutip.basis([4, 4], [0, 0]), np.linspace(0, 100 / 4.85, 101), [0.05 * a, 0.02 * b]
-    return "transmon, 100 periods", call, [b.dag() * b, a.dag() * a]
+    return "transmon, 100 periods", (m.H, m.psi0, m.tlist, [0.05 * a, 0.02 * b]), m.e_ops
 
 
 def lindblad_problems():

@@ -18,6 +18,7 @@ SECTIONS = [
     "baths",
     "choices",
     "driven",
+    "periodic",
     "redfield",
     "validity",
     "steady",

@@ -157,7 +157,7 @@ class Floquet(Filter):
         Ys, sizes = np.array([x.Y for x in self.lines]), np.sqrt(self.harmonics.powers)
         heights = np.array([max(x.height, SPECTRUM_FLOOR * x.largest) for x in self.lines])
         # Harmonics that are only rounding need not be summed.
-        seen = row_norms(Ys.reshape(*Ys.shape[:2], -1)).T > np.finfo(float).eps * sizes * heights
+        seen = np.finfo(float).eps * sizes * heights < row_norms(Ys.reshape(*Ys.shape[:2], -1)).T
         idle = self.most - np.abs(np.flatnonzero(seen.any(axis=1)) - self.most).max(initial=0)
         Ys = Ys[:, idle : Ys.shape[1] - idle]
 
