@@ -12,7 +12,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -24,16 +23,16 @@ from ..rounding import INPUT_ROUNDING
 from .cycle import NODES, Cycle, Seen
 from .full import FULL_RANK_AIM
 from .method import Plan
+from .powers import Increments, Maps, Turn
 from .stroboscopic import Stroboscopic
 
 _PANELS = 3  # in a segment, at most: the work on its moments grows as the square of their number
 _GAIN = 16  # of halving the segments, at fourth order
-# Of the largest moment after M_0, below which the first plan leaves one out. The commutators then
-# lack a per cent or so, where the coarse solution lacks all of them.
+# Of the largest commutator, below which the first plan leaves one out. The coarse solution has none.
 _FAINT = 0.1
 _SHARE = 0.01  # of the tolerance, for Gauss's rule and for the series of the exponential
 _MOST_PARTS = 2**10  # of a first segment, which gain a factor of 1e12
-_USUAL_MOMENTS, _SEGMENT_RADIANS = 10, 100  # for the estimate of the time: as on a driven transmon
+_USUAL_MOMENTS, _SEGMENT_RADIANS = 6, 100  # for the estimate of the time: as on a driven transmon
 
 
 def _moment(seen: Seen, factors: np.ndarray) -> np.ndarray:
@@ -58,36 +57,58 @@ def _moment(seen: Seen, factors: np.ndarray) -> np.ndarray:
     return even.reshape(n * n, n * n)
 
 
-def _increment(exponent: np.ndarray, terms: int, dtype: Any) -> np.ndarray:
-    """Return exp - 1 from so many terms of its series. The products are in this precision."""
-    small, rest = exponent.astype(dtype), np.zeros(1, dtype)
-    for k in range(terms, 1, -1):
-        rest = product_in_time(small, small + rest) / k
-    return exponent + rest
+def _increments(exponent: np.ndarray, omitted: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return exp - 1 from its series, and the same without the last term.
+
+    The first term that is left out is at most this share of the exponent.
+    """
+    size, count, term, total = norm(exponent), 1, exponent, exponent
+    while count < 2 or size**count > omitted * math.factorial(count + 1):
+        count += 1
+        term = product_in_time(exponent, term)
+        term /= count
+        before, total = total, total + term
+    return total, before
 
 
-def _exponents(cycle: Cycle, level: int, dtype: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield M_0 and the commutators in this precision, for segments that are halved so often."""
+def _commuting_pairs(places: np.ndarray, sketch: np.ndarray, share: float) -> np.ndarray:
+    """Return a few complex factors f at the points, which stand for all of Legendre's polynomials.
+
+    The commutators of the series add up to those of the moments of Im f and Re f. They are an
+    antisymmetric form in time, and its leading parts are found on a `sketch` of D times the weights.
+    Parts below this share of the largest are left out.
+    """
+    values = legvander(places, len(places) // 2)
+    form = values[:, 1:] @ values[:, :-1].T
+    samples = sketch.view(float) / (np.abs(sketch).max() or 1.0)
+    images = (form - form.T) @ samples
+    sizes, mixing = np.linalg.eigh(1j * samples.T @ images)
+    kept = sizes > max(share * sizes[-1], INPUT_ROUNDING * (samples**2).sum())
+    return np.transpose(images @ mixing[:, kept] / np.sqrt(sizes[kept]))
+
+
+def _exponents(cycle: Cycle, level: int, single: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield M_0 and the commutators, for segments that are halved so often."""
     edges = cycle.edges
     for start, end in pairwise(cycle.finer(np.union1d(edges[::_PANELS], edges[-1]), 2**level)):
         seen = cycle.seen(np.r_[start, edges[(edges > start) & (edges < end)], end])
-        factors = legvander(2 * (seen.times - start) / (end - start) - 1, len(seen.times) // 2).T
-        sizes = np.linalg.norm(factors * seen.weights @ cycle.sketch(seen.times), axis=1)
-        least = max(_FAINT / 4**level * sizes[1:].max(), INPUT_ROUNDING * sizes[0])
-        count = np.flatnonzero(sizes > least).max(initial=0)
-        mean, small = _moment(seen, factors[0]), seen if dtype is np.float64 else seen.in_single()
-        # Each M_l stands to the right of M_(l + 1) - M_(l - 1).
-        newer = mean.astype(dtype)
-        older, total = np.zeros_like(newer), np.zeros_like(newer)
-        for k in range(1, count + 2) if count else ():
-            following = _moment(small, factors[k]) if k <= count else np.zeros_like(newer)
-            total += product_in_time(following - older, newer)
-            older, newer = newer, following
-        yield mean, total / 2
+        sketch = seen.weights[:, None] * cycle.sketch(seen.times)
+        places = 2 * (seen.times - start) / (end - start) - 1
+        mean = _moment(seen, np.ones(len(places)))  # whose terms may cancel, and so in double
+        if single:
+            mean, seen = mean.astype(np.float32), seen.in_single()
+        total = np.zeros_like(mean)
+        for factors in _commuting_pairs(places, sketch, _FAINT / _GAIN**level):
+            first, second = _moment(seen, factors.imag), _moment(seen, factors.real)
+            total += product_in_time(first, second)
+            total -= product_in_time(second, first)
+        yield mean, total
 
 
 class Averaged(Stroboscopic):
-    """The method with that map."""
+    """The method with that map. Its first plan is in single precision."""
+
+    first_kind = Increments
 
     @classmethod
     def refusal(cls, job: Job, rank: int) -> str | None:
@@ -104,8 +125,8 @@ class Averaged(Stroboscopic):
 
     @classmethod
     def slowdown(cls, tightening: float) -> float:
-        """The two solutions then have three times the first segments, or more."""
-        return 3 * (tightening / _GAIN) ** 0.25 if tightening > 1 else 1.0
+        """The two solutions then have three times the first segments, in double precision."""
+        return 6 * (tightening / _GAIN) ** 0.25 if tightening > 1 else 1.0
 
     @classmethod
     def map_seconds(cls, job: Job) -> float:
@@ -115,7 +136,7 @@ class Averaged(Stroboscopic):
         points = _PANELS * NODES * len(generator.pairs)
         moment = costs.FLOP * (n**6 + 4 * points * n**4) + 10 * costs.ENTRY * n**4
         seen = 32 * costs.FLOP * points * n**3 + 1000 * costs.CALL
-        return segments * (1.5 * _USUAL_MOMENTS * moment + seen)
+        return segments * (_USUAL_MOMENTS * moment + seen)
 
     def refined(self, steps: float, exponentials: float) -> Plan | None:
         """The first coarse solution says little of how far the segments have to be cut."""
@@ -123,33 +144,29 @@ class Averaged(Stroboscopic):
             return replace(finer, tightening=_GAIN)
         return finer
 
-    def maps(self, job: Job) -> np.ndarray:
-        tolerance, n = max(self.plan.precision.atol, self.plan.precision.rtol), job.n
+    def maps(self, job: Job) -> Maps:
+        tolerance = max(self.plan.precision.atol, self.plan.precision.rtol)
         decay = max(job.generator.peak_rate * job.span, 1)
         cycle = Cycle(job.generator, max(_SHARE * tolerance / decay, INPUT_ROUNDING))
         level = math.ceil(round(math.log(self.plan.tightening, _GAIN), 9))
         limits.require_count(2**level, "segments of a period", "Loosen the tolerance.", _MOST_PARTS)
-        self.error, self.basis = decay * cycle.error, cycle.modes.vectors
-        self.order, dtype = (4, np.float64) if level else (2, np.float32)
-        changes = [np.zeros(0), np.zeros(0)]
+        self.basis, self.order = cycle.modes.vectors, 4 if level else 2
+        self.error = decay * cycle.error + float(np.finfo(np.float32).eps) * (not level)
+        changes, omitted = [np.zeros(0), np.zeros(0)], _SHARE * tolerance
 
-        def extend(k: int, exponent: np.ndarray) -> None:
-            """Take one solution through a segment. The coarse one has a term less."""
-            size, terms = norm(exponent), 2
-            while size**terms > _SHARE * tolerance * math.factorial(terms + 1):
-                terms += 1
-            new, old = _increment(exponent, terms - k, dtype), changes[k]
+        def extend(k: int, new: np.ndarray) -> None:
+            """Take one of the two solutions through a segment."""
+            old = changes[k]
             changes[k] = new + old + product_in_time(new, old) if old.size else new
 
-        for mean, commutators in _exponents(cycle, level, dtype):
-            extend(0, mean + commutators)
-            if not level:
-                extend(1, mean)
-        for mean, commutators in _exponents(cycle, level - 1, dtype) if level else ():
-            extend(1, mean + commutators)
-        out, mirror = np.empty((2, n * n, n * n)), np.arange(n * n).reshape(n, n).T.ravel()
-        angles = cycle.angles.reshape(-1, 1)
-        for row, each in zip(out, changes):
-            each.flat[:: n * n + 1] += 1
-            np.subtract(np.cos(angles) * each, np.sin(angles) * each[mirror], out=row)
-        return out
+        turn = Turn(cycle.angles)
+        if not level:  # the product of M_0 and a commutator is of the third order
+            for mean, commutators in _exponents(cycle, 0, single=True):
+                fine, coarse = _increments(mean, omitted)
+                extend(0, fine + commutators)
+                extend(1, coarse)
+            return Increments.of(turn, changes)
+        for k in range(2):
+            for mean, commutators in _exponents(cycle, level - k, single=False):
+                extend(k, _increments(mean + commutators, omitted)[k])
+        return Maps(np.array([turn.plus(turn.after(change)) for change in changes]), job.n)

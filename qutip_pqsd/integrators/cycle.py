@@ -13,7 +13,7 @@ from numpy.polynomial.legendre import leggauss, legint, legvander
 
 from .. import limits
 from ..generator.generator import Generator
-from ..generator.matrices import dag, random_vectors
+from ..generator.matrices import dag
 from ..generator.modes import Modes
 from ..generator.polynomials import bisect, points, subdivide
 from ..generator.tabulated import Tabulated
@@ -23,6 +23,7 @@ from ..generator.terms import Tensor
 # many integrate to rounding.
 NODES = 20
 _X, _WEIGHTS = leggauss(NODES)
+_KETS = 4  # of a sketch, whose 32 real numbers can tell apart so many functions of time
 
 
 @cache
@@ -101,17 +102,18 @@ class Cycle:
         return weights[..., None] * self.sketch(times.ravel()).reshape(*times.shape, -1)
 
     def sketch(self, times: np.ndarray) -> np.ndarray:
-        """Return four random elements of D at each time, which cost no product of two matrices."""
-        n, out = self.generator.n, np.zeros((len(times), 2, 2), complex)
+        """Return some random elements of D at each time, which cost no product of two matrices."""
+        n, out = self.generator.n, np.zeros((len(times), _KETS, _KETS), complex)
+        first = np.random.default_rng(0).standard_normal((n, _KETS, 2)) @ [1, 1j]
         for part in limits.chunks(len(times), n * n):
-            kets = self.modes.propagator(times[part], random_vectors(n).T)
+            kets = self.modes.propagator(times[part], first)
             bras, rows = dag(kets), self.curves(times[part])
             for pair in self.generator.pairs:
                 x, y = pair.X.dense(rows) @ kets, pair.Y.dense(rows) @ kets
                 half = (bras @ y) * (bras @ x).conj() - (dag(x) @ y) * (bras @ kets).conj()
                 out[part] += pair.scale(rows)[:, None, None] * half
             for tensor in self._tensors:
-                for k in range(2):
+                for k in range(_KETS):
                     pure = kets[:, :, k, None] * bras[:, None, k]
                     moved = _applied(tensor, rows[:, tensor.columns], pure)
                     out[part, :, k] += np.einsum("tii->ti", bras @ moved @ kets)

@@ -16,12 +16,13 @@ import numpy as np
 
 from .. import costs, limits
 from ..generator.curves import groups, time_rounding
-from ..generator.matrices import dag, hermitian_part, packed, product_in_time, unpacked
+from ..generator.matrices import dag, hermitian_part, packed, unpacked
 from ..job import Job
 from ..rounding import ROUNDING
 from .evolver import Evolver, quickest, within
 from .full import DensityBlock, Integrated, SelfStepping
 from .method import Plan
+from .powers import Maps
 from .runge_kutta import Solver
 
 _COPIES = 6  # pairs of maps that are held while one is made, besides its powers
@@ -51,13 +52,12 @@ class Timetable(NamedTuple):
         """In how many periods there is an output time after the start."""
         return len(np.unique(self.turns[self.kinds > 0]))
 
-    def squarings(self, n: int) -> tuple[float, int]:
+    def squarings(self, kind: type[Maps], n: int) -> tuple[float, int]:
         """Return the least time for the powers and their products, with the number of squarings."""
         gaps, counts = np.unique(np.diff(self.turns, prepend=0), return_counts=True)
-        square, product = 4 * costs.FLOP * n**6 + costs.CALL, 2 * costs.STREAM * n**4 + costs.CALL
-        best, ones = (math.inf, 0), np.zeros(len(gaps))
+        (square, product), best, ones = kind.seconds(n), (math.inf, 0), np.zeros(len(gaps))
         for count in range(int(gaps.max(initial=0)).bit_length() or 1):
-            if limits.fits(16.0 * n**4 * (count + _COPIES)):
+            if limits.fits(float(kind.entry_bytes) * n**4 * (count + _COPIES)):
                 seconds = count * square + product * float(counts @ (ones + (gaps >> count)))
                 best = min(best, (seconds, count))
             ones += (gaps >> count) & 1
@@ -93,6 +93,7 @@ class Stroboscopic(SelfStepping):
     """The base of the methods above. A subclass makes the map of one period."""
 
     basis: np.ndarray | None = None  # between whose columns that map is taken
+    first_kind = Maps  # the form that it has in the first plan
 
     @classmethod
     def refusal(cls, job: Job, rank: int) -> str | None:
@@ -106,13 +107,13 @@ class Stroboscopic(SelfStepping):
         """Estimate the time to make the two maps of one period."""
 
     @abstractmethod
-    def maps(self, job: Job) -> np.ndarray:
-        """Return the fine and the coarse map of one period, as they act on `packed` matrices."""
+    def maps(self, job: Job) -> Maps:
+        """Return the fine and the coarse map of one period."""
 
     @classmethod
     def seconds(cls, job: Job, rank: int, steps: float) -> tuple[float, float]:
         tolerance = float(cls.tolerances(job).max())
-        if (seconds := _timetable(job).squarings(job.n)[0]) == math.inf:
+        if (seconds := _timetable(job).squarings(cls.first_kind, job.n)[0]) == math.inf:
             return 0.0, math.inf
         if (transient := _transient(job, tolerance)).span:
             seconds += quickest(transient, 1)[0]
@@ -122,16 +123,15 @@ class Stroboscopic(SelfStepping):
         super().__init__(job, plan)
         self.table, tolerance = _timetable(job), max(plan.precision.atol, plan.precision.rtol)
         limits.require(
-            16.0 * _COPIES * job.n**4,
+            float(Maps.entry_bytes if plan.tightening > 1 else self.first_kind.entry_bytes)
+            * (_COPIES * job.n**4),
             "The map of one period",
             "Leave the option method at its default.",
         )
         self.powers = [self.maps(job)]
-        populations = self.powers[0][:, :: job.n + 1]  # an error of the trace would never decay
-        populations += (packed(np.eye(job.n)) - populations.sum(axis=1, keepdims=True)) / job.n
         with np.errstate(over="ignore", invalid="ignore"):  # the run reports when states overflow
-            for _ in range(self.table.squarings(job.n)[1]):
-                self.powers.append(product_in_time(self.powers[-1], self.powers[-1]))
+            for _ in range(self.table.squarings(type(self.powers[0]), job.n)[1]):
+                self.powers.append(self.powers[-1].squared())
         transient = _transient(job, tolerance)
         self.transient = Evolver.of(transient) if transient.span else None
         self.partial_maps, self.solver = np.zeros(0), None
@@ -158,7 +158,7 @@ class Stroboscopic(SelfStepping):
             for k, both in enumerate(self.transient.each(both), 1):  # noqa: B020
                 if k < len(table.early):
                     yield both
-        x = packed(both if basis is None else dag(basis) @ both @ basis)[..., None]
+        x = packed(both if basis is None else dag(basis) @ both @ basis)
         turns, firsts = np.unique(table.turns, return_index=True)
         last = len(self.powers) - 1
         for gap, kinds in zip(
@@ -167,8 +167,8 @@ class Stroboscopic(SelfStepping):
             for k, power in enumerate(self.powers):
                 for _ in range(gap >> k if k == last else gap >> k & 1):
                     limits.check_time()
-                    x = power @ x
-            both = unpacked(x[..., 0], n)
+                    x = power(x)
+            both = unpacked(x, n)
             both = both if basis is None else basis @ both @ dag(basis)
             for part in limits.chunks(len(kinds), 1 if self.solver else n**4):
                 yield from self._within(both, kinds[part])
@@ -194,6 +194,6 @@ class Powered(Stroboscopic):
     def map_seconds(cls, job: Job) -> float:
         return quickest(cls._period(job, float(cls.tolerances(job).max())), job.n**2)[0]
 
-    def maps(self, job: Job) -> np.ndarray:
+    def maps(self, job: Job) -> Maps:
         own = self._period(job, max(self.plan.precision.atol, self.plan.precision.rtol))
-        return Evolver.of(own, job.n**2).maps()[-1]
+        return Maps(Evolver.of(own, job.n**2).maps()[-1], job.n)
