@@ -227,9 +227,10 @@ class Chooser:
 
     def quickest_full(self, finer: Plan) -> Plan:
         """Return this plan, unless its method has a low order and has now lost its lead."""
-        if (slowdown := finer.method.slowdown(finer.tightening)) == 1:
+        others = [method for method in self.methods if method is not finer.method]
+        if (slowdown := finer.method.slowdown(self.job, finer.tightening)) == 1 or not others:
             return finer
-        other = Chooser(self.job, [method for method in self.methods if method is not finer.method])
+        other = Chooser(self.job, others)
         seconds = self._seconds(finer.method, finer.rank, 1) * slowdown
         return finer if seconds < other.least_seconds(finer.rank, 1) else other.plan(finer.rank)
 

@@ -16,7 +16,7 @@ from .. import limits
 from ..rounding import DERIVED_ROUNDING
 from .curves import Curves
 from .matrices import Matrix, apply, as_array, dag, diagonal
-from .polynomials import MOST_PIECES, ORDER, bisect, subdivide
+from .polynomials import MOST_PIECES, ORDER, bisect, cut
 from .tabulated import Tabulated
 
 # In one step. The terms of the series then add up to less than exp(4) = 55, and round by that much.
@@ -55,11 +55,10 @@ class Propagator:
             return H.norms @ np.abs(_monomials(curves, H.columns, np.array(edges)))
 
         n, breaks = H.n, curves.breaks
-        turns = np.diff(breaks) * H.bound(np.abs(curves.series).sum(axis=1))
-        self.radians = float(turns.sum())
+        bounds = H.bound(np.abs(curves.series).sum(axis=1))
+        self.radians = float(np.diff(breaks) @ bounds)
         limits.require_count(self.radians / _RADIANS, "steps in one period", _CURE, MOST_PIECES)
-        counts = np.ceil(turns / _RADIANS).astype(int).clip(1)
-        edges = np.append(subdivide(breaks[:-1], np.diff(breaks), counts)[0], breaks[-1])
+        edges = cut(breaks, bounds / _RADIANS)
         self.edges = edges = bisect(edges, lambda *x: sizes(*x).sum(axis=1) > _RADIANS)
         steps, count = len(edges) - 1, _num_terms(sizes(edges[:-1], edges[1:]))
         limits.require(16.0 * steps * (count + 2) * n * n, "The Floquet modes of H", _CURE)

@@ -49,6 +49,13 @@ def subdivide(
     return np.repeat(starts, counts) + places * parts, parts
 
 
+def cut(edges: np.ndarray, density: np.ndarray | float, factor: int = 1) -> np.ndarray:
+    """Cut each interval into equal parts, at least `density` in a unit, times a factor."""
+    widths = np.diff(edges)
+    counts = factor * np.ceil(widths * density).astype(int).clip(1)
+    return np.append(subdivide(edges[:-1], widths, counts)[0], edges[-1])
+
+
 def points(starts: np.ndarray, ends: np.ndarray, local: np.ndarray = POINTS) -> np.ndarray:
     """Return the images in each interval of these points of [-1, 1]."""
     return np.minimum(starts[:, None] + np.outer(ends - starts, (local + 1) / 2), ends[:, None])

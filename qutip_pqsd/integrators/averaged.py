@@ -4,8 +4,10 @@ Over a segment of time, let M_l be the integral of D(t) times Legendre's polynom
 
     map = exp(M_0 + sum over l of [M_(l + 1), M_l] / 2)
 
-up to the third order in the rates, however often D turns within the segment. The first coarse
-solution leaves out the commutators. Later ones have twice as long segments as the fine solution.
+up to the third order in the rates, however often D turns within the segment. So the first plan for
+a weak dissipator has long segments, and its coarse solution leaves out the commutators. Halving a
+segment changes the third order only once it is shorter than a turn of D. So any other plan has such
+short segments, and its coarse solution has them twice as long as the fine one.
 """
 
 import math
@@ -17,22 +19,30 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from .. import costs, limits
+from ..generator.generator import Generator
 from ..generator.matrices import is_diagonal, norm, product_in_time
+from ..generator.polynomials import cut
 from ..job import Job
 from ..rounding import INPUT_ROUNDING
+from ..stepping.features import jumps
 from .cycle import NODES, Cycle, Seen
 from .full import FULL_RANK_AIM
-from .method import Plan
+from .method import Plan, Priority
 from .powers import Increments, Maps, Turn
 from .stroboscopic import Stroboscopic
 
-_PANELS = 3  # in a segment, at most: the work on its moments grows as the square of their number
-_GAIN = 16  # of halving the segments, at fourth order
-# Of the largest commutator, below which the first plan leaves one out. The coarse solution has none.
+_FEW_LEVELS = 3  # up to which the map from another method takes only milliseconds
+_WEAK = 0.5  # the bound on the decay in a period, up to which the third order is far the smaller
+_PANELS = 3  # in a long segment, at most: the work on its moments grows with their square
+_TURN = math.pi  # radians of D in a short one, so that none of its frequencies is aliased
+_GAIN = 16  # of halving those, at fourth order
+_MOST_PARTS = 2**10  # into which they are halved, which gains a factor of 1e12
+# Of the largest commutator, below which a first plan leaves one out. Its coarse solution has none.
 _FAINT = 0.1
 _SHARE = 0.01  # of the tolerance, for Gauss's rule and for the series of the exponential
-_MOST_PARTS = 2**10  # of a first segment, which gain a factor of 1e12
-_USUAL_MOMENTS, _SEGMENT_RADIANS = 6, 100  # for the estimate of the time: as on a driven transmon
+# For the estimate of the time, as on a driven transmon: the moments of a segment, and the bound on
+# what H turns in a long one.
+_USUAL_MOMENTS, _USUAL_RADIANS = 4, 200
 
 
 def _moment(seen: Seen, factors: np.ndarray) -> np.ndarray:
@@ -75,8 +85,8 @@ def _commuting_pairs(places: np.ndarray, sketch: np.ndarray, share: float) -> np
     """Return a few complex factors f at the points, which stand for all of Legendre's polynomials.
 
     The commutators of the series add up to those of the moments of Im f and Re f. They are an
-    antisymmetric form in time, and its leading parts are found on a `sketch` of D times the weights.
-    Parts below this share of the largest are left out.
+    antisymmetric form in time, and its leading parts are found on a `sketch` of D times the
+    weights. Parts below this share of the largest are left out.
     """
     values = legvander(places, len(places) // 2)
     form = values[:, 1:] @ values[:, :-1].T
@@ -87,10 +97,12 @@ def _commuting_pairs(places: np.ndarray, sketch: np.ndarray, share: float) -> np
     return np.transpose(images @ mixing[:, kept] / np.sqrt(sizes[kept]))
 
 
-def _exponents(cycle: Cycle, level: int, single: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield M_0 and the commutators, for segments that are halved so often."""
+def _exponents(
+    cycle: Cycle, segments: np.ndarray, share: float, single: bool = False
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield M_0 and the commutators down to this share, for each segment between those times."""
     edges = cycle.edges
-    for start, end in pairwise(cycle.finer(np.union1d(edges[::_PANELS], edges[-1]), 2**level)):
+    for start, end in pairwise(segments):
         seen = cycle.seen(np.r_[start, edges[(edges > start) & (edges < end)], end])
         sketch = seen.weights[:, None] * cycle.sketch(seen.times)
         places = 2 * (seen.times - start) / (end - start) - 1
@@ -98,25 +110,42 @@ def _exponents(cycle: Cycle, level: int, single: bool) -> Iterator[tuple[np.ndar
         if single:
             mean, seen = mean.astype(np.float32), seen.in_single()
         total = np.zeros_like(mean)
-        for factors in _commuting_pairs(places, sketch, _FAINT / _GAIN**level):
+        for factors in _commuting_pairs(places, sketch, share):
             first, second = _moment(seen, factors.imag), _moment(seen, factors.real)
             total += product_in_time(first, second)
             total -= product_in_time(second, first)
         yield mean, total
 
 
-class Averaged(Stroboscopic):
-    """The method with that map. Its first plan is in single precision."""
+def _short_segments(generator: Generator) -> np.ndarray:
+    """Return the ends of segments in which D turns little, and the state decays by at most 1."""
+    cycle = Cycle(generator, 1.0)
+    ends = cycle.edges[[0, -1]]
+    edges = np.union1d(ends, jumps(generator.last_period, ends[1]))
+    return cut(edges, max(cycle.frequency() / _TURN, generator.peak_rate))
 
-    first_kind = Increments
+
+def _level(job: Job, tightening: float) -> int:
+    """Return 0 for the long segments of a first plan, or else how often short ones are halved."""
+    is_weak = job.generator.peak_rate * job.generator.curves.period <= _WEAK
+    return math.ceil(round(math.log(tightening, _GAIN), 9)) + (not is_weak)
+
+
+class Averaged(Stroboscopic):
+    """The method with that map."""
 
     @classmethod
     def refusal(cls, job: Job, rank: int) -> str | None:
         generator = job.generator
-        plain = generator.H.constant and is_diagonal(generator.constant_H)
-        if not (generator.only_pairs or plain):
+        if not (
+            generator.only_pairs or (generator.H.constant and is_diagonal(generator.constant_H))
+        ):
             return "serves a secular equation only where H is diagonal"
         return super().refusal(job, rank)
+
+    @classmethod
+    def priority(cls, job: Job, rank: int) -> Priority:
+        return Priority.PREFERRED if job.n > _FEW_LEVELS else Priority.LAST_RESORT
 
     @classmethod
     def aim(cls, job: Job) -> float:
@@ -124,49 +153,57 @@ class Averaged(Stroboscopic):
         return float(cls.tolerances(job).max()) if job.sets_step_tolerances else FULL_RANK_AIM
 
     @classmethod
-    def slowdown(cls, tightening: float) -> float:
-        """The two solutions then have three times the first segments, in double precision."""
-        return 6 * (tightening / _GAIN) ** 0.25 if tightening > 1 else 1.0
+    def kind(cls, job: Job, tightening: float) -> type[Maps]:
+        return Maps if _level(job, tightening) else Increments
+
+    @classmethod
+    def _segments(cls, job: Job, tightening: float) -> float:
+        """Estimate the work of both solutions, in segments of single precision."""
+        generator, level = job.generator, _level(job, tightening)
+        if not level:
+            return max(generator.peak_frequency * generator.curves.period / _USUAL_RADIANS, 1)
+        return 2 * 3 * 2 ** (level - 1) * (len(job.shared(_short_segments, generator)) - 1)
+
+    @classmethod
+    def slowdown(cls, job: Job, tightening: float) -> float:
+        return cls._segments(job, tightening) / cls._segments(job, 1)
 
     @classmethod
     def map_seconds(cls, job: Job) -> float:
-        generator, n, period = job.generator, job.n, job.generator.curves.period
-        fastest = max(generator.peak_rate, generator.peak_frequency / _SEGMENT_RADIANS)
-        segments = max(period * fastest, 1)
-        points = _PANELS * NODES * len(generator.pairs)
-        moment = costs.FLOP * (n**6 + 4 * points * n**4) + 10 * costs.ENTRY * n**4
-        seen = 32 * costs.FLOP * points * n**3 + 1000 * costs.CALL
-        return segments * (_USUAL_MOMENTS * moment + seen)
+        n, points = job.n, _PANELS * NODES * len(job.generator.pairs)
+        moment = costs.FLOP * (n**6 + 4 * points * n**4) + 5 * costs.ENTRY * n**4
+        seen = 32 * costs.FLOP * points * n**3 + 500 * costs.CALL
+        return cls._segments(job, 1) * (_USUAL_MOMENTS * moment + seen)
 
     def refined(self, steps: float, exponentials: float) -> Plan | None:
-        """The first coarse solution says little of how far the segments have to be cut."""
-        if (finer := super().refined(steps, exponentials)) and self.plan.tightening == 1:
-            return replace(finer, tightening=_GAIN)
-        return finer
+        """Without commutators, the coarse solution says little of how short segments have to be."""
+        finer = super().refined(steps, exponentials)
+        is_first = isinstance(self.powers[0], Increments)
+        return replace(finer, tightening=_GAIN) if finer and is_first else finer
 
     def maps(self, job: Job) -> Maps:
         tolerance = max(self.plan.precision.atol, self.plan.precision.rtol)
-        decay = max(job.generator.peak_rate * job.span, 1)
-        cycle = Cycle(job.generator, max(_SHARE * tolerance / decay, INPUT_ROUNDING))
-        level = math.ceil(round(math.log(self.plan.tightening, _GAIN), 9))
+        decay, level = max(job.generator.peak_rate * job.span, 1), _level(job, self.plan.tightening)
         limits.require_count(2**level, "segments of a period", "Loosen the tolerance.", _MOST_PARTS)
+        cycle = Cycle(job.generator, max(_SHARE * tolerance / decay, INPUT_ROUNDING))
         self.basis, self.order = cycle.modes.vectors, 4 if level else 2
         self.error = decay * cycle.error + float(np.finfo(np.float32).eps) * (not level)
-        changes, omitted = [np.zeros(0), np.zeros(0)], _SHARE * tolerance
+        changes, omitted, turn = [np.zeros(0)] * 2, _SHARE * tolerance, Turn(cycle.angles)
 
         def extend(k: int, new: np.ndarray) -> None:
             """Take one of the two solutions through a segment."""
             old = changes[k]
             changes[k] = new + old + product_in_time(new, old) if old.size else new
 
-        turn = Turn(cycle.angles)
         if not level:  # the product of M_0 and a commutator is of the third order
-            for mean, commutators in _exponents(cycle, 0, single=True):
+            segments = np.union1d(cycle.edges[::_PANELS], cycle.edges[-1])
+            for mean, commutators in _exponents(cycle, segments, _FAINT, single=True):
                 fine, coarse = _increments(mean, omitted)
                 extend(0, fine + commutators)
                 extend(1, coarse)
             return Increments.of(turn, changes)
-        for k in range(2):
-            for mean, commutators in _exponents(cycle, level - k, single=False):
+        for k, halvings in enumerate((level, level - 1)):
+            segments = cut(job.shared(_short_segments, job.generator), 0.0, 2**halvings)
+            for mean, commutators in _exponents(cycle, segments, _FAINT / _GAIN ** (halvings + 1)):
                 extend(k, _increments(mean + commutators, omitted)[k])
         return Maps(np.array([turn.plus(turn.after(change)) for change in changes]), job.n)

@@ -12,10 +12,11 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss, legint, legvander
 
 from .. import limits
+from ..generator.curves import JUMP_WIDTH
 from ..generator.generator import Generator
 from ..generator.matrices import dag
 from ..generator.modes import Modes
-from ..generator.polynomials import bisect, points, subdivide
+from ..generator.polynomials import bisect, points
 from ..generator.tabulated import Tabulated
 from ..generator.terms import Tensor
 
@@ -23,6 +24,7 @@ from ..generator.terms import Tensor
 # many integrate to rounding.
 NODES = 20
 _X, _WEIGHTS = leggauss(NODES)
+_STEADY = 1e-3  # of D, a change over the period that has no frequency to speak of
 _KETS = 4  # of a sketch, whose 32 real numbers can tell apart so many functions of time
 
 
@@ -119,10 +121,17 @@ class Cycle:
                     out[part, :, k] += np.einsum("tii->ti", bras @ moved @ kets)
         return out.reshape(len(times), -1)
 
-    def finer(self, edges: np.ndarray, factor: int = 1) -> np.ndarray:
-        """Cut these intervals until the state decays by at most 1 in each, and then by a factor."""
-        counts = factor * np.ceil(np.diff(edges) * self.generator.peak_rate).astype(int).clip(1)
-        return np.append(subdivide(edges[:-1], np.diff(edges), counts)[0], edges[-1])
+    def frequency(self) -> float:
+        """Estimate how fast D turns, as its second derivative over its first, between jumps."""
+        steps = self.modes.propagator.edges
+        wide = np.diff(steps) > JUMP_WIDTH * self.curves.period  # the others show only rounding
+        starts, ends = steps[:-1][wide], steps[1:][wide]
+        h = (ends - starts)[:, None, None] / NODES
+        values = self.sketch(points(starts, ends, np.array([-2, 0, 2]) / NODES).ravel())
+        values = values.reshape(len(h), 3, -1) / (np.abs(values).max() or 1.0)
+        first, second = ((np.abs(np.diff(values, k, 1) / h**k) ** 2 * h).mean() for k in (1, 2))
+        # If D is constant, both are only rounding.
+        return float(np.sqrt(second / (first + (_STEADY / self.curves.period) ** 2 * h.mean())))
 
     def seen(self, edges: np.ndarray) -> Seen:
         """Return the dissipator in the panels between these edges."""

@@ -132,7 +132,7 @@ class Method(ABC):
         """Estimate the time to prepare so many steps, and that for each trajectory."""
 
     @classmethod
-    def slowdown(cls, tightening: float) -> float:
+    def slowdown(cls, job: Job, tightening: float) -> float:
         """Return by what factor a plan that is so much tighter is slower, if its order is low."""
         return 1.0
 

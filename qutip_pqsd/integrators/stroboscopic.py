@@ -93,13 +93,17 @@ class Stroboscopic(SelfStepping):
     """The base of the methods above. A subclass makes the map of one period."""
 
     basis: np.ndarray | None = None  # between whose columns that map is taken
-    first_kind = Maps  # the form that it has in the first plan
 
     @classmethod
     def refusal(cls, job: Job, rank: int) -> str | None:
         if job.generator.curves.laps(job.span) == 1:
             return "serves only an equation that repeats"
         return super().refusal(job, rank)
+
+    @classmethod
+    def kind(cls, job: Job, tightening: float) -> type[Maps]:
+        """Return the form that the maps of a plan have."""
+        return Maps
 
     @classmethod
     @abstractmethod
@@ -113,7 +117,7 @@ class Stroboscopic(SelfStepping):
     @classmethod
     def seconds(cls, job: Job, rank: int, steps: float) -> tuple[float, float]:
         tolerance = float(cls.tolerances(job).max())
-        if (seconds := _timetable(job).squarings(cls.first_kind, job.n)[0]) == math.inf:
+        if (seconds := _timetable(job).squarings(cls.kind(job, 1), job.n)[0]) == math.inf:
             return 0.0, math.inf
         if (transient := _transient(job, tolerance)).span:
             seconds += quickest(transient, 1)[0]
@@ -123,8 +127,7 @@ class Stroboscopic(SelfStepping):
         super().__init__(job, plan)
         self.table, tolerance = _timetable(job), max(plan.precision.atol, plan.precision.rtol)
         limits.require(
-            float(Maps.entry_bytes if plan.tightening > 1 else self.first_kind.entry_bytes)
-            * (_COPIES * job.n**4),
+            self.kind(job, plan.tightening).entry_bytes * _COPIES * job.n**4,
             "The map of one period",
             "Leave the option method at its default.",
         )
@@ -142,14 +145,19 @@ class Stroboscopic(SelfStepping):
             longest = 1 / job.density if job.density else math.inf
             self.solver = Solver(own.generator, own.times[[0, -1]], plan.precision, longest, None)
 
-    def _within(self, both: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-        """Return the solutions at these phases, from those at the start of their period."""
+    def _within(self, both: np.ndarray, kinds: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the solutions at these phases, from those at the start of their period."""
+        n = self.generator.n
         if not kinds.any():
-            return np.broadcast_to(both, (len(kinds), *both.shape))
-        if self.solver:
+            yield from [both] * len(kinds)
+        elif self.solver:
             course = self.solver.begin(hermitian_part(both))
-            return self.solver.reach(course, self.table.phases[kinds])
-        return unpacked((self.partial_maps[kinds] @ packed(both)[..., None])[..., 0], len(both[0]))
+            for part in limits.chunks(len(kinds), n**2):
+                yield from self.solver.reach(course, self.table.phases[kinds[part]])
+        else:
+            for part in limits.chunks(len(kinds), n**4):
+                images = self.partial_maps[kinds[part]] @ packed(both)[..., None]
+                yield from unpacked(images[..., 0], n)
 
     def _outputs(self, both: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the two solutions after each step, from these at the first time."""
@@ -169,9 +177,7 @@ class Stroboscopic(SelfStepping):
                     limits.check_time()
                     x = power(x)
             both = unpacked(x, n)
-            both = both if basis is None else basis @ both @ dag(basis)
-            for part in limits.chunks(len(kinds), 1 if self.solver else n**4):
-                yield from self._within(both, kinds[part])
+            yield from self._within(both if basis is None else basis @ both @ dag(basis), kinds)
 
     def solutions(self, block: DensityBlock, first: int, last: int) -> np.ndarray:
         block.progress = block.progress or self._outputs(block.both())

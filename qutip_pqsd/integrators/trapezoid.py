@@ -100,7 +100,7 @@ class Trapezoid(SelfStepping):
         return 0.0, _CAUTION * cls._seconds(job, 1.0)
 
     @classmethod
-    def slowdown(cls, tightening: float) -> float:
+    def slowdown(cls, job: Job, tightening: float) -> float:
         return math.sqrt(tightening)
 
     @classmethod

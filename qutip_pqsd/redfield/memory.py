@@ -22,9 +22,9 @@ from ..generator.polynomials import (
     Measured,
     Piecewise,
     Sampler,
+    cut,
     next_terms,
     refine,
-    subdivide,
     worst,
 )
 from ..generator.tabulated import Tabulated
@@ -301,9 +301,7 @@ class WithMemory(Filter):
             counts.sum(), _FRAME_COPIES * levels.n**2 * (1 + len(readings)), few=_FEW_PIECES
         )
         _require_pieces(counts.sum())
-        edges = np.append(
-            subdivide(breaks[:-1], np.diff(breaks), counts.astype(int))[0], breaks[-1]
-        )
+        edges = cut(breaks, bands / _PIECE_RADIANS)
 
         forgotten = breaks[0] - max(reading.response.lifetime for reading in readings)
         frames[:-1] = [frame for frame in frames[:-1] if frame.U.breaks[-1] > forgotten]

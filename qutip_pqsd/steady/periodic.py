@@ -15,6 +15,7 @@ import scipy.linalg
 
 from ..generator.generator import Generator
 from ..generator.matrices import dag, hermitian_part, rotated
+from ..generator.polynomials import cut
 from ..generator.space import Space
 from ..generator.terms import Tensor
 from ..inputs.states import Mixture
@@ -89,7 +90,7 @@ class Periodic(Corrector):
         self.generator, self.vectors, self.space = generator, cycle.modes.vectors, space
         self.scale = generator.peak_rate or 1 / period
         weak = generator.peak_rate * period <= _WEAK
-        edges = cycle.finer(cycle.edges) if weak else cycle.edges
+        edges = cut(cycle.edges, generator.peak_rate) if weak else cycle.edges
         require_room(generator, 3 * NODES * len(edges) * (2 * len(generator.pairs) + 2))
         panels = [cycle.seen(edges[k : k + 2]) for k in range(len(edges) - 1)]
         secular, added = _secular_part(cycle, panels), []
