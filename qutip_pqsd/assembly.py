@@ -221,7 +221,7 @@ def _stretch(
             "short pulses into tlist instead."
         )
     varying = signals(equation, tlist, settings.probes, least)
-    breaks = choose_breaks(varying, tlist)
+    breaks = choose_breaks(varying, tlist, max((horizon.end - tlist[0]) / (np.ptp(tlist) or 1), 1))
     if settings.evolved:
         _refuse_poles(equation, varying, breaks)
     if horizon.period:  # the last period begins at a break

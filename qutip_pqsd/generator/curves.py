@@ -32,6 +32,7 @@ from .polynomials import (
 _TOLERANCE = 1e-11  # on a piece's error times its width, relative to the function's integral
 # A piece holds a jump if it is this narrow, of the span, and still this far from a polynomial.
 JUMP_WIDTH, _JUMP_TAIL = 1e-5, 1e-6
+_MOST_LAPS = 1e3  # that tighten the tolerance for a jump, which is then placed to rounding
 _JUMP = 1e-4  # of a function's range: a smaller step costs less than the bias allowed to a run
 
 
@@ -226,12 +227,13 @@ def too_rough(name: str, t: float) -> ValueError:
         f"{name} is too rough or too fast to follow, from {t:.6g} on. It must give the same value "
         "whenever it is called with the same arguments: draw any noise beforehand, and pass it as "
         "an array. For a fast carrier, use a rotating frame or a shorter tlist."
+        + if_it_takes("period", " If the equation repeats, pass its period.")
         + if_it_takes("options", " For averages, options={'method': 'full'} takes any length.")
     )
 
 
-def choose_breaks(signals: Sequence[Signal], tlist: np.ndarray) -> np.ndarray:
-    """Split the span until each signal is resolved."""
+def choose_breaks(signals: Sequence[Signal], tlist: np.ndarray, laps: float = 1.0) -> np.ndarray:
+    """Split the span until each signal is resolved. A run goes through it so many times."""
     tlist = np.unique(tlist)
     known = tlist[[0, -1]]
     if not signals or len(tlist) == 1:
@@ -244,10 +246,12 @@ def choose_breaks(signals: Sequence[Signal], tlist: np.ndarray) -> np.ndarray:
     def is_unresolved(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         nonlocal taken
         widths, bad = ends - starts, np.zeros(len(starts), bool)
+        # A smooth piece is far closer than the tolerance. A jump is not, and recurs in every lap.
+        weights = widths * np.where(widths < JUMP_WIDTH * span, min(laps, _MOST_LAPS), 1)
         for k, (signal, sampler) in enumerate(zip(signals, samplers)):
             values = sampler.values(starts, ends)
             integrals[k] = np.maximum(integrals[k], widths @ np.abs(values).mean(axis=1))
-            allowed = _TOLERANCE * integrals[k] / widths[:, None]
+            allowed = _TOLERANCE * integrals[k] / weights[:, None]
             errors = sampler.errors(starts, ends, combine(CHEBYSHEV.fit, values), allowed)
             unresolved = (errors > allowed).any(axis=1)
             bad |= unresolved & (widths > least)

@@ -14,7 +14,7 @@ from ..generator import superoperators
 from ..generator.curves import Curves
 from ..generator.matrices import Matrix, row_norms
 from ..generator.modes import Modes
-from ..generator.polynomials import subdivide
+from ..generator.polynomials import cut
 from ..generator.tabulated import Tabulated
 from ..generator.terms import Tensor
 from ..inputs.environments import Vectorised
@@ -179,12 +179,10 @@ class Floquet(Filter):
             self.precision = MARGIN * (self._table.precision + self._left_out)
             return self._table.breaks
         self.precision = MARGIN * self._error / (self._rate([x.height for x in self.lines]) or 1.0)
-        breaks = self.stretch.breaks
         fastest = modes.frequency * max((abs(m) for m, _ in self._secular), default=0)
         if self._has_channels:  # between the modes, those turn with all the frequencies of H
             fastest = max(fastest, 2 * modes.propagator.radians / self.span + 2 * modes.frequency)
-        counts = np.ceil(np.diff(breaks) * fastest / _PIECE_RADIANS).astype(int).clip(1)
-        return np.append(subdivide(breaks[:-1], np.diff(breaks), counts)[0], breaks[-1])
+        return cut(self.stretch.breaks, fastest / _PIECE_RADIANS)
 
     @property
     def _error(self) -> float:
@@ -212,8 +210,15 @@ class Floquet(Filter):
         """The drive is followed exactly, so only the width of the lines is in question."""
         if (validity := self.stretch.validity) is None:
             return
-        found, t = [], float(self.tlist[0])
+        found, t, w = [], float(self.tlist[0]), self.frequencies[None]
         for spectrum in self.readings:
-            own = [x.X[None] for x, c in zip(self.lines, self.couplings) if c.spectrum is spectrum]
-            found.append(Lines.of(spectrum, t, own, self.frequencies[None], self.harmonics.band))
+            own = [x for x, c in zip(self.lines, self.couplings) if c.spectrum is spectrum]
+            # A faint side band counts if the bath is tuned to it.
+            rates = np.sum([np.abs(x.X * x.Y) for x in own], axis=0)
+            squares = np.sum([np.abs(x.X) ** 2 for x in own], axis=0)
+            emphasis = 1 + rates / (rates.sum() + 1e-300) * (
+                squares.sum() / np.where(rates, squares, 1)
+            )
+            Xs = [x.X[None] for x in own]
+            found.append(Lines.of(spectrum, t, Xs, w, self.harmonics.band, emphasis))
         validity.lines[t, Floquet] = found, 0.0

@@ -42,17 +42,25 @@ class Lines(NamedTuple):
 
     spectrum: Spectrum
     time: float  # at which the spectrum is read
-    frequencies: np.ndarray  # drawn in proportion to |X_ab|^2
+    frequencies: np.ndarray
+    shares: np.ndarray  # of the sum of all |X_ab|^2, that each of those stands for
     size: float  # the sum of |X_ab|^2 from one level, which times S is the rate of a transition
     band: float  # of the energies
 
     @classmethod
     def of(
-        cls, spectrum: Spectrum, time: float, Xs: list[np.ndarray], gaps: np.ndarray, band: float
+        cls,
+        spectrum: Spectrum,
+        time: float,
+        Xs: list[np.ndarray],
+        gaps: np.ndarray,
+        band: float,
+        emphasis: np.ndarray | float = 1.0,
     ) -> "Lines":
         """Draw them from the elements of the couplings, which have the frequencies in `gaps`.
 
-        Those arrays go by time, by harmonic of any drive, and by the two levels.
+        Those arrays go by time, by harmonic of any drive, and by the two levels. Each element is
+        drawn in proportion to its squared modulus times its `emphasis`.
         """
         total, largest = 0.0, 0.0
         for X in Xs:
@@ -60,11 +68,13 @@ class Lines(NamedTuple):
             centred = entries - entries.mean(axis=2, keepdims=True)  # a constant causes nothing
             np.einsum("tkii->tki", squares)[:] = np.abs(centred) ** 2
             total, largest = total + squares, max(largest, squares.sum(axis=(1, 2)).max())
-        sums = np.cumsum(total)
-        drawn = gaps.flat[np.searchsorted(sums, sums[-1] * jittered(_TRANSITIONS))]
+        sums = np.cumsum(total * emphasis)
+        drawn = np.searchsorted(sums, sums[-1] * jittered(_TRANSITIONS))
+        factors = np.broadcast_to(emphasis, gaps.shape).flat[drawn]
+        shares = sums[-1] / (np.sum(total) + 1e-300) / _TRANSITIONS / factors
         # Neither the top of a ladder nor the number of sites widens the lines that are observed.
         size = min(np.sum(total, axis=(1, 2)).min(axis=1).mean(), largest)
-        return cls(spectrum, time, drawn, float(size), band)
+        return cls(spectrum, time, gaps.flat[drawn], shares, float(size), band)
 
     def values(self, frequencies: np.ndarray) -> np.ndarray:
         """Return the spectrum, as zero where it is not finite. H may not have these frequencies."""
@@ -99,9 +109,9 @@ class Change(NamedTuple):
 
 def _by_width(lines: list[Lines], span: float, run: float) -> Change:
     """Average each spectrum over the rate of the transitions, or over one over the run's length."""
-    drawn = [np.unique(each.frequencies, return_counts=True) for each in lines]
+    drawn = [np.unique(each.frequencies, return_inverse=True) for each in lines]
     sharp = [each.values(w) for each, (w, _) in zip(lines, drawn)]
-    weights = [each.size * counts / _TRANSITIONS for each, (_, counts) in zip(lines, drawn)]
+    weights = [x.size * np.bincount(places, x.shares) for x, (_, places) in zip(lines, drawn)]
     width, found = max(max(x @ np.abs(S) for x, S in zip(weights, sharp)), 1 / run), []
     for each, (w, _), x, S in zip(lines, drawn, weights, sharp):
         # The nodes spread out as Lorentz's line falls off, and take in the bath's known features.
