@@ -65,7 +65,7 @@ print(f"The best efficiency is {efficiency:.2f}, and Carnot's is {1 - cold.T / h
 # The work is the small part of that which does not return.
 
 names = "Heat from the hot bath", "Heat from the cold bath", "Power to the drive"
-figure, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.4))
+figure, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.7))
 within, phases = cycle(0.35), times / call["period"]
 for k, (name, axes) in enumerate(zip(names, (left, left, middle))):
     axes.plot(phases, 1e3 * within[k], f"C{k}")
@@ -76,6 +76,6 @@ lines[0].set_label("Closed form")
 left.set(xlabel="Time / period", ylabel="Heat currents × 1000", title="At the depth 0.35")
 middle.set(xlabel="Time / period", ylabel="Power × 1000", title="At the depth 0.35")
 right.set(xlabel="Depth of the modulation", ylabel="Mean × 1000", title="Over a cycle")
-right.legend(fontsize="small")
-figure.tight_layout()
+figure.legend(loc="lower center", ncols=4, frameon=False)
+figure.tight_layout(rect=(0, 0.08, 1, 1))
 plt.show()

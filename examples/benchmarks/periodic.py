@@ -6,14 +6,15 @@ import warnings
 
 import numpy as np
 import qutip
+from families import spread
 from measuring import QUIET, in_new_process, in_turn, use_one_core, verdict
 
 from qutip_pqsd import models, psdesolve, steadystate
 
 
-def solved(m, sec_cutoff):
+def solved(m, sec_cutoff, target_tol=1e-4):
     call = {"a_ops": m.a_ops, "sec_cutoff": sec_cutoff, "period": m.period, "e_ops": m.e_ops}
-    return psdesolve(m.H, m.psi0, m.tlist, **call, target_tol=1e-4, options=QUIET)
+    return psdesolve(m.H, m.psi0, m.tlist, **call, target_tol=target_tol, options=QUIET)
 
 
 def fmmesolve(m):
@@ -80,6 +81,32 @@ def large():
         print(f"{name:28}{seconds:6.2g} s{peak:6.0f} MB  {note}: {verdict(peak < 2000)}")
 
 
+def random_problem(rng):
+    """Two to eight levels with a weak bath, under a slow or a fast drive, until it has relaxed."""
+    n, period, alpha = int(rng.integers(2, 9)), spread(rng, 0.2, 10), spread(rng, 1e-6, 0.02)
+    ops = rng.standard_normal((5, n, n, 2)) @ [1, 1j] / np.sqrt(2 * n)
+    H0, H1, X, *e_ops = (qutip.Qobj(op + op.conj().T) for op in ops)
+    counts = np.unique(np.rint(np.geomspace(1, 10 + 10 / (alpha * period), 12)))
+    a_ops, tlist = [(X, qutip.OhmicEnvironment(0.7, alpha, 6, 1))], period * np.r_[0, counts]
+    drive = spread(rng, 0.01, 3) * H1
+    return models.DrivenModel(2 * H0, drive, period, qutip.basis(n, 0), tlist, a_ops, e_ops)
+
+
+def bars():
+    print("\nCoverage of the 95% bars on 200 random Floquet-Redfield equations, beside exact().")
+    covered, worst, widths = [], 0.0, []
+    for seed in range(5000, 5200):
+        m = random_problem(rng := np.random.default_rng(seed))
+        result = solved(m, -1, spread(rng, 1e-6, 1e-2))
+        errors = np.abs(result.expect - m.exact(64))[:, 1:]
+        own = np.array(result.error_bars(0.95))[:, 1:] + 1e-9  # with the error of the reference
+        covered.append(np.mean(errors <= own))
+        worst = max(worst, (errors / own).max())
+        widths.append(own.max() / errors.max())
+    print(f"covered {np.mean(covered):.1%}, worst {worst:.2f} bars")
+    print(f"The median of the largest bar over the largest error is {np.median(widths):.0f}.")
+
+
 def qubit():
     print("\nThe driven qubit of the section `driven`, with its period, to 0.001.")
     sx, sz, up = qutip.sigmax(), qutip.sigmaz(), qutip.basis(2, 0)
@@ -101,6 +128,6 @@ def qubit():
 if __name__ == "__main__":
     use_one_core()
     warnings.simplefilter("ignore")
-    for part in small, medium, large, qubit:
+    for part in small, medium, large, qubit, bars:
         if part.__name__ in sys.argv or not sys.argv[1:]:
             part()
