@@ -42,6 +42,8 @@ def small():
         )
     ratio = both[1][0] / both[0][0]
     print(f"A million take {ratio:.2f} times as long, target under 2: {verdict(ratio < 2)}")
+    (own, _), (peer, _) = in_turn(lambda: solved(m, None), lambda: fmmesolve(m))
+    print(f"Secular:{own:8.2g} s, and fmmesolve{peer:8.2g} s")
 
 
 def medium():

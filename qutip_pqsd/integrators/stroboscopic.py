@@ -25,7 +25,7 @@ from .method import Plan
 from .powers import Maps
 from .runge_kutta import Solver
 
-_COPIES = 6  # pairs of maps that are held while one is made, besides its powers
+_COPIES = 8  # pairs of maps that are held while one is made, besides its powers
 _MOST_PERIODS = 1e4  # whose errors the first plan expects to add up
 
 
