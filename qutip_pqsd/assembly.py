@@ -5,17 +5,16 @@ by its operators X and Y.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 
 from . import limits
 from .errors import require_numbers
 from .generator import superoperators
-from .generator.curves import Curves, Signal, choose_breaks, first_pole, probe_times, time_rounding
+from .generator.curves import Curves
 from .generator.generator import Generator
 from .generator.matrices import (
     Matrix,
@@ -24,7 +23,6 @@ from .generator.matrices import (
     diagonal,
     hermitian_part,
     largest,
-    random_vectors,
     traceless,
     zero,
 )
@@ -32,102 +30,28 @@ from .generator.modes import Modes
 from .generator.polynomials import ORDER, nodes
 from .generator.tabulated import Tabulated
 from .generator.terms import Channel, Pair
-from .inputs.baths import Spectrum
+from .horizon import PROBES, Horizon, Tabulation, horizon_of, stretch_of
 from .inputs.channels import GivenChannel, real_rate
 from .inputs.equation import Equation, not_hermitian
-from .inputs.period import require_periodic
 from .inputs.table import Table
-from .inputs.varying import Function, Scalar, Varying
-from .limits import MOST_STEPS, chunks
+from .inputs.varying import Scalar, Varying
+from .limits import chunks
 from .redfield import filter_for
-from .redfield.accuracy import Accuracy
-from .redfield.filter import BathTerms, Filter, Stretch
+from .redfield.filter import BathTerms, Filter
 from .redfield.levels import Levels
 from .redfield.readings import History
-from .redfield.settling import settling
-from .redfield.validity import Validity
 from .redfield.windows import Layout, Windowed
 from .rounding import INPUT_ROUNDING
 
-# How many times a coefficient is probed for narrow features. A function that returns a Qobj costs
-# far more to call, and gets an eighth of them.
-PROBES = 2**14
 _TIME_SCALES = 1e-18, 1e9  # from attoseconds to decades, in seconds
 # What is unknown of a rate, relative to the largest: a margin above the tolerance of the tables.
 # A superoperator's own rounding adds to that, up to a limit.
 _TABLE_PRECISION, _COARSEST_ROUNDING = 1e-8, 1e-6
 
-# Of the rates, the change that a memory may have left when its last period is reused. Many baths
-# settle only as 1 / t, and ten times less would then take ten times as long.
-_SETTLED = 1e-5
-
 _MOST_STRETCHES = 2**13  # of a run, which then has some 1e8 pieces and takes hours
 # A stretch that is too long is cut by so much, and a later one grows until it fills this share of
 # its room. The number of pieces moves in powers of two, and so may still double.
 _SHORTENING, _FILLING = 8, 0.45
-
-
-class Tabulation(NamedTuple):
-    """How an equation is to be tabulated."""
-
-    max_step: float = math.inf  # no feature that lasts this long may be missed
-    probes: int = PROBES  # at how many times each coefficient is searched for narrow features
-    accuracy: Accuracy = Accuracy()  # of the baths' tables
-    keep_tensor: bool = False  # whether constant secular terms stay one superoperator
-    evolved: bool = False  # whether a state is to be evolved, which cannot pass a pole
-    validity: Validity | None = None  # where to note what shows whether the equation holds
-    full: bool = False  # whether the call may take the full rank, and needs no signs of rates
-    # For a periodic equation with memory.
-    lasting: float = math.inf  # the time after which the state has forgotten an error
-    settled: float = _SETTLED  # a change of the rates that is allowed whatever the tolerance is
-
-
-class _Horizon(NamedTuple):
-    """The times that the tables of a run cover."""
-
-    tlist: np.ndarray
-    end: float  # of the run
-    period: float = 0.0  # if the last stretch of this length repeats
-    error_rate: float = 0.0  # from repeating it
-
-
-def _signal_of_functions(functions: Sequence[Function], probes: np.ndarray) -> Signal:
-    """Return a signal that changes whenever one of these matrix functions does.
-
-    It consists of one fixed random matrix element of each.
-    """
-
-    def element(function: Function, t: float) -> complex:
-        matrix = function(t)
-        left, right = random_vectors(matrix.shape[0])
-        return left @ (matrix @ right)
-
-    def evaluate(times: np.ndarray) -> np.ndarray:
-        return np.array([[element(f, t) for f in functions] for t in times.tolist()])
-
-    return Signal(" or ".join(dict.fromkeys(f.name for f in functions)), evaluate, probes)
-
-
-def signals(equation: Equation, tlist: np.ndarray, probes: int, least: int = 0) -> list[Signal]:
-    """Return the inputs that depend on time. Each is probed at `least` times, or more."""
-    sources, fine = equation.sources, probe_times(tlist, max(probes, least))
-    found = [Signal(s.name, s, fine) for s in sources if isinstance(s, Scalar)]
-    functions = [s for s in sources if isinstance(s, Function)]
-    if functions:
-        found.append(_signal_of_functions(functions, probe_times(tlist, max(probes // 8, least))))
-    return found
-
-
-def _refuse_poles(equation: Equation, found: list[Signal], breaks: np.ndarray) -> None:
-    """Refuse a coefficient that cannot be integrated. A channel's operator counts squared."""
-    amplitudes = {source for channel in equation.channels for source in channel.op.sources}
-    poles = [(first_pole(s, breaks, 1 + (s.evaluate in amplitudes)), s.name) for s in found]
-    if times := [pole for pole in poles if pole[0] is not None]:
-        t, name = min(times)
-        raise ValueError(
-            f"{name} has a pole at t = {t:.6g}, where its integral diverges. The equation does not "
-            "say how to continue a state through it, so end tlist before that time."
-        )
 
 
 def _when(op: Tabulated, times: np.ndarray, row: int) -> str:
@@ -160,85 +84,6 @@ def _split(given: Sequence[Varying], table: Table) -> tuple[dict[int, Snapshot],
         int(column): superoperators.split(term) for column, term in zip(op.columns, op.terms())
     }
     return parts, rounding
-
-
-def _spectrum_signal(spectrum: Spectrum, frequencies: np.ndarray) -> Callable[..., np.ndarray]:
-    def evaluate(times: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            values = np.array([spectrum.function(t, frequencies) for t in times.tolist()])
-        return np.nan_to_num(values, posinf=0, neginf=0)
-
-    return evaluate
-
-
-def _check_period(equation: Equation, tlist: np.ndarray, probes: int) -> None:
-    """Hold every function against its first period, at an eighth of the times that it is probed."""
-    inputs = signals(equation, tlist[0] + np.array([0, equation.period]), probes // 8)
-    found = [(signal.name, signal.evaluate, len(signal.probes)) for signal in inputs]
-    frequencies = equation.trial_frequencies(float(tlist[0]))
-    for spectrum in dict.fromkeys(each.spectrum for each in equation.couplings):
-        if spectrum.timed:
-            name = f"The spectrum of {spectrum.name}"
-            found.append((name, _spectrum_signal(spectrum, frequencies), 1 + probes // 64))
-    require_periodic(found, equation.period, tlist)
-
-
-def _horizon(
-    equation: Equation, tlist: np.ndarray, settings: Tabulation, history: History
-) -> _Horizon:
-    """Return the whole run, or one period, or as many as the baths' memory needs to repeat."""
-    period, start, end = equation.period, float(tlist[0]), float(tlist[-1])
-    if not period:
-        return _Horizon(tlist, end)
-    _check_period(equation, tlist, settings.probes)
-
-    def through(periods: int, error_rate: float = 0.0) -> _Horizon:
-        marks = start + period * np.array([0, periods - 1, periods])
-        inner = tlist[tlist < marks[-1]]
-        inner = inner[np.abs(inner[:, None] - marks).min(axis=1) > time_rounding(marks)]
-        return _Horizon(np.union1d(inner, marks), end, period, error_rate)
-
-    if not equation.approximation.bath_memory:
-        return through(1)
-    if end - start > 2 * period:
-        own = _stretch(equation, through(1), settings, History(responses=history.responses))
-        found = settling(filter_for(equation)(equation, own), end - start, settings.settled)
-        if found.periods * period < end - start:
-            return through(*found)
-    return _Horizon(tlist, end)
-
-
-def _stretch(
-    equation: Equation, horizon: _Horizon, settings: Tabulation, history: History
-) -> Stretch:
-    """Find the times between which the user's functions are polynomials."""
-    tlist = horizon.tlist
-    least = math.ceil(2 * (tlist[-1] - tlist[0]) / settings.max_step) if equation.may_vary else 0
-    if least > MOST_STEPS:
-        raise ValueError(
-            f"max_step = {settings.max_step:g} asks for {least / 2:.2g} steps, and the limit for a "
-            f"time-dependent equation is {MOST_STEPS / 2:.2g}. Raise it, and put the times of "
-            "short pulses into tlist instead."
-        )
-    varying = signals(equation, tlist, settings.probes, least)
-    breaks = choose_breaks(varying, tlist, max((horizon.end - tlist[0]) / (np.ptp(tlist) or 1), 1))
-    if settings.evolved:
-        _refuse_poles(equation, varying, breaks)
-    if horizon.period:  # the last period begins at a break
-        breaks = np.union1d(breaks, tlist[np.abs(tlist - tlist[-1] + horizon.period).argmin()])
-    run = min(horizon.end - tlist[0], settings.lasting)
-    duration = max(settings.accuracy.duration, float(tlist[-1] - tlist[0]), float(run))
-    probes, accuracy = max(settings.probes, least), settings.accuracy._replace(duration=duration)
-    return Stretch(
-        tlist,
-        breaks,
-        probes,
-        history,
-        accuracy,
-        settings.keep_tensor,
-        validity=settings.validity,
-        full=settings.full,
-    )
 
 
 def _read_hamiltonian(equation: Equation, table: Table) -> list[tuple[Matrix, int]]:
@@ -316,9 +161,9 @@ def _generator(
 
 
 def _assembled(
-    equation: Equation, horizon: _Horizon, settings: Tabulation, history: History
+    equation: Equation, horizon: Horizon, settings: Tabulation, history: History
 ) -> Generator:
-    stretch = _stretch(equation, horizon, settings, history)
+    stretch = stretch_of(equation, horizon, settings, history)
     baths = filter_for(equation)(equation, stretch) if equation.baths else None
     generator = _generator(equation, baths, (baths or stretch).breaks, horizon.period)
     if not (horizon.period and equation.approximation.bath_memory):
@@ -338,7 +183,7 @@ def assemble(
     `history` holds what the baths remember from earlier calls.
     """
     history = history or History()
-    return _assembled(equation, _horizon(equation, tlist, settings, history), settings, history)
+    return _assembled(equation, horizon_of(equation, tlist, settings, history), settings, history)
 
 
 def stretches(
@@ -349,7 +194,7 @@ def stretches(
     A run whose tables are small has only one. `length` is the first that is tried. Of a
     periodic equation, the last of them repeats until the end of the run.
     """
-    whole = _horizon(equation, tlist, settings, history := History())
+    whole = horizon_of(equation, tlist, settings, history := History())
     duration, tlist = min(float(tlist[-1] - tlist[0]), settings.lasting), whole.tlist
     start, span = tlist[0], float(tlist[-1] - tlist[0])
     settings = settings._replace(accuracy=settings.accuracy._replace(duration=max(duration, span)))
@@ -363,7 +208,7 @@ def stretches(
         own = settings._replace(
             probes=math.ceil(settings.probes * max(length / (span or 1), 1 / 16))
         )
-        horizon = whole._replace(tlist=times) if end == tlist[-1] else _Horizon(times, end)
+        horizon = whole._replace(tlist=times) if end == tlist[-1] else Horizon(times, end)
         try:
             # A function that needs still shorter stretches is noise, and is refused as that.
             with limits.short_tables(
@@ -393,7 +238,7 @@ def assemble_windows(
     """
     rest = replace(equation, H=Varying(zero(equation.H.constant.shape[0])))
     baths = Windowed(
-        rest, _stretch(rest, _Horizon(tlist, tlist[-1]), settings, history), layout, widths
+        rest, stretch_of(rest, Horizon(tlist, tlist[-1]), settings, history), layout, widths
     )
     return _generator(rest, baths, baths.breaks), baths.pairs
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import limits
-from .assembly import Tabulation, assemble, stretches
+from .assembly import assemble, stretches
 from .control.chain import suits_chain
 from .control.chooser import USUAL_NTRAJ, begins_with_kets, may_be_full, wants_only_mean
 from .control.forgetting import lasting_with_memory, with_forgetting
@@ -22,6 +22,7 @@ from .control.tolerance import Goal
 from .control.windows import choose_window
 from .errors import ComparisonWarning, PositivityError, warn
 from .generator.generator import Generator
+from .horizon import Tabulation
 from .inputs.equation import Equation, read_approximation, read_equation
 from .inputs.observables import read_observables
 from .inputs.positions import sorts_positions

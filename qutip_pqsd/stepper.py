@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .assembly import PROBES, Tabulation, assemble
+from .assembly import assemble
 from .control.chooser import stepping_rank
 from .control.loop import Run
 from .control.tolerance import Goal
 from .control.windows import choose_window
 from .errors import PositivityError
 from .generator.matrices import random_vectors
+from .horizon import PROBES, Tabulation
 from .inputs.equation import Equation
 from .inputs.states import Mixture
 from .integrators.block import Block, States, draw_kets

@@ -19,11 +19,11 @@ from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from .. import limits
-from ..assembly import PROBES
 from ..generator.matrices import apply, compact, diagonal, in_single, random_vectors
 from ..generator.operators import Operator, SparseOperator
 from ..generator.polynomials import ORDER, Measured, Sampler, jittered, nodes, refine
 from ..generator.tabulated import Tabulated
+from ..horizon import PROBES
 from ..inputs.environments import Exponents
 from ..inputs.equation import Equation
 from ..inputs.varying import Varying

@@ -12,9 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..assembly import Tabulation, assemble
+from ..assembly import assemble
 from ..generator.generator import Generator
 from ..generator.matrices import hermitian_part, traceless
+from ..horizon import Tabulation
 from ..inputs.equation import Equation
 from ..integrators import METHODS
 from ..integrators.evolver import Evolver

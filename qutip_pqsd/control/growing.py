@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..assembly import Tabulation, assemble
+from ..assembly import assemble
+from ..horizon import Tabulation
 from ..inputs.equation import Equation
 from ..job import Window
 from ..redfield.readings import History

@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..assembly import Tabulation, assemble, assemble_windows
+from ..assembly import assemble, assemble_windows
 from ..generator.generator import Generator
 from ..generator.tabulated import Tabulated
 from ..generator.terms import Pair
+from ..horizon import Tabulation
 from ..inputs.equation import Approximation, Equation
 from ..inputs.observables import Observable
 from ..job import Job, Request, Window

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from .. import limits
-from ..assembly import Tabulation
 from ..errors import ToleranceWarning, warn
 from ..generator.generator import Generator
+from ..horizon import Tabulation
 from ..inputs.equation import Equation
 from ..job import Request, Window
 from ..redfield.filter import exact_bytes

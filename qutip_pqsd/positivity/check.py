@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ..assembly import Tabulation, assemble, is_constant
+from ..assembly import assemble, is_constant
 from ..errors import names_own_arguments
 from ..generator.generator import Generator
 from ..generator.space import Space
+from ..horizon import Tabulation
 from ..inputs.equation import read_approximation, read_equation
 from ..inputs.states import read_duration, read_times
 from ..stepping.features import SMOOTH, panels

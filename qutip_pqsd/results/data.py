@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..assembly import Tabulation, assemble
+from ..assembly import assemble
 from ..control.uncertainty import Uncertainty
 from ..errors import AccuracyWarning, warn
 from ..generator.generator import Generator
 from ..generator.matrices import Snapshot, random_vectors
 from ..generator.polynomials import jittered
 from ..generator.space import Space
+from ..horizon import Tabulation
 from ..inputs.equation import Equation
 from ..inputs.observables import Observable
 from ..inputs.states import Mixture

@@ -9,12 +9,13 @@ import numpy as np
 import qutip
 
 from .. import costs, limits
-from ..assembly import PROBES, assemble
+from ..assembly import assemble
 from ..control.chooser import Chooser
 from ..control.loop import Run
 from ..control.tolerance import Goal
 from ..generator.generator import Generator
 from ..generator.superoperators import LARGEST
+from ..horizon import PROBES
 from ..inputs.equation import Equation
 from ..inputs.observables import Observable
 from ..inputs.varying import Scalar

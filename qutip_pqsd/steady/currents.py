@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import qutip
 
-from ..assembly import PROBES, Tabulation, is_constant
+from ..assembly import is_constant
 from ..control.growing import GrowingTables
 from ..errors import names_own_arguments
 from ..generator.matrices import (
@@ -22,6 +22,7 @@ from ..generator.matrices import (
 )
 from ..generator.polynomials import nodes
 from ..generator.terms import Term
+from ..horizon import PROBES, Tabulation
 from ..inputs.baths import Bath
 from ..inputs.equation import Equation, read_approximation, read_equation
 from ..inputs.states import read_times

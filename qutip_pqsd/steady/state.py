@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from ..assembly import Tabulation, assemble, is_constant
+from ..assembly import assemble, is_constant
 from ..errors import (
     AccuracyWarning,
     PositivityWarning,
@@ -20,6 +20,7 @@ from ..generator.generator import Generator
 from ..generator.matrices import dag, hermitian_part, rotated
 from ..generator.tabulated import Tabulated
 from ..generator.terms import Tensor
+from ..horizon import Tabulation
 from ..inputs.equation import Equation, read_approximation, read_equation
 from ..inputs.states import NEGATIVE, read_times
 from ..redfield.accuracy import TOLERANCE, Accuracy

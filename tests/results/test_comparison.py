@@ -7,7 +7,7 @@ import qutip
 from support import errors, run, run_redfield, sm, solve, sx, sy, sz, up, weighted
 
 from qutip_pqsd import ComparisonWarning, models
-from qutip_pqsd.assembly import Tabulation
+from qutip_pqsd.horizon import Tabulation
 from qutip_pqsd.redfield.markovian import Markovian
 from qutip_pqsd.results.comparison import Comparison
 from qutip_pqsd.results.data import Reference
