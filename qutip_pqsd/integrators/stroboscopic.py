@@ -41,6 +41,8 @@ class Timetable(NamedTuple):
     def of(cls, job: Job) -> "Timetable":
         curves, times = job.generator.curves.last_period, np.unique(job.times)
         start, rounding = curves.breaks[0], time_rounding(times)
+        cure = "Ask steadystate for the periodic state."
+        limits.require_count(job.span / curves.period, "periods", cure, 1 / ROUNDING)
         turns, rest = np.divmod(times[times > start] - start + rounding, curves.period)
         rest = np.r_[0, np.maximum(rest - rounding, 0)]
         kinds = groups(rest, rounding)

@@ -46,7 +46,7 @@ class Filtered(NamedTuple):
     height: float  # the root mean square of Gamma over the lines
     missing: float  # the share of X that lies beyond the first half of the harmonics
     acting: float  # the share of that which changes the state
-    largest: float  # Gamma less `flat`, at any line
+    largest: float  # Gamma less `flat`, at any line or at a known peak beyond them
     beyond: float  # and in the last octave
 
 
@@ -107,6 +107,11 @@ class Floquet(Filter):
         gap = (self.most // 2 * self.harmonics.modes.frequency - self.harmonics.band) / 2
         acting = float(np.sqrt(squares[np.abs(w) >= gap].sum() + unseen))
         acting += 1 / (gap * self.stretch.accuracy.duration) if gap > 0 else 0
+        knots = np.r_[reading.spectrum.knots, -reading.spectrum.knots]
+        with np.errstate(over="ignore"):
+            peaks = (
+                np.abs(reading.spectrum(float(self.tlist[0]), knots[np.abs(knots) > abs(gap)])) / 2
+            )
         return Filtered(
             X,
             X * (gamma - flat) * fading[:, None, None],
@@ -114,7 +119,7 @@ class Floquet(Filter):
             float(np.sqrt((squares * np.abs(gamma) ** 2).sum())),
             missing,
             min(acting, 1),
-            float(rest.max()),
+            float(max(rest.max(), peaks.max(initial=0.0))),
             float((rest[outer] if len(far) else rest).max()),
         )
 
@@ -128,9 +133,12 @@ class Floquet(Filter):
         return max(each) * (not self.approximation.secular)
 
     def _has_converged(self) -> bool:
-        """Gamma may rise again beyond the last octave, so its largest value is assumed there."""
+        """Gamma may rise again beyond the last octave, so its largest value is assumed there.
+
+        If it is flat or zero so far, that says nothing of the rest either.
+        """
         accuracy, lines = self.stretch.accuracy, self.lines
-        error = self._rate([x.missing * x.acting * x.largest for x in lines])
+        error = self._rate([x.missing * x.acting * (max(x.largest, x.height) or 1) for x in lines])
         allowed = accuracy.allowed(self._rate([x.height for x in lines]))
         return error <= allowed / 4 and self._left_out <= accuracy.resolution
 

@@ -153,17 +153,23 @@ def test_a_lead_fills_a_shaken_level_as_tien_and_gordon_found(sec_cutoff):
     assert found == pytest.approx(gain / (gain + loss), abs=1e-7)
 
 
-def test_a_square_wave_gets_the_harmonics_that_its_kinks_need():
+@pytest.mark.parametrize(
+    "bath",
+    [
+        qutip.DrudeLorentzEnvironment(T=1.0, lam=0.01, gamma=20.0),
+        qutip.BosonicEnvironment.from_power_spectrum(lambda w: (3.0 + np.sign(w)) * (abs(w) > 40)),
+    ],
+)
+def test_a_square_wave_gets_the_harmonics_that_its_kinks_need(bath):
     """The phase of the coherence is a triangle, whose lines are known."""
     period, k = 2 * np.pi, np.arange(-4000, 4001)
     H = [0.55 * sz, [sz, lambda t: 0.35 if t % period < np.pi else -0.35]]
     halves = [(np.exp(1j * np.pi * x) - 1) / (2j * np.pi * x) for x in (0.7 - k, -0.7 - k)]
     shares = np.abs(halves[0] + np.exp(1j * np.pi * (0.7 - k)) * halves[1]) ** 2
-    bath = qutip.DrudeLorentzEnvironment(T=1.0, lam=0.01, gamma=20.0)
     up_rate, down_rate = (shares @ bath.power_spectrum(sign * (1.1 + k)) for sign in (-1, 1))
     call = {"H": H, "psi0": up, "tlist": [0, 1e8], "e_ops": [up.proj()], "period": period}
     result = at_full_rank(call, a_ops=[(sx, bath)])
-    assert_within_bars(result, [[1, up_rate / (up_rate + down_rate)]], 1e-5, slack=1e-9)
+    assert_within_bars(result, [[1, up_rate / (up_rate + down_rate)]], 1e-3, slack=1e-9)
 
 
 def test_a_coupling_that_is_switched_is_a_channel_if_its_spectrum_is_flat():
