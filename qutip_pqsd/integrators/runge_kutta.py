@@ -161,16 +161,18 @@ class Solver:
         while True:
             problem, shift = self._lap if course.turns else self.problem, course.turns * self.period
             if not (self.period and len(times) and times[-1] > end + shift):
-                found.append(self._within(problem, progress, times - shift))
+                found.append(self._within(problem, course, times - shift))
                 return np.concatenate(found) if found[1:] else found[0]
             now, times = np.split(times, [np.searchsorted(times, end + shift, "right")])
-            reached = self._within(problem, progress, np.append(now - shift, end))
+            reached = self._within(problem, course, np.append(now - shift, end))
             found += [reached[:-1]] * bool(len(now))
             progress.states[:], progress.counts[:] = reached[-1][:, None], 0
             progress.spans[:] = self._lap.breaks[0]
             course.turns += 1
 
-    def _within(self, problem: Problem, progress: Progress, times: np.ndarray) -> np.ndarray:
+    def _within(self, problem: Problem, course: Course, times: np.ndarray) -> np.ndarray:
+        """Do as `reach` for times in the table."""
+        progress = course.progress
         out, done = np.empty((len(times), *progress.states.shape[1:]), self.form.dtype), 0
         times = times.clip(*problem.breaks[[0, -1]])
         slopes = limits.SHORT_TIME / 4 / self.seconds
@@ -178,7 +180,7 @@ class Solver:
         while done < len(times):
             work = partial(call, times[done:], out[done:], math.ceil(slopes))
             if (count := limits.within_time(work, self.seconds)) == OVERFLOW:
-                t = progress.spans[1, 0]
+                t = progress.spans[1, 0] + course.turns * self.period
                 raise ValueError(f"The state overflowed at t = {t:.6g}. End tlist earlier.")
             done += count
         return out

@@ -150,7 +150,7 @@ class Stroboscopic(SelfStepping):
     def _within(self, both: np.ndarray, kinds: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the solutions at these phases, from those at the start of their period."""
         n = self.generator.n
-        if not kinds.any():
+        if not (kinds.any() and np.isfinite(both).all()):  # the run reports an overflow
             yield from [both] * len(kinds)
         elif self.solver:
             course = self.solver.begin(hermitian_part(both))

@@ -126,6 +126,15 @@ def test_a_stiff_equation_keeps_its_trace():
     assert result.expect[0][1] == pytest.approx(-1, abs=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("method", "when"), [("full", "by t = 1e\\+07"), ("blas", "at t = [1-9]\\d\\d")]
+)
+def test_an_overflow_is_reported_with_its_time(method, when):
+    call = QUBIT | {"tlist": [0, 1e7 if method == "full" else 1e4], "sc_ops": [(sx, -1.0)]}
+    with pytest.raises(ValueError, match=f"overflowed {when}"):
+        solve(**call, options={"method": method, "rank": 2})
+
+
 def test_a_closed_system_takes_powers_too():
     call = QUBIT | {"tlist": 2 * np.pi * np.array([0, 2**30]), "c_ops": []}
     tight = {"atol": 1e-16, "rtol": 1e-14, "method": "vern9"}
