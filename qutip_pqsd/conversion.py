@@ -69,7 +69,7 @@ class _TimeDependentForm(GrowingTables):
 
         def channel(j: int) -> tuple[qutip.QobjEvo, Any]:
             def rate(t: Any) -> Any:
-                times = np.where(t, t, max(0.0, self.tlist[0]))
+                times = np.where(t, t, self.cover(0.0))
                 return self.rates(times.ravel())[:, j].reshape(times.shape)[()]
 
             return qutip.QobjEvo(lambda t: wrap(self(t).ops[j])), rate

@@ -360,7 +360,6 @@ class AnnealModel:
 
     @property
     def H(self) -> list[Any]:
-        """The Hamiltonian, in QuTiP's list form."""
         duration = float(self.tlist[-1])
         return [self.initial, [self.final - self.initial, lambda t: t / duration]]
 
@@ -425,8 +424,8 @@ def anneal(qubits: int = 8, end: float = 50.0, seed: int = 2) -> AnnealModel:
 class DrivenModel:
     """A run with baths and a ``period``, whose H is ``H0 + cos(2 pi t / period) H1``.
 
-    Its other attributes are ``H``, ``psi0``, ``tlist``, ``a_ops`` and ``e_ops``. The output times
-    are whole periods from zero.
+    Its other attributes are ``H`` in QuTiP's list form, ``psi0``, ``tlist``, ``a_ops`` and
+    ``e_ops``. The output times are whole periods from zero.
     """
 
     H0: qutip.Qobj
@@ -439,7 +438,6 @@ class DrivenModel:
 
     @property
     def H(self) -> list[Any]:
-        """The Hamiltonian, in QuTiP's list form."""
         frequency = 2 * np.pi / self.period
         return [self.H0, [self.H1, lambda t: np.cos(frequency * t)]]
 

@@ -27,7 +27,9 @@ from .chooser import Chooser, may_be_full
 # Even then it is as a rule only the logarithm of this margin that counts.
 _MARGIN = 10
 _PER_OCTAVE = 4  # times, each of which stands for those up to the next
-_PATIENCE = 1.0  # seconds that the measurement may take in a run of trajectories
+# Seconds that the measurement may take, beside trajectories and beside a run at full rank. It takes
+# as long as the latter, and one that has to step through its periods is not to be made twice.
+_PATIENCE = {False: 1.0, True: 60.0}
 _LOOSE = Accuracy(ROUGH, ROUGH)  # rates need be known only roughly for this
 
 
@@ -40,7 +42,7 @@ def lasting(generator: Generator, request: Request) -> float:
     times = request.times[0] + elapsed
     job = replace(request, times=times, observables=[], options=options).on(generator)
     chooser = Chooser(job, METHODS["full"])
-    if not (may_be_full(request) or chooser.least_seconds(n, 1) < _PATIENCE):
+    if not chooser.least_seconds(n, 1) < _PATIENCE[may_be_full(request)]:
         return span
     error = traceless(hermitian_part(np.random.default_rng(0).standard_normal((n, n, 2)) @ [1, 1j]))
     with np.errstate(all="ignore"):

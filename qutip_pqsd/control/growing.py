@@ -13,7 +13,8 @@ from .windows import choose_window
 class GrowingTables:
     """A `generator` with its `window`, which are made again whenever they are outgrown.
 
-    They begin at the first of `tlist`, which is by default 0.
+    They begin at the first of `tlist`, which is by default 0. Periodic ones without memory hold all
+    times.
     """
 
     def __init__(
@@ -37,12 +38,13 @@ class GrowingTables:
         QuTiP tries each function at t = 0, and so that stands for the first time if it is earlier.
         """
         start, equation = float(self.tlist[0]), self.equation
+        if equation.period and not equation.approximation.bath_memory:
+            return t
         if (t := t or max(0.0, start)) < start:
             raise ValueError(
                 f"This equation begins at t = {start:g}, after t = {t:g}. Give it an earlier tlist."
             )
-        # A memory that has settled may still have an echo to come.
-        if t > self.tlist[-1] and (equation.approximation.bath_memory or not equation.period):
+        if t > self.tlist[-1]:  # even a memory that has settled may have an echo to come
             self.tlist = np.append(self.tlist, max(t, 2 * self.tlist[-1] - start))
             self._tabulate()
         return t

@@ -101,7 +101,8 @@ class Curves(Piecewise):
         if not self.period:
             return times
         start = self.last_period.breaks[0]
-        return np.where(times > self.breaks[-1], start + (times - start) % self.period, times)
+        outside = (times < self.breaks[0]) | (times > self.breaks[-1])
+        return np.where(outside, start + (times - start) % self.period, times)
 
     def repeated(self, times: np.ndarray, end: float) -> np.ndarray:
         """Add to sorted times in the table all those up to `end` that are folded onto them."""

@@ -241,6 +241,8 @@ def test_its_lindblad_form_serves_mesolve_in_any_period(sec_cutoff):
     found = qutip.mesolve(form.liouvillian(), call["psi0"], call["tlist"], e_ops=call["e_ops"])
     np.testing.assert_allclose(found.expect, exact(call), atol=1e-4)
     np.testing.assert_allclose(form.rates([0.7]), form.rates([0.7 + 1e6 * PERIOD]), atol=1e-9)
+    late = redfield_to_lindblad(call["H"], call["a_ops"], sec_cutoff, period=PERIOD, tlist=[5, 6])
+    assert (late.liouvillian()(0) - form.liouvillian()(-PERIOD)).norm("max") < 1e-7
 
 
 def test_the_verdict_takes_one_period_for_all():
