@@ -36,7 +36,7 @@ _WEAK = 0.5  # the bound on the decay in a period, up to which the third order i
 _PANELS = 3  # in a long segment, at most: the work on its moments grows with their square
 _TURN = math.pi  # radians of D in a short one, so that none of its frequencies is aliased
 _GAIN = 16  # of halving those, at fourth order
-_MOST_PARTS = 2**10  # into which they are halved, which gains a factor of 1e12
+_MOST_PARTS = 2**10  # segments of a period, or halves of one: either would take minutes
 # Of the largest commutator, below which a first plan leaves one out. Its coarse solution has none.
 _FAINT = 0.1
 _SHARE = 0.01  # of the tolerance, for Gauss's rule and for the series of the exponential
@@ -137,11 +137,13 @@ class Averaged(Stroboscopic):
     @classmethod
     def refusal(cls, job: Job, rank: int) -> str | None:
         generator = job.generator
-        if not (
-            generator.only_pairs or (generator.H.constant and is_diagonal(generator.constant_H))
-        ):
-            return "serves a secular equation only where H is diagonal"
-        return super().refusal(job, rank)
+        if found := super().refusal(job, rank):
+            return found
+        fastest = max(generator.peak_rate, generator.peak_frequency / _USUAL_RADIANS)
+        if fastest * generator.curves.period > _MOST_PARTS:
+            return "would need too many segments"
+        plain = generator.only_pairs or (generator.H.constant and is_diagonal(generator.constant_H))
+        return None if plain else "serves a secular equation only where H is diagonal"
 
     @classmethod
     def priority(cls, job: Job, rank: int) -> Priority:

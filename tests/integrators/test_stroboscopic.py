@@ -121,6 +121,11 @@ def test_units_do_not_matter():
     assert_within_bars(found, at_full_rank(call).expect, 1e-5, slack=1e-6)
 
 
+def test_a_stiff_equation_of_four_levels_is_left_to_the_propagators():
+    call, expected = kicked(4, 1e5, np.array([0, 2.5, 100.3]))
+    assert_within_bars(at_full_rank(call), expected, 1e-3)
+
+
 def test_a_stiff_equation_keeps_its_trace():
     result = at_full_rank(QUBIT, tlist=[0, 1e5], c_ops=[1e3 * sm], e_ops=[sz])
     assert result.expect[0][1] == pytest.approx(-1, abs=1e-8)
