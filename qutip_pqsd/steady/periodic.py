@@ -11,7 +11,6 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import scipy.linalg
 
 from ..generator.generator import Generator
 from ..generator.matrices import dag, hermitian_part, rotated
@@ -21,6 +20,7 @@ from ..generator.terms import Tensor
 from ..inputs.states import Mixture
 from ..integrators.cycle import NODES, Cycle, Seen, change
 from ..integrators.evolver import Evolver, within
+from ..integrators.liouvillian import exponentials
 from ..job import Job, Request
 from ..options import Options
 from ..rounding import INPUT_ROUNDING
@@ -59,7 +59,8 @@ def _secular_part(cycle: Cycle, panels: list[Seen]) -> tuple[np.ndarray, np.ndar
     rates = np.maximum(rates, 0)
     rates -= np.diag(rates.sum(axis=0))
     decay = np.maximum(decay.real, 0) + 1j * decay.imag
-    return (scipy.linalg.expm(rates) - np.eye(n)) / period, -np.expm1(-decay) / period
+    moved = exponentials(rates[None])[0] - np.eye(n)  # that of SciPy 1.12 can overflow for a qubit
+    return moved / period, -np.expm1(-decay) / period
 
 
 class _Slope:
