@@ -132,7 +132,7 @@ def horizon_of(
         inner = inner[np.abs(inner[:, None] - marks).min(axis=1) > time_rounding(marks)]
         return Horizon(np.union1d(inner, marks), end, period, error_rate)
 
-    if not equation.approximation.bath_memory:
+    if equation.always_repeats:
         return through(1)
     if end - start > 2 * period:
         own = stretch_of(equation, through(1), settings, History(responses=history.responses))

@@ -119,6 +119,11 @@ class Job(Request):
     stretches: Callable[[], Iterator[Generator]] | None = None
     shared: Shared = field(default_factory=Shared)
 
+    @property
+    def laps(self) -> float:
+        """By what factor the run is longer than a table that repeats, and otherwise 1."""
+        return self.generator.curves.laps(self.span)
+
     def at(self, times: np.ndarray) -> "Job":
         """Return the job for other output times. What its plans have shared no longer holds."""
         return replace(self, times=times, shared=Shared())

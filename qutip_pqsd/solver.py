@@ -256,7 +256,7 @@ class PSDESolver:
             plain = Tabulation(validity=settings.validity)
             self._constant = self._constant or (assemble(equation, times, plain), settings.validity)
             generator = self._constant[0]
-        elif equation.period and not equation.approximation.bath_memory:
+        elif equation.always_repeats:
             generator = assemble(equation, times, settings)
             generator = with_forgetting(generator, request, settings.accuracy.tolerance)
         elif not may_be_full(request) or request.options["verify"] == "before":

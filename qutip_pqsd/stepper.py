@@ -80,7 +80,7 @@ class Stepper:
     ) -> tuple[Job, Method]:
         """Tabulate the equation up to the time t, and find steps that are short enough."""
         if equation.approximation.bath_memory:  # the next call needs all of the past
-            equation = replace(equation, approximation=equation.approximation._replace(period=None))
+            equation = equation.approximated(period=None)
         times = np.array([self.t, t] if equation.may_vary else [0.0, t - self.t])
         probes = PROBES // 16  # a call covers a small part of an evolution
         accuracy = Accuracy(min(Goal().for_tables([], options), TOLERANCE))

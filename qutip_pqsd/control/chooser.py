@@ -87,7 +87,7 @@ def wants_only_mean(request: Request, equation: Equation, unsaid: bool) -> bool:
 
 def _is_closed_cycle(job: Job) -> bool:
     """Return whether one ket gives the answer, but would have to step through many periods."""
-    return job.is_deterministic(1) and job.generator.curves.laps(job.span) > 1
+    return job.is_deterministic(1) and job.laps > 1
 
 
 def first_rank(job: Job) -> int | str | None:
@@ -183,10 +183,11 @@ class Chooser:
 
     def _is_faster(self, rank: int, count: float, limit: float) -> bool:
         job, able = self.job, bool(self.serving(rank))
-        if able and (laps := job.generator.curves.laps(job.span)) > 1:
+        if able and job.laps > 1:
             # Only to list the steps of a million periods would take long, so one is asked first.
             first = Chooser(job.at(job.generator.curves.breaks[[0, -1]]), self.methods)
-            able = laps * (first.least_seconds(rank, count) - first.least_seconds(rank, 0)) < limit
+            each = first.least_seconds(rank, count) - first.least_seconds(rank, 0)
+            able = job.laps * each < limit
         return able and self._seconds(self._cheapest(rank, count, limit), rank, count) < limit
 
     # A better plan, once one has run.

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..assembly import assemble
 from ..generator.generator import Generator
-from ..generator.matrices import hermitian_part, traceless
+from ..generator.matrices import gaussians, hermitian_part, traceless
 from ..horizon import Tabulation
 from ..inputs.equation import Equation
 from ..integrators import METHODS
@@ -44,7 +44,7 @@ def lasting(generator: Generator, request: Request) -> float:
     chooser = Chooser(job, METHODS["full"])
     if not chooser.least_seconds(n, 1) < _PATIENCE[may_be_full(request)]:
         return span
-    error = traceless(hermitian_part(np.random.default_rng(0).standard_normal((n, n, 2)) @ [1, 1j]))
+    error = traceless(hermitian_part(gaussians(n, n)))
     with np.errstate(all="ignore"):
         found = Evolver(job, chooser.plan(n).build(job))(error)[:, 0]
         left = _MARGIN * n * np.linalg.norm(found, axis=(1, 2)) / np.linalg.norm(error)
@@ -62,11 +62,10 @@ def with_forgetting(generator: Generator, request: Request, tolerance: float) ->
 
 def lasting_with_memory(equation: Equation, request: Request) -> float:
     """Do as `lasting` before the memory is tabulated, by the equation that it tends to."""
-    limit = equation.approximation._replace(bath_memory=False, lamb_shift=True)
+    limit = equation.approximated(bath_memory=False, lamb_shift=True)
     with warnings.catch_warnings(), suppress(ValueError):  # a slow bath may have no such limit
         warnings.simplefilter("ignore")  # the run gives its own
-        own = replace(equation, approximation=limit)
-        generator = assemble(own, request.times, Tabulation(accuracy=_LOOSE, full=True))
+        generator = assemble(limit, request.times, Tabulation(accuracy=_LOOSE, full=True))
         curves = replace(generator.curves, period=equation.period)
         return lasting(replace(generator, curves=curves), request)
     return math.inf

@@ -37,9 +37,9 @@ class GrowingTables:
 
         QuTiP tries each function at t = 0, and so that stands for the first time if it is earlier.
         """
-        start, equation = float(self.tlist[0]), self.equation
-        if equation.period and not equation.approximation.bath_memory:
+        if self.equation.always_repeats:
             return t
+        start = float(self.tlist[0])
         if (t := t or max(0.0, start)) < start:
             raise ValueError(
                 f"This equation begins at t = {start:g}, after t = {t:g}. Give it an earlier tlist."

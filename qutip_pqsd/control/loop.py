@@ -165,7 +165,7 @@ class Run:
         if job.times is not self.asked.times:
             job = self.job = job.at(self.asked.times)
         self.chooser = Chooser(job)
-        if may_be_full(job) and job.generator.curves.laps(job.span) > 1:
+        if may_be_full(job) and job.laps > 1:
             warn_of_periods(self.chooser.least_seconds(job.n, 1), job.n)
         if isinstance(rank, str):
             self._reminders = None

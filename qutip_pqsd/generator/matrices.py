@@ -274,10 +274,15 @@ def kron(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return (a[..., :, None, :, None] * b[..., None, :, None, :]).reshape(-1, size, size)
 
 
+def gaussians(*shape: int) -> np.ndarray:
+    """Return complex Gaussian numbers in this shape, which are the same on every call."""
+    return np.random.default_rng(0).standard_normal((*shape, 2)) @ [1, 1j]
+
+
 @cache
 def random_vectors(n: int) -> np.ndarray:
     """Return two complex Gaussian vectors of length n, which are the same on every call."""
-    return np.random.default_rng(0).standard_normal((2, n, 2)) @ [1, 1j]
+    return gaussians(2, n)
 
 
 def random_elements(matrices: np.ndarray) -> np.ndarray:

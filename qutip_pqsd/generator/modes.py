@@ -16,7 +16,7 @@ from .. import limits
 from ..rounding import DERIVED_ROUNDING
 from .curves import Curves
 from .matrices import Matrix, apply, as_array, dag, diagonal
-from .polynomials import MOST_PIECES, ORDER, bisect, cut
+from .polynomials import MOST_PIECES, ORDER, bisect, divided
 from .tabulated import Tabulated
 
 # In one step. The terms of the series then add up to less than exp(4) = 55, and round by that much.
@@ -58,7 +58,7 @@ class Propagator:
         bounds = H.bound(np.abs(curves.series).sum(axis=1))
         self.radians = float(np.diff(breaks) @ bounds)
         limits.require_count(self.radians / _RADIANS, "steps in one period", _CURE, MOST_PIECES)
-        edges = cut(breaks, bounds / _RADIANS)
+        edges = divided(breaks, bounds / _RADIANS)
         self.edges = edges = bisect(edges, lambda *x: sizes(*x).sum(axis=1) > _RADIANS)
         steps, count = len(edges) - 1, _num_terms(sizes(edges[:-1], edges[1:]))
         limits.require(16.0 * steps * (count + 2) * n * n, "The Floquet modes of H", _CURE)

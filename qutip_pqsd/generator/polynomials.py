@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
-from numpy.polynomial.legendre import legvander
+from numpy.polynomial.legendre import legint, legvander
 
 from .. import limits
 from ..errors import require_numbers
@@ -35,6 +35,11 @@ CHEBYSHEV = Basis(False, np.linalg.inv(chebvander(POINTS, ORDER - 1)))
 LEGENDRE = Basis(True, np.linalg.inv(legvander(POINTS, ORDER - 1)))
 
 
+def integrals(x: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Return the map from values at x to the integrals of their polynomial from -1 to each end."""
+    return legvander(ends, len(x)) @ legint(np.linalg.inv(legvander(x, len(x) - 1)), lbnd=-1)
+
+
 def spans(starts: np.ndarray | int, counts: np.ndarray) -> np.ndarray:
     """Return the ranges of integers with these starts and lengths, one after another."""
     return np.arange(counts.sum()) + np.repeat(starts - np.cumsum(counts) + counts, counts)
@@ -49,7 +54,7 @@ def subdivide(
     return np.repeat(starts, counts) + places * parts, parts
 
 
-def cut(edges: np.ndarray, density: np.ndarray | float, factor: int = 1) -> np.ndarray:
+def divided(edges: np.ndarray, density: np.ndarray | float, factor: int = 1) -> np.ndarray:
     """Cut each interval into equal parts, at least `density` in a unit, times a factor."""
     widths = np.diff(edges)
     counts = factor * np.ceil(widths * density).astype(int).clip(1)

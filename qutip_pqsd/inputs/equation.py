@@ -3,7 +3,7 @@
 import numbers
 import time
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,6 +69,15 @@ class Equation:
     def period(self) -> float:
         """The time after which it repeats, or 0 if none was given or nothing in it can vary."""
         return (self.approximation.period or 0.0) * self.may_vary
+
+    @property
+    def always_repeats(self) -> bool:
+        """Whether one period stands for all times, as it does unless a memory has to settle."""
+        return bool(self.period) and not self.approximation.bath_memory
+
+    def approximated(self, **changes: Any) -> "Equation":
+        """Return the equation with other values of these keywords."""
+        return replace(self, approximation=self.approximation._replace(**changes))
 
     def trial_frequencies(self, t: float) -> np.ndarray:
         """Return a few frequencies of about the size of H, at which to look at a spectrum."""

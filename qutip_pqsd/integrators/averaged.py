@@ -21,7 +21,7 @@ from numpy.polynomial.legendre import legvander
 from .. import costs, limits
 from ..generator.generator import Generator
 from ..generator.matrices import is_diagonal, norm, product_in_time
-from ..generator.polynomials import cut
+from ..generator.polynomials import divided
 from ..job import Job
 from ..rounding import INPUT_ROUNDING
 from ..stepping.features import jumps
@@ -122,7 +122,7 @@ def _short_segments(generator: Generator) -> np.ndarray:
     cycle = Cycle(generator, 1.0)
     ends = cycle.edges[[0, -1]]
     edges = np.union1d(ends, jumps(generator.last_period, ends[1]))
-    return cut(edges, max(cycle.frequency() / _TURN, generator.peak_rate))
+    return divided(edges, max(cycle.frequency() / _TURN, generator.peak_rate))
 
 
 def _level(job: Job, tightening: float) -> int:
@@ -184,13 +184,12 @@ class Averaged(Stroboscopic):
         return replace(finer, tightening=_GAIN) if finer and is_first else finer
 
     def maps(self, job: Job) -> Maps:
-        tolerance = max(self.plan.precision.atol, self.plan.precision.rtol)
         decay, level = max(job.generator.peak_rate * job.span, 1), _level(job, self.plan.tightening)
         limits.require_count(2**level, "segments of a period", "Loosen the tolerance.", _MOST_PARTS)
-        cycle = Cycle(job.generator, max(_SHARE * tolerance / decay, INPUT_ROUNDING))
+        cycle = Cycle(job.generator, max(_SHARE * self.tolerance / decay, INPUT_ROUNDING))
         self.basis, self.order = cycle.modes.vectors, 4 if level else 2
         self.error = decay * cycle.error + float(np.finfo(np.float32).eps) * (not level)
-        changes, omitted, turn = [np.zeros(0)] * 2, _SHARE * tolerance, Turn(cycle.angles)
+        changes, omitted, turn = [np.zeros(0)] * 2, _SHARE * self.tolerance, Turn(cycle.angles)
 
         def extend(k: int, new: np.ndarray) -> None:
             """Take one of the two solutions through a segment."""
@@ -205,7 +204,7 @@ class Averaged(Stroboscopic):
                 extend(1, coarse)
             return Increments.of(turn, changes)
         for k, halvings in enumerate((level, level - 1)):
-            segments = cut(job.shared(_short_segments, job.generator), 0.0, 2**halvings)
+            segments = divided(job.shared(_short_segments, job.generator), 0.0, 2**halvings)
             for mean, commutators in _exponents(cycle, segments, _FAINT / _GAIN ** (halvings + 1)):
                 extend(k, _increments(mean + commutators, omitted)[k])
         return Maps(np.array([turn.plus(turn.after(change)) for change in changes]), job.n)

@@ -24,9 +24,9 @@ from .liouvillian import exponentials
 from .method import Plan
 
 _PRODUCTS = 60  # for the two exponentials of a block over a long step
-_KEPT = (
-    8  # lengths of step whose exponentials are held. Even times have one, and irregular ones all.
-)
+# The lengths of step whose exponentials are held. Even times have one, and irregular ones as many as
+# there are steps.
+_KEPT = 8
 
 
 class Blocks(NamedTuple):

@@ -5,18 +5,17 @@ the period's map, however fast H turns. And the change of a state comes out by i
 rounding of the state, so that a weak dissipator can still single out the periodic state.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.legendre import leggauss, legint, legvander
+from numpy.polynomial.legendre import leggauss
 
 from .. import limits
 from ..generator.curves import JUMP_WIDTH
 from ..generator.generator import Generator
-from ..generator.matrices import dag
+from ..generator.matrices import dag, gaussians
 from ..generator.modes import Modes
-from ..generator.polynomials import bisect, points
+from ..generator.polynomials import bisect, integrals, points
 from ..generator.tabulated import Tabulated
 from ..generator.terms import Tensor
 
@@ -24,14 +23,9 @@ from ..generator.terms import Tensor
 # many integrate to rounding.
 NODES = 20
 _X, _WEIGHTS = leggauss(NODES)
+_ONWARD = integrals(_X, _X) / _WEIGHTS  # from weighted values to their integrals up to each point
 _STEADY = 1e-3  # of D, a change over the period that has no frequency to speak of
 _KETS = 4  # of a sketch, whose 32 real numbers can tell apart so many functions of time
-
-
-@cache
-def _integrals() -> np.ndarray:
-    """Return the map from the values at Gauss's points to the integrals from -1 up to each."""
-    return legvander(_X, NODES) @ legint(np.linalg.inv(legvander(_X, NODES - 1)), lbnd=-1)
 
 
 def _nodes(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +100,7 @@ class Cycle:
     def sketch(self, times: np.ndarray) -> np.ndarray:
         """Return some random elements of D at each time, which cost no product of two matrices."""
         n, out = self.generator.n, np.zeros((len(times), _KETS, _KETS), complex)
-        first = np.random.default_rng(0).standard_normal((n, _KETS, 2)) @ [1, 1j]
+        first = gaussians(n, _KETS)
         for part in limits.chunks(len(times), n * n):
             kets = self.modes.propagator(times[part], first)
             bras, rows = dag(kets), self.curves(times[part])
@@ -159,14 +153,14 @@ def change(panels: list[Seen], rho: np.ndarray, precision: float) -> np.ndarray:
 
     It is Dyson's series in each panel, which is Picard's iteration on Gauss's implicit rule.
     """
-    total, onward = np.zeros(rho.shape, complex), _integrals() / _WEIGHTS
+    total = np.zeros(rho.shape, complex)
     for seen in panels:
         term, least = (rho + total).astype(seen.K.dtype), 0.0
         while True:
             limits.check_time()
             slopes = seen(term)
             total += slopes.sum(axis=0)
-            term = np.tensordot(onward.astype(slopes.real.dtype), slopes, 1)
+            term = np.tensordot(_ONWARD.astype(slopes.real.dtype), slopes, 1)
             size = float(np.abs(term).max())
             if not size > (least := least or precision * size):
                 break

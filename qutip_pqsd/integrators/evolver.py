@@ -58,11 +58,8 @@ class Evolver:
 
     def each(self, both: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the solutions at each of the distinct times after the first."""
-        method, keys, stops = (
-            self.method,
-            np.zeros(1, np.uint64),
-            np.unique(self.method.steps.stops),
-        )
+        method, keys = self.method, np.zeros(1, np.uint64)
+        stops = np.unique(method.steps.stops)
         both = _turned(both.astype(complex), self.generator, method.generator)
         block = DensityBlock(keys, both[0])
         block.coarse = DensityBlock(keys, both[1])

@@ -285,7 +285,7 @@ class Propagated(FullRank):
 
     @classmethod
     def refusal(cls, job: Job, rank: int) -> str | None:
-        if job.generator.curves.laps(job.span) > 1:
+        if job.laps > 1:
             return "leaves an equation that repeats to the powers of its map"
         return super().refusal(job, rank)
 

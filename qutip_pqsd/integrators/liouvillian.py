@@ -14,12 +14,12 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from numpy.polynomial.chebyshev import chebvander
-from numpy.polynomial.legendre import leggauss, legint, legvander
+from numpy.polynomial.legendre import leggauss
 
 from .. import costs, limits
 from ..generator.generator import Generator, joined
 from ..generator.matrices import as_array, dag, kron
-from ..generator.polynomials import CHEBYSHEV, INSET, ORDER, POINTS, jittered, subdivide
+from ..generator.polynomials import CHEBYSHEV, INSET, ORDER, POINTS, integrals, jittered, subdivide
 from ..limits import chunks, require_count
 from ..rounding import ROUNDING
 from ..stepping.features import with_breaks
@@ -153,8 +153,7 @@ def _magnus(source: Superoperators, starts: np.ndarray, widths: np.ndarray) -> n
 def _gauss_rule() -> tuple[np.ndarray, np.ndarray]:
     """Return nodes in [0, 1], and the weights of the integrals from 0 to each of them and to 1."""
     x = leggauss(_STAGES)[0]
-    integrals = legint(np.linalg.inv(legvander(x, _STAGES - 1)), lbnd=-1) / 2
-    return (x + 1) / 2, legvander(np.append(x, 1), _STAGES) @ integrals
+    return (x + 1) / 2, integrals(x, np.append(x, 1)) / 2
 
 
 def _collocated(source: Superoperators, starts: np.ndarray, widths: np.ndarray) -> np.ndarray:

@@ -155,6 +155,14 @@ class Method(ABC):
     def __init__(self, job: Job, plan: Plan) -> None:
         self.plan, self.steps, self.generator = plan, plan.steps, job.generator
 
+    @property
+    def error_share(self) -> float:
+        """At full rank, the fine solution's error over its distance from the coarse one.
+
+        Its steps are halved, and only half the order is assumed.
+        """
+        return 2 ** (-self.order / 2)
+
     def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> Any:
         """Return a block that starts from this mixture, given in the basis of `generator`."""
         return KetBlock(keys, probabilities, kets)

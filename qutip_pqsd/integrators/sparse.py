@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import costs, limits
 from ..generator.generator import Generator
+from ..generator.matrices import gaussians
 from ..generator.tabulated import pack_operators
 from ..job import Job
 from ..kernels import sparse
@@ -164,7 +165,7 @@ def _substeps(job: Job, steps: Steps, series: float, tolerance: float) -> Precis
     """Halve the substeps of a time-dependent H until initial and random kets stop changing."""
     generator, density = job.generator, Precision().substeps
     closed, kets = job.on(generator.without_dissipation()), job.start.kets[::-1][: WIDTH // 2]
-    trial = np.random.default_rng(0).standard_normal((WIDTH, generator.n, 2)) @ [1, 1j]
+    trial = gaussians(WIDTH, generator.n)
     trial[: len(kets)] = generator.rows_from_lab(kets)
     trial /= np.linalg.norm(trial, axis=1, keepdims=True)
 

@@ -98,7 +98,7 @@ class Stroboscopic(SelfStepping):
 
     @classmethod
     def refusal(cls, job: Job, rank: int) -> str | None:
-        if job.generator.curves.laps(job.span) == 1:
+        if job.laps == 1:
             return "serves only an equation that repeats"
         return super().refusal(job, rank)
 
@@ -127,7 +127,8 @@ class Stroboscopic(SelfStepping):
 
     def __init__(self, job: Job, plan: Plan) -> None:
         super().__init__(job, plan)
-        self.table, tolerance = _timetable(job), max(plan.precision.atol, plan.precision.rtol)
+        self.table = _timetable(job)
+        self.tolerance = tolerance = max(plan.precision.atol, plan.precision.rtol)
         limits.require(
             self.kind(job, plan.tightening).entry_bytes * _COPIES * job.n**4,
             "The map of one period",
@@ -203,5 +204,5 @@ class Powered(Stroboscopic):
         return quickest(cls._period(job, float(cls.tolerances(job).max())), job.n**2)[0]
 
     def maps(self, job: Job) -> Maps:
-        own = self._period(job, max(self.plan.precision.atol, self.plan.precision.rtol))
+        own = self._period(job, self.tolerance)
         return Maps(Evolver.of(own, job.n**2).maps()[-1], job.n)

@@ -75,7 +75,7 @@ class Trapezoid(SelfStepping):
             return "serves only a loose target_tol"
         if not (generator.filled and generator.only_pairs and job.n >= _FEWEST_LEVELS):
             return "serves only large, dense baths"
-        if generator.H.constant or not job.span or generator.curves.laps(job.span) > 1:
+        if generator.H.constant or not job.span or job.laps > 1:
             return "serves only an H that depends on time, and does not repeat"
         return super().refusal(job, rank)
 

@@ -189,7 +189,7 @@ def check_p_divisibility(
     channels = {"sc_ops": sc_ops, "c_ops": c_ops, "ops_and_rates": ops_and_rates}
     approximation = read_approximation(sec_cutoff, lamb_shift, bath_memory, period=period)
     equation = read_equation(H, channels, a_ops, approximation, args, times)
-    if times is None and equation.period and not bath_memory:
+    if times is None and equation.always_repeats:
         times = np.array([0, equation.period])
     elif times is None:
         if set(equation.sources) - set(equation.H.sources) or (

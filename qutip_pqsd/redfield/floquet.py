@@ -14,7 +14,7 @@ from ..generator import superoperators
 from ..generator.curves import Curves
 from ..generator.matrices import Matrix, row_norms
 from ..generator.modes import Modes
-from ..generator.polynomials import cut
+from ..generator.polynomials import divided
 from ..generator.tabulated import Tabulated
 from ..generator.terms import Tensor
 from ..inputs.environments import Vectorised
@@ -149,7 +149,7 @@ class Floquet(Filter):
             return np.inf
         return secular_width(self.harmonics, self.approximation.sec_cutoff)
 
-    @property
+    @cached_property
     def modes(self) -> Modes | None:
         """A cutoff so wide that it keeps every term is none."""
         keeps_all = self._width > np.ptp(self.frequencies)
@@ -190,7 +190,7 @@ class Floquet(Filter):
         fastest = modes.frequency * max((abs(m) for m, _ in self._secular), default=0)
         if self._has_channels:  # between the modes, those turn with all the frequencies of H
             fastest = max(fastest, 2 * modes.propagator.radians / self.span + 2 * modes.frequency)
-        return cut(self.stretch.breaks, fastest / _PIECE_RADIANS)
+        return divided(self.stretch.breaks, fastest / _PIECE_RADIANS)
 
     @property
     def _error(self) -> float:

@@ -8,7 +8,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.legendre import legint, legvander
 
 from .. import limits
 from ..generator.matrices import dag, products
@@ -19,6 +18,7 @@ from ..generator.polynomials import (
     Measured,
     Piecewise,
     combine,
+    integrals,
     next_terms,
     points,
     refine,
@@ -46,7 +46,7 @@ class Frame(NamedTuple):
 @cache
 def _integrals() -> np.ndarray:
     """Return the map from the values at POINTS to the integrals from -1 up to each of them."""
-    return legvander(POINTS, ORDER) @ legint(LEGENDRE.fit, lbnd=-1)
+    return integrals(POINTS, POINTS)
 
 
 def _propagators(exponents: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from ..generator.polynomials import (
     Measured,
     Piecewise,
     Sampler,
-    cut,
+    divided,
     next_terms,
     refine,
     worst,
@@ -301,7 +301,7 @@ class WithMemory(Filter):
             counts.sum(), _FRAME_COPIES * levels.n**2 * (1 + len(readings)), few=_FEW_PIECES
         )
         _require_pieces(counts.sum())
-        edges = cut(breaks, bands / _PIECE_RADIANS)
+        edges = divided(breaks, bands / _PIECE_RADIANS)
 
         forgotten = breaks[0] - max(reading.response.lifetime for reading in readings)
         frames[:-1] = [frame for frame in frames[:-1] if frame.U.breaks[-1] > forgotten]

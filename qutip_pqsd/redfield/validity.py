@@ -16,6 +16,7 @@ import numpy as np
 from .. import limits
 from ..errors import ValidityWarning, warn
 from ..generator.curves import Curves
+from ..generator.matrices import gaussians
 from ..generator.polynomials import jittered
 from ..generator.tabulated import Tabulated, pack_operators
 from ..inputs.baths import Spectrum
@@ -148,7 +149,7 @@ def _kets(n: int) -> np.ndarray:
 
     They are orthogonal, or for few levels they resolve the identity, and then that is exact.
     """
-    drawn = np.random.default_rng(0).standard_normal((n, WIDTH, 2)) @ [1, 1j]
+    drawn = gaussians(n, WIDTH)
     left, _, right = np.linalg.svd(drawn, full_matrices=False)
     kets = left @ right * (n**0.25 / math.sqrt(min(n, WIDTH)))
     return np.stack([kets.real, kets.imag], axis=1)

@@ -66,7 +66,7 @@ def _maps(job: Job, method: Method) -> tuple[np.ndarray, float]:
         error = max(error, float(np.linalg.norm(found[:, 0] - found[:, 1], axis=(1, 2)).max()))
         images[:, :, k] = (frames @ found[:, 0] @ dag(frames)).swapaxes(1, 2).reshape(-1, n * n)
     # The units are orthonormal and Hermitian, and QuTiP stacks columns.
-    return images @ units.reshape(n * n, -1), error * 2 ** (-method.order / 2) + method.error
+    return images @ units.reshape(n * n, -1), error * method.error_share + method.error
 
 
 def process_maps(run: Run, initial: np.ndarray) -> tuple[np.ndarray, float]:

@@ -50,8 +50,8 @@ def companion_of(job: Job, method: Method) -> Companion | None:
     times = len(method.steps.stops)
     if not (method.order and len(method.steps)):
         return None
-    if method.deterministic:  # its steps are halved, and only half the order is assumed
-        factors = np.full(times, 2 ** (-method.order / 2))
+    if method.deterministic:
+        factors = np.full(times, method.error_share)
         return Companion(None, Extrapolation(np.arange(times), factors))
     other, shared = method.plan.coarser(job)
     rule = _extrapolation(method, other, shared)

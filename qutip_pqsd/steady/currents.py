@@ -92,8 +92,7 @@ def _side_bands(tables: GrowingTables) -> Current:
     made on the current itself: it is the slow part of that without the approximation.
     """
     equation, cutoff = tables.equation, tables.equation.approximation.sec_cutoff
-    plain = replace(equation, approximation=equation.approximation._replace(sec_cutoff=-1))
-    whole = GrowingTables(plain, tables.tlist)
+    whole = GrowingTables(equation.approximated(sec_cutoff=-1), tables.tlist)
     current, n = _moving(whole, equation.H), whole.generator.n
     modes = modes_of(equation.H, whole.generator.curves.breaks, equation.period)
     J = Varying(zero(n), functions=[Function("The current", lambda t: as_csr(current(t)))])

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..generator.generator import Generator
 from ..generator.matrices import dag, hermitian_part, rotated
-from ..generator.polynomials import cut
+from ..generator.polynomials import divided
 from ..generator.space import Space
 from ..generator.terms import Tensor
 from ..inputs.states import Mixture
@@ -44,9 +44,7 @@ def _secular_part(cycle: Cycle, panels: list[Seen]) -> tuple[np.ndarray, np.ndar
     n, period = cycle.generator.n, cycle.curves.period
     rates, decay = np.zeros((n, n)), np.zeros((n, n), complex)
     for seen in panels:
-        loss = np.einsum("taa->a", seen.K)
-        rates -= np.diag(2 * loss.real)
-        half = np.repeat(loss[:, None], n, axis=1)
+        half = np.repeat(np.einsum("taa->a", seen.K)[:, None], n, axis=1)
         for X, Y in seen.pairs:
             rates += 2 * (Y * X.conj()).sum(axis=0).real
             half -= np.einsum("taa,tbb->ab", Y, X.conj())
@@ -56,7 +54,7 @@ def _secular_part(cycle: Cycle, panels: list[Seen]) -> tuple[np.ndarray, np.ndar
             own = term.secular_part()
             rates, decay = rates + period * own[0], decay + period * own[1]
     # Negative rates would make the exponentials overflow, and they only guide the iteration.
-    rates = np.maximum(rates, 0)
+    rates = np.maximum(rates, 0) * (1 - np.eye(n))
     rates -= np.diag(rates.sum(axis=0))
     decay = np.maximum(decay.real, 0) + 1j * decay.imag
     moved = exponentials(rates[None])[0] - np.eye(n)  # that of SciPy 1.12 can overflow for a qubit
@@ -91,7 +89,7 @@ class Periodic(Corrector):
         self.generator, self.vectors, self.space = generator, cycle.modes.vectors, space
         self.scale = generator.peak_rate or 1 / period
         weak = generator.peak_rate * period <= _WEAK
-        edges = cut(cycle.edges, generator.peak_rate) if weak else cycle.edges
+        edges = divided(cycle.edges, generator.peak_rate) if weak else cycle.edges
         require_room(generator, 3 * NODES * len(edges) * (2 * len(generator.pairs) + 2))
         panels = [cycle.seen(edges[k : k + 2]) for k in range(len(edges) - 1)]
         secular, added = _secular_part(cycle, panels), []

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..generator.generator import Generator
-from ..generator.matrices import dag, diagonal, hermitian_part, norm_bound, rotated
+from ..generator.matrices import dag, diagonal, gaussians, hermitian_part, norm_bound, rotated
 
 ACCURACY = 1e-8  # of the state, in the Frobenius norm. The corrections aim at a tenth of it.
 RESIDUAL = 1e-10  # what is allowed of G[rho], relative to the scale of the rates
@@ -75,7 +75,7 @@ class Iterate(NamedTuple):
 
 def _starts(n: int) -> list[np.ndarray]:
     """Return the maximally mixed state, and a pure one displaced at random by about 1 / n."""
-    kick = hermitian_part(np.random.default_rng(0).standard_normal((n, n, 2)) @ [1, 1j]) / n
+    kick = hermitian_part(gaussians(n, n)) / n
     kick[0, 0] = 1 - kick.diagonal()[1:].real.sum()
     return [np.eye(n, dtype=complex) / n, kick]
 

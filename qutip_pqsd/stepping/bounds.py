@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..generator.generator import Generator
-from ..generator.matrices import Snapshot
+from ..generator.matrices import Snapshot, gaussians
 from ..generator.operators import Operator
 from ..generator.polynomials import jittered
 from .features import panels
@@ -92,9 +92,7 @@ def _collect(products: np.ndarray) -> np.ndarray:
 def _derivatives(snapshot: Snapshot, psi: np.ndarray) -> np.ndarray:
     """Estimate the norms of the derivatives of exp(iHs) D[P(s)] exp(-iHs), by random elements."""
     n = len(psi)
-    probes = (
-        np.random.default_rng(0).standard_normal((n, 2 * _RANDOM_VECTORS, 2)) @ [1, 1j] / np.sqrt(2)
-    )
+    probes = gaussians(n, 2 * _RANDOM_VECTORS) / np.sqrt(2)
     bras = _taylor_terms(snapshot.H, probes).reshape(n, -1).conj().T
     kets = _taylor_terms(snapshot.H, psi).reshape(n, -1)
 
