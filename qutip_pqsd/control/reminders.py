@@ -1,6 +1,6 @@
-"""The warnings that a solver gives only once.
+"""The warnings that say where a solver differs from QuTiP's, and where it could be faster.
 
-They say where it differs from QuTiP's solvers, and where it could be faster.
+Those of `Reminders` are given only once.
 """
 
 import math

@@ -32,12 +32,15 @@ from .powers import Increments, Maps, Turn
 from .stroboscopic import Stroboscopic
 
 _FEW_LEVELS = 3  # up to which the map from another method takes only milliseconds
-_WEAK = 0.5  # the bound on the decay in a period, up to which the third order is far the smaller
+# The bound on the decay in a period, up to which long segments are tried. With more, their error
+# was seen to exceed the bars, which the benchmark's section "periodic" measures.
+_WEAK = 0.5
 _PANELS = 3  # in a long segment, at most: the work on its moments grows with their square
 _TURN = math.pi  # radians of D in a short one, so that none of its frequencies is aliased
 _GAIN = 16  # of halving those, at fourth order
-_MOST_PARTS = 2**10  # segments of a period, or halves of one: either would take minutes
+_MOST_PARTS = 2**10  # segments of a period, or parts of one: a limit on the work, by judgement
 # Of the largest commutator, below which a first plan leaves one out. Its coarse solution has none.
+# On transmon((6, 6)) the second is 0.07 of the first, and would add a fifth to the time.
 _FAINT = 0.1
 _SHARE = 0.01  # of the tolerance, for Gauss's rule and for the series of the exponential
 # For the estimate of the time, as on a driven transmon: the moments of a segment, and the bound on

@@ -24,8 +24,8 @@ from .liouvillian import exponentials
 from .method import Plan
 
 _PRODUCTS = 60  # for the two exponentials of a block over a long step
-# The lengths of step whose exponentials are held. Even times have one, and irregular ones as many as
-# there are steps.
+# The lengths of step whose exponentials are held. Even times have one, and irregular ones have
+# as many as there are steps.
 _KEPT = 8
 
 

@@ -13,7 +13,8 @@ from ..limits import chunks
 
 # The size of the dissipator's part, up to which it changes an error by less than the turn does.
 _SMALL = 0.5
-# The roundings that a map goes through before it is first squared, which its two copies share.
+# About the roundings that a map goes through while its two copies share their products: one for
+# each of some five squarings, and as many in making it.
 _ROUNDINGS = 10
 
 

@@ -29,11 +29,11 @@ from .quasi_secular import secular_harmonics, secular_width
 from .readings import Reading, thinned
 from .validity import Lines
 
-# The first and the last number of harmonics. Only a coupling that jumps needs the last, and a large
-# system stops earlier, at so many entries in its lines.
+# The first and the last number of harmonics. It takes a jump in H or in X to need the last, and a
+# large system stops earlier, at so many entries in its lines.
 _FEWEST, _MOST, _MOST_ENTRIES = 16, 4096, 2**22
 _NOTICED = 1e-3  # of the largest line: the bath's range and its error are judged at those above
-_PIECE_RADIANS = 1.5  # of a wave in one piece of time, which ORDER nodes follow to 1e-14
+_PIECE_RADIANS = 1.5  # of a wave in one piece of time, which ORDER nodes follow to 3e-14
 _FADING = 12  # the range of erfc's argument over the last octave, at whose ends it is 1 and 0
 
 
@@ -84,7 +84,8 @@ class Floquet(Filter):
     def _filtered(self, X: np.ndarray, reading: Reading, power: float) -> Filtered:
         """Weigh the lines of one coupling, and measure what more harmonics could add.
 
-        The last octave counts as left out. What lies beyond it follows from Parseval's identity.
+        The last octave, which is the outer half of the harmonics, counts as left out.
+        What lies beyond it follows from Parseval's identity.
         """
         w, squares, noted = self.frequencies, np.abs(X) ** 2 / power, reading.used
         gamma, used = np.zeros(X.shape, complex), X != 0

@@ -149,7 +149,7 @@ def steadystate(
     The equation is solved from two different starts, and the solutions must agree to 1e-8. If it
     is constant, small entries are then refined until they are right relative to themselves. A large
     non-secular Redfield equation is solved without its tensor, in the memory of about 150 real
-    matrices of the size of `H`. With a `period`, no map of that period is formed.
+    matrices of the size of `H`. With a `period`, it needs no map of that period.
 
     Parameters
     ----------
