@@ -44,6 +44,14 @@ def test_it_is_the_equation_of_its_definition(n, sec_cutoff):
     assert_within_bars(at_full_rank(call), exact(call), 3e-5)
 
 
+def test_a_multiple_of_the_period_changes_only_which_terms_are_secular():
+    call = problem(3, 3e-3, seed=17) | {"tlist": np.linspace(0, 50, 11)}
+    twice = call | {"period": 2 * PERIOD}
+    assert_within_bars(at_full_rank(twice, sec_cutoff=-1), exact(call, sec_cutoff=-1), 3e-5)
+    assert_within_bars(at_full_rank(twice), folded := exact(twice), 3e-5)
+    assert np.abs(folded - exact(call)).max() > 1e-3
+
+
 def test_a_secular_equation_takes_channels_and_superoperators():
     call = problem(3, 5e-3) | {"tlist": TIMES[:-1], "c_ops": [0.1 * qutip.destroy(3)]}
     expected, V = exact(call), 0.3 * qutip.num(3)
