@@ -45,6 +45,7 @@ def test_it_is_the_equation_of_its_definition(n, sec_cutoff):
 
 
 def test_a_multiple_of_the_period_changes_only_which_terms_are_secular():
+    """This problem has terms near the cutoff, so that doubling the period changes the choice."""
     call = problem(3, 3e-3, seed=17) | {"tlist": np.linspace(0, 50, 11)}
     twice = call | {"period": 2 * PERIOD}
     assert_within_bars(at_full_rank(twice, sec_cutoff=-1), exact(call, sec_cutoff=-1), 3e-5)
