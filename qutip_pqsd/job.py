@@ -16,8 +16,8 @@ from .generator.matrices import as_csr, diagonal
 from .generator.space import Space
 from .generator.tabulated import Tabulated
 from .inputs.equation import Equation
+from .inputs.mixture import Mixture
 from .inputs.observables import Observable
-from .inputs.states import Mixture
 
 Made = TypeVar("Made")
 

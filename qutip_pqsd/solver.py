@@ -24,10 +24,10 @@ from .errors import ComparisonWarning, PositivityError, warn
 from .generator.generator import Generator
 from .horizon import Tabulation
 from .inputs.equation import Equation, read_approximation, read_equation
+from .inputs.mixture import Mixture
 from .inputs.observables import read_observables
 from .inputs.positions import sorts_positions
 from .inputs.states import (
-    Mixture,
     is_process,
     read_duration,
     read_process,

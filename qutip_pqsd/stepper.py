@@ -16,7 +16,7 @@ from .errors import PositivityError
 from .generator.matrices import random_vectors
 from .horizon import PROBES, Tabulation
 from .inputs.equation import Equation
-from .inputs.states import Mixture
+from .inputs.mixture import Mixture
 from .integrators.block import Block, States, draw_kets
 from .integrators.method import Method, Plan
 from .job import Job, Request

@@ -14,7 +14,7 @@ import numpy as np
 import qutip
 
 from .. import limits
-from ..inputs.states import Mixture
+from ..inputs.mixture import Mixture
 from ..integrators.method import Mesh, Plan
 from ..integrators.split import Split
 from ..job import Job

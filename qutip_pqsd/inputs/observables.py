@@ -15,7 +15,7 @@ from ..generator.space import Space
 from ..generator.tabulated import Tabulated
 from ..plots import label
 from .baths import parameters
-from .states import Mixture
+from .mixture import Mixture
 from .table import Table
 from .varying import Context, read_operator
 

@@ -13,8 +13,8 @@ import numpy as np
 from .. import costs, limits
 from ..generator.matrices import apply, hermitian_part, random_vectors
 from ..generator.tabulated import Tabulated
+from ..inputs.mixture import Mixture
 from ..inputs.observables import most_levels
-from ..inputs.states import Mixture
 from ..job import Job
 from ..kernels import scalars
 from ..kernels.master import propagate

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from ..errors import RegressionWarning, warn
 from ..generator.matrices import largest, zero
 from ..inputs.equation import Equation
-from ..inputs.states import NEGATIVE, Mixture
+from ..inputs.mixture import NEGATIVE, Mixture
 from ..inputs.varying import Varying
 from ..rounding import INPUT_ROUNDING
 

@@ -15,8 +15,8 @@ from ..generator.polynomials import jittered
 from ..generator.space import Space
 from ..horizon import Tabulation
 from ..inputs.equation import Equation
+from ..inputs.mixture import Mixture
 from ..inputs.observables import Observable
-from ..inputs.states import Mixture
 from ..positivity.report import DivisibilityReport
 from ..redfield.accuracy import Accuracy
 from ..redfield.validity import Change, Validity

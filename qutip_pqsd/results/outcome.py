@@ -9,7 +9,7 @@ from ..control.loop import Run
 from ..control.thinning import Interpolation
 from ..errors import IncompleteWarning, warn
 from ..generator.generator import Generator
-from ..inputs.states import Mixture
+from ..inputs.mixture import Mixture
 from .data import ResultData, Source, merge
 
 

@@ -15,7 +15,7 @@ from ..control.chooser import asked_rank
 from ..control.loop import REFINEMENTS, Run
 from ..errors import AccuracyWarning, warn
 from ..generator.matrices import dag, random_vectors, unpacked
-from ..inputs.states import Mixture
+from ..inputs.mixture import Mixture
 from ..integrators.evolver import Evolver
 from ..integrators.method import Method
 from ..job import Job, Request, stored_times

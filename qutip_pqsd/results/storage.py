@@ -22,8 +22,8 @@ from ..generator.modes import Modes
 from ..generator.space import Space
 from ..generator.tabulated import Tabulated
 from ..generator.terms import Channel, Pair, Tensor
+from ..inputs.mixture import Mixture
 from ..inputs.observables import Observable
-from ..inputs.states import Mixture
 from ..positivity.report import DivisibilityReport, Witness
 from ..run.tally import Moments, Positivity, Record, Runs, Tally
 from ..seeds import Seeds, Siblings

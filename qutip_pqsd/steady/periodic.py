@@ -17,7 +17,7 @@ from ..generator.matrices import dag, hermitian_part, rotated
 from ..generator.polynomials import divided
 from ..generator.space import Space
 from ..generator.terms import Tensor
-from ..inputs.states import Mixture
+from ..inputs.mixture import Mixture
 from ..integrators.cycle import NODES, Cycle, Seen, change
 from ..integrators.evolver import Evolver, within
 from ..integrators.liouvillian import exponentials

@@ -22,7 +22,8 @@ from ..generator.tabulated import Tabulated
 from ..generator.terms import Tensor
 from ..horizon import Tabulation
 from ..inputs.equation import Equation, read_approximation, read_equation
-from ..inputs.states import NEGATIVE, read_times
+from ..inputs.mixture import NEGATIVE
+from ..inputs.states import read_times
 from ..redfield.accuracy import TOLERANCE, Accuracy
 from .direct import Direct
 from .iterative import USUAL_PRODUCTS, Iterative, product_seconds
