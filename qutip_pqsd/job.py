@@ -140,7 +140,7 @@ class Job(Request):
             return False
         if rank == self.n:
             return True
-        fits = all(len(part.kets) <= rank for _, part in self.start.parts)
+        fits = all(part.count <= rank for _, part in self.start.parts)
         return fits and not self.generator.peak_rate
 
     def with_test_operators(self) -> "Job":

@@ -29,6 +29,7 @@ from .inputs.observables import read_observables
 from .inputs.positions import sorts_positions
 from .inputs.states import (
     is_process,
+    is_stratified,
     read_duration,
     read_process,
     read_state,
@@ -190,7 +191,7 @@ class PSDESolver:
         with _before_any_trajectory(deadline, timeout):
             # 1. The arguments are checked.
             process = read_process(state, self._equation.space) if is_process(state) else None
-            request = self._read_request(state, times, e_ops)
+            request = self._read_request(state, times, e_ops, is_stratified(ntraj))
             goal = Goal.read(target_tol, len(request.observables))
             strata = _strata(request.start, ntraj, seeds)
             # 2. The equation becomes arrays.
@@ -229,7 +230,7 @@ class PSDESolver:
             _compare(result)
         return result
 
-    def _read_request(self, state: Any, times: np.ndarray, e_ops: Any) -> Request:
+    def _read_request(self, state: Any, times: np.ndarray, e_ops: Any, stratified: bool) -> Request:
         space, options = self._equation.space, self._options.copy()
         if is_process(state):
             start = trial_state(math.isqrt(state.shape[0]))
@@ -237,12 +238,17 @@ class PSDESolver:
                 space, times, start, [], options, self.heterodyne, 0, self._options.unused
             )
             return process_request(request, e_ops)
-        start = read_state(state, space)
+        start = read_state(state, space, whole=stratified or options["keep_runs_results"])
         warn_of_regression(start, self._equation, float(times[0]))
         kets = begins_with_kets(options) and start.is_state
         observables = read_observables(e_ops, space, times, start, mixed=not kets)
         stored, unused = stored_times(options, len(observables), len(times)), self._options.unused
-        return Request(space, times, start, observables, options, self.heterodyne, stored, unused)
+        request = Request(
+            space, times, start, observables, options, self.heterodyne, stored, unused
+        )
+        if start.count == 1 or stratified or request.shows_single_runs:
+            return request
+        return replace(request, start=replace(start, phased=True))
 
     def _tabulate(
         self, request: Request, goal: Goal, settings: Tabulation

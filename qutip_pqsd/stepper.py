@@ -16,8 +16,8 @@ from .errors import PositivityError
 from .generator.matrices import random_vectors
 from .horizon import PROBES, Tabulation
 from .inputs.equation import Equation
-from .inputs.mixture import Mixture
-from .integrators.block import Block, States, draw_kets
+from .inputs.mixture import Mixture, pure
+from .integrators.block import Block, States
 from .integrators.method import Method, Plan
 from .job import Job, Request
 from .kernels import scalars
@@ -90,7 +90,7 @@ class Stepper:
         first, rank = not self.rank, self.rank or stepping_rank(options, generator.n)
         start, quiet = self._as_mixture(), {"rank": rank, "map": "serial", "progress_bar": ""}
         if rank == 1:
-            start = Mixture(np.ones(1), draw_kets(self.keys, start.probabilities, start.kets))
+            start = pure(start.draw(self.keys))
         request = Request(equation.space, times, start, [], options | quiet, heterodyne)
         job, self.rank = request.on(generator).detecting(equation, record, conditional=True), rank
         run = Run(job.for_trial(keep=True), Goal(), read_seeds(0, MIN_SAMPLE), MIN_SAMPLE // 2)
@@ -121,8 +121,7 @@ class Stepper:
         generator, old = method.generator, self.block
         if old and method is self._method and method.block.pure:
             return old.copy()
-        start = self._as_mixture()
-        block = method.begin(self.keys, start.probabilities, generator.rows_from_lab(start.kets))
+        block = method.begin(self.keys, method.from_lab(self._as_mixture()))
         if old:
             block.scalars[:], block.clock = old.scalars, old.clock
             block.load(self._states(factorised=True).transformed(generator.from_lab))

@@ -173,7 +173,7 @@ class Checks:
         times = np.append(plan.steps.starts, job.times[-1])[sampled_steps(plan.steps)]
         self._too_long = self.chooser.shortfall(plan, samples, times)
         # No trajectory may have started from a rare part of the initial state.
-        start = np.sqrt(count * np.abs(job.start.probabilities)) @ job.start.kets
+        start = math.sqrt(count) * job.start.superposition()
         columns = np.c_[self.method.generator.to_lab(samples.T), start]
         self._sizes = [
             _reach(job, observable, columns, moments.mean, seen)

@@ -14,7 +14,6 @@ import numpy as np
 import qutip
 
 from .. import limits
-from ..inputs.mixture import Mixture
 from ..integrators.method import Mesh, Plan
 from ..integrators.split import Split
 from ..job import Job
@@ -70,8 +69,7 @@ def trial_kets(job: Job, plan: Plan, count: int, stops: list[int]) -> list[np.nd
 
     It raises WeightsTooLarge as the job itself would.
     """
-    shares = np.abs(job.start.probabilities)
-    start = Mixture(shares / shares.sum(), job.start.kets)
+    start = job.start.unsigned()
     bare = replace(job.for_trial(), start=start, observables=[], weight_sample=job.weight_sample)
     return trial(bare, plan, count, partial(Recorder.kets, stops=stops))
 

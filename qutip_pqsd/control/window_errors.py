@@ -122,8 +122,7 @@ class WindowGauge:
         """Return Y v for the test vector v, for each bath and each term of its X."""
         if self._exact is None:
             Xs = [list(map(pair.X.at, self._rows(generator, pair))) for pair in pairs]
-            start = self.request.start if self.request else None
-            ket = np.sqrt(np.abs(start.probabilities)) @ start.kets if start else None
+            ket = self.request.start.superposition() if self.request else None
             self._exact = ExactY(self.equation, self.H, Xs, self.tlist, self.history, ket)
         v = self._exact.v
         return [np.array([p.Y.at(row) @ v for row in self._rows(generator, p)]) for p in pairs]

@@ -196,7 +196,7 @@ def _read_callback(
 
     mesolve hands its callbacks a density matrix and ssesolve a ket, and both kinds must work.
     """
-    ket = start.kets[-1]
+    ket = start.rows(slice(-1, None))[0]
     named = "".join(parameters(function)[1:2]).startswith(("rho", "dm", "ρ"))
     n, small = len(ket), len(ket) <= LARGEST_PROJECTOR
     state = space.operator(start.density_matrix()) if mixed and small else space.ket(ket)

@@ -8,7 +8,7 @@ import qutip
 
 from ..errors import InputWarning, warn
 from ..generator.space import Space, to_csr
-from .mixture import NORMALISED, Mixture, eigenstates
+from .mixture import NORMALISED, Mixture, decomposed, pure
 
 
 def read_times(tlist: Any) -> np.ndarray:
@@ -56,19 +56,23 @@ def read_duration(value: Any, name: str) -> float | None:
     return float(value)
 
 
+def is_stratified(ntraj: Any) -> bool:
+    return isinstance(ntraj, list | tuple | np.ndarray) and np.ndim(ntraj) > 0
+
+
 def stratify(start: Mixture, ntraj: Any) -> list[tuple[Mixture, int]]:
     """Return each initial state to run from, with its number of trajectories.
 
     A list of ntraj has a number for each component of a mixed state, as in mcsolve.
     """
-    if not isinstance(ntraj, list | tuple | np.ndarray) or np.ndim(ntraj) == 0:
+    if not is_stratified(ntraj):
         return [(start, read_count(ntraj, "ntraj"))]
-    if len(ntraj) != len(start.kets) or not start.is_state:
+    if len(ntraj) != start.count or not start.is_state:
         raise TypeError(
-            f"ntraj must be one whole number, or a list with one for each of the {len(start.kets)} "
+            f"ntraj must be one whole number, or a list with one for each of the {start.count} "
             "pure components of the initial state."
         )
-    kets = [Mixture(np.ones(1), ket[None]) for ket in start.kets]
+    kets = map(pure, start.rows(slice(None)))
     return [(ket, read_count(count, "Each entry of ntraj")) for ket, count in zip(kets, ntraj)]
 
 
@@ -88,7 +92,8 @@ def read_process(state: qutip.Qobj, space: Space) -> np.ndarray:
     return matrix
 
 
-def read_state(state: Any, space: Space, name: str = "psi0") -> Mixture:
+def read_state(state: Any, space: Space, name: str = "psi0", whole: bool = True) -> Mixture:
+    """Read an initial state. `whole` is as in `decomposed`."""
     if isinstance(state, list | tuple) and state:
         return _weighted_kets(state, space, name)
     if is_process(state):
@@ -103,14 +108,14 @@ def read_state(state: Any, space: Space, name: str = "psi0") -> Mixture:
     if not np.isfinite(entries).all() or not entries.any():
         raise ValueError(f"{name} is zero or not finite. Give a normalised state.")
     if not state.isket:
-        return eigenstates(to_csr(state), name)
+        return decomposed(to_csr(state), name, whole)
     norm = np.linalg.norm(entries)
     if abs(norm - 1) > NORMALISED:
         warn(
             f"{name} has norm {norm:.6g} and is normalised here. Pass {name}.unit() to say so.",
             InputWarning,
         )
-    return Mixture(np.ones(1), entries.T / norm)
+    return pure(entries / norm)
 
 
 def _weighted_kets(pairs: Any, space: Space, name: str) -> Mixture:

@@ -9,6 +9,7 @@ import numpy as np
 from .. import costs
 from ..generator.space import Space
 from ..generator.tabulated import Tabulated, pack_operators
+from ..inputs.mixture import Mixture
 from ..job import Job
 from ..kernels import scalars
 from ..kernels.factors import add_overlaps
@@ -16,7 +17,6 @@ from ..kernels.lanes import WIDTH, allocate
 from ..kernels.operators import OperatorStack, expectations
 from ..kernels.trail import Trail
 from ..kernels.workspace import as_reals
-from ..seeds import uniform
 
 BasisChange = Callable[[np.ndarray], np.ndarray]  # a change of basis, acting on columns
 
@@ -187,26 +187,21 @@ class Block:
         return float(times[k]), state, float(self.read(scalars.LEAST_RATE)[k])
 
 
-def draw_kets(keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> np.ndarray:
-    """Draw one of `kets` for each trajectory, with these probabilities."""
-    return kets[np.searchsorted(np.cumsum(probabilities)[:-1], uniform(keys, -1))]
-
-
 class KetBlock(Block):
     """Normalised kets, in packs of eight as the kernels take them."""
 
     pure, timed = True, ("scalars", "states", "noises")
 
-    def __init__(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> None:
-        """Start each key from one of `kets`, drawn with these probabilities."""
+    def __init__(self, keys: np.ndarray, start: Mixture) -> None:
         super().__init__(keys)
-        self.states = allocate(self.packs, kets.shape[1], 2)
+        self.states = allocate(self.packs, start.kets.shape[1], 2)
         self.noises = allocate(self.packs, 0, 2)  # since they were last read
-        if len(kets) > 1:
-            self.set_kets(draw_kets(keys, probabilities, kets))
-            self.scalars[:, scalars.RANDOMISED] = 1 - probabilities.max()
+        if start.count > 1:
+            self.set_kets(start.draw(keys))
+            self.scalars[:, scalars.RANDOMISED] = start.left_to_chance
         else:
-            self.states[:] = np.c_[kets[0].real, kets[0].imag][:, :, None]
+            (ket,) = start.rows(slice(1))
+            self.states[:] = np.c_[ket.real, ket.imag][:, :, None]
 
     def _unpack(self, packed: np.ndarray) -> np.ndarray:
         pairs = np.ascontiguousarray(packed.transpose(0, 3, 1, 2))

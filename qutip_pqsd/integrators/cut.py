@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..generator.matrices import dag
+from ..inputs.mixture import Kets, Mixture
 from ..kernels import scalars
 from ..kernels.factors import cut as cut_kernel
 from ..kernels.workspace import as_reals, empty
 from ..rounding import DERIVED_ROUNDING, ROUNDING
 from ..seeds import substream
-from .block import Block, KetBlock, States, draw_kets
+from .block import Block, KetBlock, States
 
 _SUMMED_ROWS = 2**14  # that BLAS adds up at once. Beyond, the sum goes on in double precision.
 
@@ -121,27 +122,29 @@ class FactorBlock(Block):
 
     cuts = True
 
-    def __init__(
-        self,
-        keys: np.ndarray,
-        probabilities: np.ndarray,
-        kets: np.ndarray,
-        rank: int,
-        dtype: type = complex,
-    ) -> None:
-        """Start from the whole mixture if it fits the rank, and otherwise from a cut of it."""
+    def __init__(self, keys: np.ndarray, start: Mixture, rank: int, dtype: type = complex) -> None:
+        """Start from the whole mixture if it fits the rank, and otherwise from a draw of it."""
         super().__init__(keys)
         self.detector: KetBlock | None = None  # where monitored channels are measured
+        self.signs = np.ones((self.count, rank))
         if rank == 1:
-            drawn = draw_kets(keys, probabilities, kets)
-            self.vectors: np.ndarray = np.ascontiguousarray(drawn.T[:, :, None], dtype)
-            self.signs = np.ones((self.count, 1))
-            self.scalars[:, scalars.RANDOMISED] = 1 - probabilities.max()
-            return
-        order = np.argsort(probabilities)
-        values = np.tile(probabilities[order], (self.count, 1))
-        mixing = self._cut(values, rank, substream(keys, -1))
-        self.vectors = np.ascontiguousarray(np.tensordot(kets[order], mixing, (0, 1)), dtype)
+            columns = start.draw(keys).T
+            self.scalars[:, scalars.RANDOMISED] = start.left_to_chance
+        else:
+            columns = self._first_columns(start if start.count <= rank else start.unmixed, rank)
+        self.vectors: np.ndarray = np.ascontiguousarray(columns, dtype).reshape(
+            -1, self.count, rank
+        )
+
+    def _first_columns(self, start: Mixture, rank: int) -> np.ndarray:
+        streams = substream(self.keys, -1)
+        if start.kind is Kets.COLUMNS:
+            return (
+                start.superposed(substream(streams[:, None], np.arange(rank)).ravel()).T / rank**0.5
+            )
+        order = np.argsort(start.probabilities)
+        mixing = self._cut(np.tile(start.probabilities[order], (self.count, 1)), rank, streams)
+        return start.kets[order].T @ mixing.swapaxes(0, 1).reshape(start.count, -1)
 
     def _cut(self, values: np.ndarray, rank: int, streams: np.ndarray) -> np.ndarray:
         """Cut these eigenvalues, record the statistics of that draw, and return the mixing."""

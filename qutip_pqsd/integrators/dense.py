@@ -14,6 +14,7 @@ import numpy as np
 from .. import costs, limits
 from ..generator.generator import Generator
 from ..generator.polynomials import INSET
+from ..inputs.mixture import Mixture, pure
 from ..job import Job
 from ..kernels import dense, qubit, scalars
 from ..kernels.lanes import allocate
@@ -177,9 +178,7 @@ class Dense(_ByPropagators):
         span = np.array([t, t + self.steps.widths[np.searchsorted(self.steps.starts, t)]])
         finer, parts = copy.copy(self), make_steps(span, span, 32 / np.ptp(span))
         finer._tabulate(Superoperators(self.generator), parts, 1.0)
-        trial = KetBlock(
-            substream(block.keys[:1], np.arange(_TRIALS)), np.ones(1), state.vectors[..., 0].T
-        )
+        trial = KetBlock(substream(block.keys[:1], np.arange(_TRIALS)), pure(state.vectors))
         if not finer.advance(trial, 0, len(finer.steps), True):
             vars(block).update(vars(trial))
 
@@ -201,8 +200,8 @@ class DenseCut(_ByPropagators):
         n = generator.n
         return 2 * (costs.eigh(n) + 4 * costs.FLOP * n**4) + 100 * costs.ENTRY * n * n
 
-    def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> FactorBlock:
-        return FactorBlock(keys, probabilities, kets, self.plan.rank)
+    def begin(self, keys: np.ndarray, start: Mixture) -> FactorBlock:
+        return FactorBlock(keys, start, self.plan.rank)
 
     def advance(self, block: FactorBlock, first: int, last: int, strict: bool) -> bool:
         propagators, rows, negativity_floor, _ = self.exact

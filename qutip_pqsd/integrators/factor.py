@@ -21,6 +21,7 @@ from .. import costs, limits
 from ..generator.generator import Generator
 from ..generator.matrices import as_csr, dag, zero
 from ..generator.tabulated import Tabulated
+from ..inputs.mixture import Mixture, pure
 from ..job import Job
 from ..kernels import scalars
 from ..kernels.factors import join
@@ -239,9 +240,9 @@ class Factor(Split):
         )
         return Sparse(job.on(monitored), Plan(Sparse, 1, self.steps))
 
-    def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> FactorBlock:
+    def begin(self, keys: np.ndarray, start: Mixture) -> FactorBlock:
         dtype = np.complex64 if self.dissipation.single else complex
-        return FactorBlock(keys, probabilities, kets, self.rank, dtype)
+        return FactorBlock(keys, start, self.rank, dtype)
 
     def advance(self, block: FactorBlock, first: int, last: int, strict: bool) -> bool:
         if self.detector and first == last:
@@ -271,7 +272,7 @@ class Factor(Split):
         assert self.detector
         lengths = np.sqrt(block.norms().sum(axis=1))[:, None]
         kets = block.vectors.swapaxes(0, 1).reshape(block.count, -1) / lengths
-        block.detector = block.detector or KetBlock(substream(block.keys, -2), np.ones(1), kets[:1])
+        block.detector = block.detector or KetBlock(substream(block.keys, -2), pure(kets[0]))
         block.detector.set_kets(kets)
         block.detector.clock = block.clock
         self.detector.advance(block.detector, first, last, False)

@@ -150,8 +150,8 @@ class FullRank(Method):
         factor = max(4 * steps, exponentials, 16)  # a small change would alter few of its steps
         return replace(self.plan, tightening=self.plan.tightening * factor)
 
-    def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> DensityBlock:
-        rho = Mixture(probabilities, kets).density_matrix()
+    def begin(self, keys: np.ndarray, start: Mixture) -> DensityBlock:
+        rho = start.density_matrix()
         block = DensityBlock(keys, rho)
         # With other last digits, it shows what the rounding of the initial state does too. The
         # diagonal spoils any interference, and the rest any other cancellation.

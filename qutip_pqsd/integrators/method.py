@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import costs, limits
 from ..generator.generator import Generator
+from ..inputs.mixture import Mixture
 from ..job import Job
 from ..kernels.lanes import WIDTH
 from ..stepping.features import jumps
@@ -163,9 +164,14 @@ class Method(ABC):
         """
         return 2 ** (-self.order / 2)
 
-    def begin(self, keys: np.ndarray, probabilities: np.ndarray, kets: np.ndarray) -> Any:
+    def from_lab(self, start: Mixture) -> Mixture:
+        """Take an initial state from the user's basis to that of `generator`."""
+        turned = self.generator.basis is not None
+        return start.transformed(self.generator.rows_from_lab) if turned else start
+
+    def begin(self, keys: np.ndarray, start: Mixture) -> Any:
         """Return a block that starts from this mixture, given in the basis of `generator`."""
-        return KetBlock(keys, probabilities, kets)
+        return KetBlock(keys, start)
 
     @abstractmethod
     def advance(self, block: Any, first: int, last: int, strict: bool) -> bool:

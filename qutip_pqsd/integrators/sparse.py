@@ -8,6 +8,7 @@ from .. import costs, limits
 from ..generator.generator import Generator
 from ..generator.matrices import gaussians
 from ..generator.tabulated import pack_operators
+from ..inputs.mixture import pure
 from ..job import Job
 from ..kernels import sparse
 from ..kernels.lanes import WIDTH, allocate
@@ -164,13 +165,13 @@ def unitary_precision(job: Job, plan: Plan) -> Precision:
 def _substeps(job: Job, steps: Steps, series: float, tolerance: float) -> Precision:
     """Halve the substeps of a time-dependent H until initial and random kets stop changing."""
     generator, density = job.generator, Precision().substeps
-    closed, kets = job.on(generator.without_dissipation()), job.start.kets[::-1][: WIDTH // 2]
+    closed, kets = job.on(generator.without_dissipation()), job.start.examples(WIDTH // 2)[::-1]
     trial = gaussians(WIDTH, generator.n)
     trial[: len(kets)] = generator.rows_from_lab(kets)
     trial /= np.linalg.norm(trial, axis=1, keepdims=True)
 
     def propagate(density: float) -> np.ndarray:
-        block = KetBlock(np.zeros(WIDTH, np.uint64), np.ones(1), trial[:1])
+        block = KetBlock(np.zeros(WIDTH, np.uint64), pure(trial[0]))
         block.set_kets(trial)
         method = Sparse(closed, Plan(Sparse, 1, steps, Precision(series=series, substeps=density)))
         marks, seen = np.linspace(0, len(steps), 5), []

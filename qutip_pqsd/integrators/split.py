@@ -52,7 +52,7 @@ class Split(Method):
         """Return the rates on the initial state, which the dissipator may well leave alone."""
         if not (bound := cls.bound(job)).measurable:
             return None
-        rates = bound.measure([bound.generator.rows_from_lab(job.start.kets[-WIDTH:])])
+        rates = bound.measure([bound.generator.rows_from_lab(job.start.examples(WIDTH))])
         return rates._replace(magnitude=max(rates.magnitude, rates.dissipation))
 
     @classmethod

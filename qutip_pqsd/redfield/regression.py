@@ -3,7 +3,6 @@
 That recipe is the regression theorem. It is what an initial operator that is no state is for.
 """
 
-import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
@@ -32,9 +31,8 @@ def _is_even(start: Mixture, equation: Equation, t: float) -> bool:
     odd = _links([c.X for b in baths if b.fermionic for c in b.couplings], t, n)
     # Each state appears twice, as reached by an even and by an odd number of leads.
     _, labels = connected_components(sp.bmat([[even, odd], [odd, even]], "csr"), directed=False)
-    support = np.flatnonzero(start.kets.any(axis=0))
-    sizes = np.abs(Mixture(start.probabilities, start.kets[:, support]).density_matrix())
-    rows, columns = support[np.argwhere(sizes > NEGATIVE * sizes.max()).T]  # beyond a state's noise
+    sizes = abs(start.matrix())
+    rows, columns = (sizes > NEGATIVE * sizes.max()).nonzero()  # beyond a state's noise
     return bool(((labels[rows] == labels[columns]) & (labels[rows] != labels[columns + n])).all())
 
 

@@ -196,13 +196,6 @@ def merge(a: ResultData, b: ResultData, p: float | None) -> ResultData:
 
     tally = a.tally.combine(b.tally, p)
     weight = a.tally.count / tally.count if p is None else p
-    start = a.start
-    if not (
-        np.array_equal(start.kets, b.start.kets)
-        and np.array_equal(start.probabilities, b.start.probabilities)
-    ):
-        probabilities = np.r_[weight * a.start.probabilities, (1 - weight) * b.start.probabilities]
-        start = Mixture(probabilities, np.vstack([a.start.kets, b.start.kets]))
     source, same = a.source, _same_equation(a.generator, b.generator, a.times)
     if source and source.dropped and not (b.source and b.source.equation is source.equation):
         source = source._replace(dropped=False)
@@ -233,7 +226,7 @@ def merge(a: ResultData, b: ResultData, p: float | None) -> ResultData:
     return replace(
         a,
         generator=a.generator if same else None,
-        start=start,
+        start=a.start.joined(b.start, weight),
         options=options,
         stats=stats,
         seeds=Seeds.joined(a.seeds.groups + b.seeds.groups),

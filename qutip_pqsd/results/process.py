@@ -15,7 +15,7 @@ from ..control.chooser import asked_rank
 from ..control.loop import REFINEMENTS, Run
 from ..errors import AccuracyWarning, warn
 from ..generator.matrices import dag, random_vectors, unpacked
-from ..inputs.mixture import Mixture
+from ..inputs.mixture import Mixture, pure
 from ..integrators.evolver import Evolver
 from ..integrators.method import Method
 from ..job import Job, Request, stored_times
@@ -48,8 +48,8 @@ def process_request(request: Request, e_ops: Any) -> Request:
 
 
 def trial_state(n: int) -> Mixture:
-    ket = random_vectors(n)[:1]
-    return Mixture(np.ones(1), ket / np.linalg.norm(ket))
+    ket = random_vectors(n)[0]
+    return pure(ket / np.linalg.norm(ket))
 
 
 def _maps(job: Job, method: Method) -> tuple[np.ndarray, float]:

@@ -146,10 +146,8 @@ def _slow(job: Job, place: int, op: Matrix) -> Slow:
         * (1 + generator.signed)
         * np.array([norm(compact(traceless(D))) for D in drifts.values()])
     )
-    kets = job.start.kets
-    start = job.start.probabilities @ np.einsum("kn,nk->k", kets.conj(), op @ kets.T)
     terms = {columns: Tabulated.of([(D, 0)]) for columns, D in drifts.items()}
-    return Slow(place, start, decay, terms, ranges)
+    return Slow(place, job.start.mean(op), decay, terms, ranges)
 
 
 def slow_observables(job: Job) -> list[Slow]:

@@ -71,10 +71,7 @@ class Recorder:
         self.rules = StopRules.of(job)
         self.reported, self.monitored = len(job.observables), job.monitored
         self.scale = job.start.scale
-        self.starts = [
-            (part.probabilities, method.generator.rows_from_lab(part.kets))
-            for _, part in job.start.parts
-        ]
+        self.starts = [method.from_lab(part) for _, part in job.start.parts]
         self.readout = Readout(job, method)
         self.sampled = sampled_steps(plan.steps) if measuring else []
         self.drifts = Drifts(job, method, slow) if slow else None
@@ -114,7 +111,7 @@ class Recorder:
 
     def _begin(self, keys: np.ndarray) -> list[Block]:
         return [
-            self.method.begin(substream(keys, -2 - k) if k else keys, *start)
+            self.method.begin(substream(keys, -2 - k) if k else keys, start)
             for k, start in enumerate(self.starts)
         ]
 

@@ -17,7 +17,7 @@ from ..generator.matrices import dag, hermitian_part, rotated
 from ..generator.polynomials import divided
 from ..generator.space import Space
 from ..generator.terms import Tensor
-from ..inputs.mixture import Mixture
+from ..inputs.mixture import pure
 from ..integrators.cycle import NODES, Cycle, Seen, change
 from ..integrators.evolver import Evolver, within
 from ..integrators.liouvillian import exponentials
@@ -33,7 +33,7 @@ _WEAK = 4
 
 
 def _job(generator: Generator, space: Space, times: np.ndarray, tolerance: float) -> Job:
-    start = Mixture(np.ones(1), np.eye(1, generator.n, dtype=complex))
+    start = pure(np.eye(1, generator.n, dtype=complex))
     return within(
         Request(space, times, start, [], Options().copy()).on(generator), times, tolerance
     )
