@@ -5,7 +5,7 @@ by its operators X and Y.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
 
@@ -54,36 +54,55 @@ _MOST_STRETCHES = 2**13  # of a run, which then has some 1e8 pieces and takes ho
 _SHORTENING, _FILLING = 8, 0.45
 
 
+_SUM = "The sum of the superoperators in H and the channels"
+
+
 def _when(op: Tabulated, times: np.ndarray, row: int) -> str:
     return "" if op.constant else f" at t = {times[row]:.6g}"
 
 
-def _split(given: Sequence[Varying], table: Table) -> tuple[dict[int, Snapshot], float]:
-    """Split the superoperators into H and channels for each real coefficient.
+def _loss(op: Tabulated, table: Table, leeway: float) -> Tabulated:
+    """Return the sink that a superoperator holds, or refuse it if it can raise the trace."""
+    found = op.mapped(lambda term: as_csr(hermitian_part(superoperators.loss(as_csr(term)))))
+    values = table.values[:1] if found.constant else table.values
+    for part in chunks(len(values), found.n**2):
+        least = np.linalg.eigvalsh(found.dense(values[part]))[:, 0]
+        if least.min() < -leeway:
+            raise ValueError(
+                f"{_SUM}{_when(op, table.times[part], int(least.argmin()))} does not preserve the "
+                f"trace, and raises that of some state at the rate {-least.min():.3g}. It may only "
+                "lose trace, as -qutip.spre(A) - qutip.spost(A) does for a positive A."
+            )
+    return found
 
-    The second value is the rounding error of the rates, which any defect of the sum shows too.
 
+def _split(equation: Equation, table: Table) -> tuple[dict[int, Snapshot], list[Tabulated], float]:
+    """Split the superoperators into H and channels for each real coefficient, and any sink.
+
+    The last value is the rounding error of the rates, which any defect of the sum shows too.
     Only the sum need be a generator: qutip.liouvillian gives terms that are none by themselves.
     """
-    if not given:
-        return {}, 0.0
-    total = reduce(Varying.__add__, given)
+    if not equation.superoperators:
+        return {}, [], 0.0
+    total = reduce(Varying.__add__, equation.superoperators)
     terms = []
     for matrix, values in table.expand(total):
         terms += [(matrix, values.real), (1j * matrix, values.imag)]
     op, values = Tabulated.of(table.enter(total.constant, terms)), table.values
     samples = {row: op.sparse(values[row]) for row in op.spanning_rows(values)}
     scale = max(largest(matrix) for matrix in samples.values())
-    rounding = 0.0
+    rounding, matrices = 0.0, samples.values()
+    lossy = equation.may_lose and any(superoperators.changes_trace(x, scale) for x in matrices)
     for row, matrix in samples.items():
-        name = f"The sum of the superoperators in H and the channels{_when(op, table.times, row)}"
-        defect = superoperators.require_generator(matrix, name, scale)
+        name = _SUM + _when(op, table.times, row)
+        defect = superoperators.require_generator(matrix, name, scale, lossy)
         # The errors that add up to a defect can be a few times as large, with either sign.
         rounding = max(rounding, 4 * defect, superoperators.rounding(matrix))
     parts = {
         int(column): superoperators.split(term) for column, term in zip(op.columns, op.terms())
     }
-    return parts, rounding
+    leeway = max(superoperators.leeway(matrix, scale) for matrix in matrices) if lossy else 0.0
+    return parts, [_loss(op, table, leeway)] if lossy else [], rounding
 
 
 def _read_hamiltonian(equation: Equation, table: Table) -> list[tuple[Matrix, int]]:
@@ -118,13 +137,17 @@ def _generator(
     table = Table(equation.sources, nodes(breaks))
     hamiltonian = _read_hamiltonian(equation, table)
     channels = [_read_channel(channel, table) for channel in equation.channels]
-    parts, rounding = _split(equation.superoperators, table)
+    parts, lost, rounding = _split(equation, table)
+    for sink in equation.sinks:
+        sink.check(table.times)
+    sinks = [Tabulated.of(table.read(sink.loss)) for sink in equation.sinks] + lost
     added = [(part.H, column) for column, part in parts.items()]
     for column, part in parts.items():
         channels += [(Tabulated.of([(L, 0)]), c, column) for L, c in zip(part.ops, part.rates)]
     of_baths = baths.terms(table) if baths else BathTerms()
     if modes := baths.modes if isinstance(baths, Filter) else None:
         channels = [(_between(modes, op, table), *rate) for op, *rate in channels]  # type: ignore[misc]
+        sinks = [_between(modes, sink, table) for sink in sinks]
         hamiltonian = [(modes.hamiltonian, 0)]
         if added:
             moved = _between(modes, Tabulated.of(added), table)
@@ -139,7 +162,9 @@ def _generator(
     H = Tabulated.of([(traceless(matrix), column) for matrix, column in hamiltonian + added])
     if H.constant:
         H = Tabulated.of([(as_csr(hermitian_part(H.handy_terms()[0])), 0)])
-    generator = Generator(H, [Channel(*each, curves) for each in channels], curves, precision)
+    generator = Generator(
+        H, [Channel(*each, curves) for each in channels], curves, precision, sinks=sinks
+    )
 
     if isinstance(baths, Filter) and baths.basis is not None:
         # In its eigenbasis H is known. What superoperators add to it is turned like any other term.

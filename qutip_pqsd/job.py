@@ -124,6 +124,12 @@ class Job(Request):
         """By what factor the run is longer than a table that repeats, and otherwise 1."""
         return self.generator.curves.laps(self.span)
 
+    @property
+    def offsets(self) -> list[np.ndarray]:
+        """The constant in each observable, whose mean is known unless sinks take from the trace."""
+        lossy = bool(self.generator.sinks)
+        return [np.zeros(1) if lossy else o.offsets(self.space) for o in self.observables]
+
     def at(self, times: np.ndarray) -> "Job":
         """Return the job for other output times. What its plans have shared no longer holds."""
         return replace(self, times=times, shared=Shared())
@@ -141,7 +147,7 @@ class Job(Request):
         if rank == self.n:
             return True
         fits = all(part.count <= rank for _, part in self.start.parts)
-        return fits and not self.generator.peak_rate
+        return fits and not self.generator.mixes
 
     def with_test_operators(self) -> "Job":
         """Return the job with some operators added, by which the error of states is judged."""

@@ -28,6 +28,7 @@ def psdesolve(
     timeout: float | None = None,
     c_ops: Any = None,
     ops_and_rates: Any = None,
+    sinks: Any = None,
     a_ops: Any = None,
     sec_cutoff: float | None = None,
     lamb_shift: bool = False,
@@ -49,7 +50,8 @@ def psdesolve(
     Parameters
     ----------
     H : qutip.Qobj, qutip.QobjEvo, list or callable
-        The Hamiltonian or a Liouvillian, in any form that ``mesolve`` takes.
+        The Hamiltonian or a Liouvillian, in any form that ``mesolve`` takes. The latter may lose
+        trace.
     psi0 : qutip.Qobj
         The initial ket or density matrix, a list of (ket, probability), or any other operator.
         From a superoperator, as in ``mesolve``, the states are :ref:`process maps <process-maps>`.
@@ -80,12 +82,17 @@ def psdesolve(
     target_tol : float, (atol, rtol), or one such pair for each of `e_ops`
         Stop once every one of `PSDEResult.error_bars` is within ``atol + rtol * abs(mean)``. That
         is the 68% :term:`error bar`: one standard error, widened for the error of the step and for
-        rare events. A tolerance that was not met draws a warning.
+        rare events. A tolerance that was not met draws a warning. Yields are held to it too, or to
+        the tightest of several pairs, unless one more pair follows for each sink.
     timeout : float
         Stop after this many seconds, planning included, and return the finished trajectories.
     c_ops, ops_and_rates : list
         More channels, under the names of ``mesolve`` and ``nm_mcsolve``. In `ops_and_rates` a list
         ``[op, rate]`` has a signed rate too. Beside `sc_ops`, these are not monitored.
+    sinks : list of (operator, rate)
+        Each :term:`sink` ``(L, c)`` adds :math:`-c \{ L^\dagger L, \rho \} / 2` and no jump term.
+        The rate may depend on time, and is never negative. Means and states are then those of the
+        unnormalised state, and `PSDEResult.yields` has what each sink took. See :doc:`guide/loss`.
     a_ops : list of (operator, spectrum)
         Bloch-Redfield couplings, as in ``brmesolve``. A spectrum is a function of ``w``, a string,
         a coefficient or an environment.
@@ -141,6 +148,7 @@ def psdesolve(
         heterodyne=heterodyne,
         c_ops=c_ops,
         ops_and_rates=ops_and_rates,
+        sinks=sinks,
         a_ops=a_ops,
         sec_cutoff=sec_cutoff,
         lamb_shift=lamb_shift,

@@ -25,7 +25,7 @@ from .generator.generator import Generator
 from .horizon import Tabulation
 from .inputs.equation import Equation, read_approximation, read_equation
 from .inputs.mixture import Mixture
-from .inputs.observables import read_observables
+from .inputs.observables import read_observables, yields
 from .inputs.positions import sorts_positions
 from .inputs.states import (
     is_process,
@@ -87,7 +87,7 @@ class PSDESolver:
 
     Parameters
     ----------
-    H, sc_ops, heterodyne, c_ops, ops_and_rates, args, options
+    H, sc_ops, heterodyne, c_ops, ops_and_rates, sinks, args, options
         As in `psdesolve`.
     a_ops, sec_cutoff, lamb_shift, bath_memory, window, period
         As in `psdesolve`.
@@ -107,6 +107,7 @@ class PSDESolver:
         *,
         c_ops: Any = None,
         ops_and_rates: Any = None,
+        sinks: Any = None,
         a_ops: Any = None,
         sec_cutoff: float | None = None,
         lamb_shift: bool = False,
@@ -124,7 +125,12 @@ class PSDESolver:
             )
         self._heterodyne, self._options = heterodyne, Options()
         self._options.update(options)
-        channels = {"sc_ops": sc_ops, "c_ops": c_ops, "ops_and_rates": ops_and_rates}
+        channels = {
+            "sc_ops": sc_ops,
+            "c_ops": c_ops,
+            "ops_and_rates": ops_and_rates,
+            "sinks": sinks,
+        }
         approximation = read_approximation(sec_cutoff, lamb_shift, bath_memory, window, period)
         self._inputs = H, channels, a_ops, approximation
         self._tlist = None if tlist is None else read_times(tlist)
@@ -192,7 +198,7 @@ class PSDESolver:
             # 1. The arguments are checked.
             process = read_process(state, self._equation.space) if is_process(state) else None
             request = self._read_request(state, times, e_ops, is_stratified(ntraj))
-            goal = Goal.read(target_tol, len(request.observables))
+            goal = Goal.read(target_tol, request.observables)
             strata = _strata(request.start, ntraj, seeds)
             # 2. The equation becomes arrays.
             unsaid = seeds is self._heterodyne is None and isinstance(ntraj, DefaultCount)
@@ -243,6 +249,7 @@ class PSDESolver:
         kets = begins_with_kets(options) and start.is_state
         observables = read_observables(e_ops, space, times, start, mixed=not kets)
         stored, unused = stored_times(options, len(observables), len(times)), self._options.unused
+        observables += yields(len(self._equation.sinks), start)
         request = Request(
             space, times, start, observables, options, self.heterodyne, stored, unused
         )
@@ -294,7 +301,9 @@ class PSDESolver:
         """Say where what this job stores differs from what QuTiP's solvers would store."""
         equation, options = self._equation, job.options
         kept = job.stored and options["keep_runs_results"]
-        closed = not (equation.channels or equation.superoperators or equation.baths)
+        closed = not (
+            equation.channels or equation.superoperators or equation.baths or equation.sinks
+        )
         if closed and from_ket and job.stored and not kept:
             self._reminders.of_closed_system()
         measured = job.monitored or (
@@ -377,7 +386,7 @@ class PSDESolver:
 
     @property
     def weight(self) -> float:
-        """The signed weight of the trajectory that `step` advances."""
+        """The signed weight of the trajectory that `step` advances, which sinks make decay."""
         return self._stepping().weight
 
     def _stepping(self) -> Stepper:

@@ -52,6 +52,12 @@ class Stepper:
 
     @property
     def weight(self) -> float:
+        return (
+            self._signed_weight * float(self.block.read(scalars.SURVIVAL)[0]) if self.block else 1.0
+        )
+
+    @property
+    def _signed_weight(self) -> float:
         return float(self.block.read(scalars.WEIGHT)[0]) if self.block else 1.0
 
     def forget_plan(self) -> None:
@@ -123,7 +129,8 @@ class Stepper:
             return old.copy()
         block = method.begin(self.keys, method.from_lab(self._as_mixture()))
         if old:
-            block.scalars[:], block.clock = old.scalars, old.clock
+            block.scalars[:, : scalars.ROWS] = old.scalars[:, : scalars.ROWS]
+            block.clock = old.clock
             block.load(self._states(factorised=True).transformed(generator.from_lab))
         self._origin = self.t
         return block
@@ -169,5 +176,5 @@ class Stepper:
         dW = block.take_increments(heterodyne)[0, : job.monitored] if record else None
         states = self._states(factorised=False)
         block.clear_step_data()
-        states = states._replace(coefficients=states.coefficients / (self.weight or 1e-300))
+        states = states._replace(coefficients=states.coefficients / (self._signed_weight or 1e-300))
         return states.as_qobj(0, equation.space), dW

@@ -7,12 +7,14 @@ solutions go from one stretch to the next, so their distance shows the error of 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
 from ..integrators.evolver import Evolver
 from ..integrators.full import DensityBlock, SelfStepping
 from ..integrators.method import Plan
+from ..integrators.solution import Solution
 from ..job import Job
 from ..stepping.features import table_error
 from .chooser import Chooser, asked_rank, may_be_full
@@ -20,6 +22,8 @@ from .chooser import Chooser, asked_rank, may_be_full
 
 class Chained(SelfStepping):
     """The method that gives each stretch to whichever method at full rank is quickest there."""
+
+    drains = True
 
     @classmethod
     def seconds(cls, job: Job, rank: int, steps: float) -> tuple[float, float]:
@@ -29,7 +33,12 @@ class Chained(SelfStepping):
         super().__init__(job, plan)
         self.job, self.order = job, min(method.order for method in Chooser(job).serving(job.n))
 
-    def _outputs(self, both: np.ndarray) -> Iterator[np.ndarray]:
+    @property
+    def sinks(self) -> int:
+        """Those of the call, and one for a loss that superoperators may have in any stretch."""
+        return len(self.job.generator.sinks) + 1
+
+    def _outputs(self, both: Solution) -> Iterator[Solution]:
         """Yield the two solutions after each step, from these at the first time."""
         assert self.job.stretches
         times, errors = np.unique(self.job.times), np.zeros(3)
@@ -46,13 +55,15 @@ class Chained(SelfStepping):
             errors += method.error, method.rounding, tables
             self.error, self.rounding, self.later_error = errors.tolist()
             self.generator = generator
-            for k, both in enumerate(Evolver(job, method).each(both)):  # noqa: B020
+            yields, idle = np.split(both.yields, [method.sinks], axis=1)
+            for k, found in enumerate(Evolver(job, method).each(Solution(both.rho, yields))):
+                both = Solution(found.rho, np.hstack([found.yields, idle]))
                 if k < len(own):  # the end of the stretch need be no output time
                     yield both
 
-    def solutions(self, block: DensityBlock, first: int, last: int) -> np.ndarray:
+    def solutions(self, block: DensityBlock, first: int, last: int) -> Solution:
         block.progress = block.progress or self._outputs(block.both())
-        return np.array([next(block.progress) for _ in range(first, last)])
+        return Solution.stacked(islice(block.progress, last - first))
 
 
 def suits_chain(job: Job) -> bool:

@@ -61,15 +61,23 @@ def _reach(
     seen: how far from it any trajectory has been.
     """
     op, coefficients, anywhere = observable.operator, observable.coefficients, random_vectors(job.n)
+    if observable.sink is not None:
+        sink, elapsed = job.generator.sinks[observable.sink], job.times - job.times[0]
+        most = np.minimum(sink.bound(job.generator.peaks) * elapsed, 1) if not job.stretches else 1
+        return np.maximum(np.abs(mean), most - np.abs(mean) / job.start.scale)
+    # An event may also decide whether a trajectory is lost, and so take a value to zero.
+    emptied = np.abs(mean) * bool(job.generator.sinks)
     if op is not None and coefficients is not None:
         # A trace of every level, at the size of rounding, counts only where the samples are
         # eigenstates. They then say nothing of where a change of sign could lead.
         x = np.c_[samples / np.linalg.norm(samples), np.finfo(float).eps * anywhere[0]]
-        radii = np.abs(coefficients[:, op.columns]) @ [
-            _radius(term, x) for term in op.handy_terms()
-        ]
-        return np.broadcast_to(radii, mean.shape).copy()
-    found = [np.full(mean.shape, seen)]
+        terms, factors = op.handy_terms(), coefficients[:, op.columns]
+        radii = np.abs(factors) @ [_radius(term, x) for term in terms]
+        if job.generator.sinks:  # the mean has shrunk, and no longer lies amid the spectrum
+            centres = factors @ [np.vdot(x, term @ x) / np.vdot(x, x) for term in terms]
+            radii = radii + np.abs(centres - mean / job.start.scale)
+        return np.maximum(radii, emptied)
+    found = [np.full(mean.shape, seen), emptied]
     if observable.callback and not observable.silent:  # all that can be done is to try it
         with suppress(ValueError):  # it need not be defined on every state
             for ket in (job.space.ket(vector).unit() for vector in anywhere):
@@ -147,7 +155,7 @@ class Checks:
         # With the tables of coefficients, relative to a value. No refinement reduces it.
         self.floor = self.rounding + table_error(generator, job.span)
         trace = job.start.probabilities.sum()
-        self._offsets = [trace * o.offsets(job.space) for o in job.observables]
+        self._offsets = [trace * offsets for offsets in job.offsets]
         self._entrywise = method.deterministic and generator.basis is None and len(plan.steps)
         self._sizes: list[np.ndarray] = []
         self._too_long, self._looked_at = 0.0, 0

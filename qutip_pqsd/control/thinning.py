@@ -44,7 +44,7 @@ def _remainder(x: np.ndarray, points: int) -> np.ndarray:
 
 def grid_for(job: Job, rank: int, goal: Goal) -> np.ndarray:
     """Return the times at which a job is to be read at this rank."""
-    plain = all(o.operator and o.operator.constant for o in job.observables)
+    plain = all(o.operator.constant if o.operator else o.is_plain for o in job.observables)
     if len(job.times) < _MANY or job.stored > 1 or not (plain and job.span):
         return job.times
     if job.shows_single_runs or job.stretches or job.generator.moves:

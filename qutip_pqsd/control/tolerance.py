@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs.observables import Observable
+from ..inputs.observables import Observable, count_e_ops
 from ..run.tally import MIN_SAMPLE, Tally
 from .uncertainty import ONE_SIGMA, Uncertainty, widening
 
@@ -25,7 +25,7 @@ class Goal:
     reserved: Sequence[np.ndarray] = ()  # for each observable, the error of the window
 
     @classmethod
-    def read(cls, target_tol: Any, observables: int) -> "Goal":
+    def read(cls, target_tol: Any, observables: list[Observable]) -> "Goal":
         """Check ``target_tol``, and return its goal."""
         if target_tol is None:
             return cls()
@@ -35,13 +35,15 @@ class Goal:
             given = np.array(target_tol, float)
         except (TypeError, ValueError):
             given = np.array(np.nan)
-        shapes = (), (2,), (observables, 2)
+        shapes = (), (2,), (count_e_ops(observables), 2), (len(observables), 2)
         if given.shape not in shapes or not (given >= 0).all() or not given.any():
             raise ValueError(
                 "target_tol must be a positive atol, a pair (atol, rtol), or one pair for each of "
                 "e_ops."
             )
-        return cls(np.broadcast_to(given if given.ndim else [given, 0], (observables, 2)))
+        pairs = np.atleast_2d(given if given.ndim else [given, 0])
+        tightest = min((pair for pair in pairs if pair.any()), key=sum)
+        return cls(np.vstack([pairs, *[tightest] * (len(observables) - len(pairs))]))
 
     @classmethod
     def as_precise_as(cls, samples: list[np.ndarray], count: int) -> "Goal":

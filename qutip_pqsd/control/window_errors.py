@@ -195,7 +195,7 @@ class WindowGauge:
         return sides, unseen / candidate.missing.sum()
 
     def with_responses(self, candidate: Candidate, ranks: tuple[int, ...]) -> Candidate:
-        """Return the candidate with the measured response of each observable that is an operator.
+        """Return the candidate with the measured response of each operator and each yield.
 
         An observable may be blind to the part of the error that the trials have, and yet feel the
         rest. So none is taken to feel that rest less than the energy would, in which the errors
@@ -204,7 +204,7 @@ class WindowGauge:
         request = self.request
         if not (
             request
-            and any(o.operator for o in request.observables)
+            and any(o.is_plain for o in request.observables)
             and (made := self._amplified_equations(candidate))
         ):
             return candidate
@@ -214,7 +214,7 @@ class WindowGauge:
             request.start.scale * np.average(self._exact.frequencies(), weights=candidate.missing)
             + 1e-300
         )
-        read = [o if o.operator else Observable(o.key) for o in request.observables]
+        read = [o if o.is_plain else Observable(o.key) for o in request.observables]
         read.append(Observable(None, self.H, np.ones((1, 1)), real=True))
         options = request.options | {"method": "auto", "dt": None, "atol": None, "rtol": None}
         job = request.on(plain, observables=read, options=options, accuracy=_DEFAULT_TOLERANCE)
@@ -228,7 +228,7 @@ class WindowGauge:
             least = unseen * (energy.max() - 2 * uncertainty.max()) / event
             responses = [
                 _MARGIN * candidate.attenuation * max((change + noise).max(), least * size)
-                if o.operator
+                if o.is_plain
                 else math.inf
                 for o, size, (change, noise) in zip(read, self.sizes, found)
             ]

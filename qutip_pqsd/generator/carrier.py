@@ -68,7 +68,9 @@ def without_carrier(generator: Generator, span: float) -> Generator:
 
     levels = np.arange(n) * (n + 1)
     keys = np.unique(
-        np.concatenate([levels, *(op.places for op in [generator.H, *generator.operators])])
+        np.concatenate(
+            [levels, *(op.places for op in [generator.H, *generator.operators, *generator.sinks])]
+        )
     )
     lines = groups(energies[keys // n] - energies[keys % n], _SEPARATION * slow)
     remainders = _remainders(energies, keys, lines)
@@ -90,5 +92,6 @@ def without_carrier(generator: Generator, span: float) -> Generator:
         generator,
         H=Tabulated.of([*terms, (diagonal(remainders), 0)]),
         terms=parts,
+        sinks=[_entries_of(A, lines_of(A) == lines[0]) for A in generator.sinks],
         carrier=energies - remainders,
     )

@@ -1,8 +1,8 @@
 """The master equation over one stretch of time, as arrays.
 
-    G[rho] = -i[H, rho] + sum over terms of D[rho]
+    G[rho] = -i[H, rho] + sum over terms of D[rho] - sum over sinks of {A, rho} / 2
 
-``terms.py`` has the kinds of term.
+``terms.py`` has the kinds of term. A sink is a positive operator A, whose yield grows as tr(A rho).
 """
 
 from collections.abc import Sequence
@@ -43,6 +43,7 @@ class Generator:
     error_rate: float = 0.0
     # If given, the matrices are taken between these, which move. `basis` is where they begin.
     modes: Modes | None = None
+    sinks: Sequence[Tabulated] = ()  # those of the call, and then any loss by its superoperators
 
     def __deepcopy__(self, memo: object) -> "Generator":
         return self  # it never changes, and may be large
@@ -64,11 +65,11 @@ class Generator:
 
     @cached_property
     def constant_terms(self) -> bool:
-        return all(term.constant for term in self.terms)
+        return all(x.constant for x in self.terms) and all(x.constant for x in self.sinks)
 
     @property
     def closed(self) -> bool:
-        return not self.terms
+        return not (self.terms or self.sinks)
 
     @cached_property
     def signed(self) -> bool:
@@ -128,10 +129,23 @@ class Generator:
         """Estimate from above the rate of each term, by row and by term."""
         return _by_row([term.strength(rows) for term in self.terms], rows)
 
+    def losses(self, rows: np.ndarray) -> np.ndarray:
+        """Do the same for each sink."""
+        return _by_row([sink.bound(rows) for sink in self.sinks], rows)
+
+    def decay(self, rows: np.ndarray) -> np.ndarray:
+        """Return the sum of `strengths` and `losses` for each row."""
+        return self.strengths(rows).sum(axis=1) + self.losses(rows).sum(axis=1)
+
     @cached_property
     def peak_rate(self) -> float:
-        """The greatest sum of `strengths` that it can have."""
-        return float(self.strengths(self.peaks).sum())
+        """The greatest `decay` that it can have."""
+        return float(self.decay(self.peaks)[0])
+
+    @cached_property
+    def mixes(self) -> bool:
+        """Whether a pure state can become mixed."""
+        return bool(self.strengths(self.peaks).any())
 
     @cached_property
     def peak_frequency(self) -> float:
@@ -151,12 +165,13 @@ class Generator:
     def _mean_speed(self) -> float:
         breaks = self.curves.breaks
         rows = self.curves(breaks[0] + (breaks[-1] - breaks[0]) * jittered(_LOOKS))
-        return float((2 * self.H.bound(rows) + self.strengths(rows).sum(axis=1)).mean())
+        return float((2 * self.H.bound(rows) + self.decay(rows)).mean())
 
     @property
     def entries(self) -> float:
         """About how many entries its superoperator has."""
-        return superoperators.total_entries(self.n, self.H.size, (x.entries for x in self.terms))
+        one_sided = sum(op.size for op in [self.H, *self.sinks])
+        return superoperators.total_entries(self.n, one_sided, (x.entries for x in self.terms))
 
     # The equation at one time.
 
@@ -173,7 +188,7 @@ class Generator:
         return self.H.sparse(np.arange(self.curves.series.shape[2]) == 0)
 
     def snapshot(self, t: float) -> Snapshot:
-        """Return the whole equation at the time t as H and channels, in `basis`."""
+        """Return the equation at the time t as H and channels, in `basis`, without its sinks."""
         row = self.row(t)
         return lindblad(self.terms, row, self.H.sparse(row))
 
@@ -185,6 +200,7 @@ class Generator:
 
     def liouvillian(self, t: float = 0.0) -> sp.csr_array:
         """Return the sparse superoperator at the time t."""
+        assert not self.sinks
         row = self.row(t)
         whole = [x.superoperator.matrix(row) for x in self.terms if isinstance(x, Tensor)]
         return sum(whole, superoperators.join(lindblad(self.pairs, row, self.H.sparse(row))))
@@ -250,6 +266,7 @@ class Generator:
             self,
             H=rotate(self.H),
             terms=[pair.mapped(rotate) for pair in self.pairs],
+            sinks=list(map(rotate, self.sinks)),
             basis=basis if self.basis is None else self.basis @ basis,
         )
 
@@ -283,6 +300,11 @@ class Generator:
         if modes:
             H = H + modes.H.sparse(modes.curves(np.array([t]))[0])
         return Snapshot(H, ops, rates)
+
+    def lab_sinks(self, t: float) -> list[matrices.Matrix]:
+        """Return the sinks at the time t, in the user's basis."""
+        basis, found = self.basis_at(t), [sink.matrix(self.row(t)) for sink in self.sinks]
+        return found if basis is None else [matrices.rotated(A, dag(basis)) for A in found]
 
 
 def _by_row(columns: list[np.ndarray], rows: np.ndarray) -> np.ndarray:

@@ -230,7 +230,7 @@ def stored(matrix: Matrix, dense: bool | None = None) -> Operator:
 
 
 def summed(loss: Loss, dense: bool | None, single: bool) -> Operator:
-    """Write out the sum of c X+ Y. A phase that is common to all levels is left out."""
+    """Write out the sum of c X+ Y, for its exponential."""
     K: Matrix = None
     for X, Y, factor in loss:
         left, right = X.matrix(), Y.matrix()
@@ -239,6 +239,11 @@ def summed(loss: Loss, dense: bool | None, single: bool) -> Operator:
         term = apply(dag(left), right)
         term *= factor
         K = term if K is None else K + term
+    return for_damping(K, dense, single)
+
+
+def for_damping(K: Matrix, dense: bool | None, single: bool) -> Operator:
+    """Return a matrix in the form in which its exponential is quickest, but for a common phase."""
     entries = K.diagonal()
     if (K != 0).sum() == np.count_nonzero(entries):
         return DiagonalOperator(entries if entries.imag.any() else entries.real)

@@ -83,27 +83,54 @@ def mirrored(superoperator: sp.csr_array) -> sp.csr_array:
     return superoperator[transposed][:, transposed].conj()
 
 
-def require_generator(superoperator: sp.csr_array, name: str, scale: float = 0.0) -> float:
-    """Refuse a superoperator that changes the trace or breaks Hermiticity, or return its defect.
+def _allowed(superoperator: sp.csr_array, scale: float) -> float:
+    """Return the defect that the rounding of an input, or QuTiP's tidying up, may have caused."""
+    n, scale = math.isqrt(superoperator.shape[0]), max(scale, largest(superoperator))
+    return INPUT_ROUNDING * n * scale + min(n * _tidied(), _MOST_TIDIED * scale)
 
-    It may have been made in single precision, as those of qutip.piqs are, or tidied up by QuTiP.
+
+def _tidied() -> float:
+    return max(qutip.settings.core["auto_tidyup_atol"], qutip.settings.core["atol"])
+
+
+def loss(superoperator: sp.csr_array) -> np.ndarray:
+    """Return the operator A for which the trace falls at the rate tr(A rho)."""
+    n, (leak, flows) = math.isqrt(superoperator.shape[0]), _leak(superoperator)
+    return -(leak * (np.abs(leak) > ROUNDING * flows)).reshape(n, n)
+
+
+def leeway(superoperator: sp.csr_array, scale: float) -> float:
+    """Return how negative an eigenvalue of `loss` can be by rounding alone."""
+    return _allowed(superoperator, scale) + _SINGLE * float(_leak(superoperator)[1].max())
+
+
+def changes_trace(superoperator: sp.csr_array, scale: float) -> bool:
+    leak, flows = _leak(superoperator)
+    return bool((np.abs(leak) - _SINGLE * flows).max() > _allowed(superoperator, scale))
+
+
+def require_generator(
+    superoperator: sp.csr_array, name: str, scale: float = 0.0, lossy: bool = False
+) -> float:
+    """Refuse a superoperator that breaks Hermiticity, or return its defect.
+
+    Unless it is `lossy`, it must keep the trace too. It may have been made in single precision, as
+    those of qutip.piqs are, or tidied up by QuTiP.
     """
     n, scale = math.isqrt(superoperator.shape[0]), max(scale, largest(superoperator))
-    tidied = max(qutip.settings.core["auto_tidyup_atol"], qutip.settings.core["atol"])
-    allowed = INPUT_ROUNDING * n * scale + min(n * tidied, _MOST_TIDIED * scale)
-    (leak, flows), skew = _leak(superoperator), abs(superoperator - mirrored(superoperator))
-    defects = {
-        "Hermiticity": (largest(skew), (skew - _SINGLE * abs(superoperator)).max()),
-        "the trace": (np.abs(leak).max(), (np.abs(leak) - _SINGLE * flows).max()),
-    }
-    for what, (defect, excess) in defects.items():
-        if excess > allowed:
+    skew = abs(superoperator - mirrored(superoperator))
+    is_skew = (skew - _SINGLE * abs(superoperator)).max() > _allowed(superoperator, scale)
+    defects = {"Hermiticity": (largest(skew), is_skew)}
+    if not lossy:
+        defects["the trace"] = largest(_leak(superoperator)[0]), changes_trace(superoperator, scale)
+    for what, (defect, is_real) in defects.items():
+        if is_real:
             raise ValueError(
                 f"{name} does not preserve {what}: the defect is {defect:.3g}, beside entries of "
                 f"up to {scale:.3g}. It must generate a master equation, as sums of "
                 "qutip.liouvillian and qutip.lindblad_dissipator with real coefficients do."
                 + " QuTiP drops entries that are so small: build it in units that make them larger."
-                * bool(defect <= n * tidied)
+                * bool(defect <= n * _tidied())
             )
     return float(max(defect for defect, _ in defects.values()))
 
@@ -114,8 +141,7 @@ def mended(superoperator: sp.csr_array) -> sp.csr_array:
     What the trace loses is put into the anticommutator, so no empty place of the jumps is filled.
     """
     n, even = math.isqrt(superoperator.shape[0]), (superoperator + mirrored(superoperator)) / 2
-    leak, flows = _leak(even)
-    D = sp.csr_array((leak * (np.abs(leak) > ROUNDING * flows)).reshape(n, n) / 2)
+    D = sp.csr_array(loss(even) / -2)
     return sp.csr_array(even - sp.kron(identity(n), D, "csr") - sp.kron(D.T, identity(n), "csr"))
 
 

@@ -93,7 +93,8 @@ def read_channels(
     for k, entry in enumerate(_entries(value, context)):
         name = f"{argument}[{k}]"
         rate: Any = 1.0
-        if isinstance(entry, tuple) or argument == "ops_and_rates":
+        is_pair = isinstance(entry, tuple | list if argument == "sinks" else tuple)
+        if is_pair or argument == "ops_and_rates":
             if not isinstance(entry, list | tuple) or len(entry) != 2:
                 raise TypeError(f"{name} must be a pair (operator, rate).")
             entry, rate = entry
@@ -105,16 +106,18 @@ def read_channels(
             _check_amplitudes(entry, name, context)
         op, _, is_super = read_operator(entry, name, context, space)
         if is_super:
-            superoperators.append(_scaled(op, rate, name))
+            superoperators.append(scaled(op, rate, name))
         else:
             channels.append(GivenChannel(op, rate))
     return channels, superoperators
 
 
-def _scaled(op: Varying, rate: float | Scalar, name: str) -> Varying:
+def scaled(op: Varying, rate: float | Scalar, name: str) -> Varying:
+    """Return the operator times a rate."""
     if rate == 1.0:
         return op
-    given = op.given * (rate.function if isinstance(rate, Scalar) else rate)
+    given: Any = rate.function if isinstance(rate, Scalar) else rate
+    given = None if op.given is None else op.given * given
     if not op.varies:
         if isinstance(rate, Scalar):
             return Varying(0 * op.constant, [(op.constant, rate)], given=given)

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..errors import if_it_takes
 from ..generator.matrices import largest, zero
 from ..generator.space import Space
 from .baths import Bath, Coupling, read_baths
 from .channels import GivenChannel, read_channels
 from .period import read_period
+from .sinks import GivenSink, read_sinks
 from .varying import Context, Function, Scalar, Varying, is_flag, read_args, read_operator
 
 _DEFAULT_CUTOFF = 0.1  # brmesolve's
@@ -47,6 +49,8 @@ class Equation:
     monitored: int | None = None
     split: bool = False  # whether the call set monitored channels apart from c_ops
     reading_time: float = 0.0  # seconds
+    sinks: list[GivenSink] = field(default_factory=list)
+    may_lose: bool = False  # whether the caller can take an equation that loses trace
 
     @property
     def couplings(self) -> list[Coupling]:
@@ -56,7 +60,7 @@ class Equation:
     def sources(self) -> list[Scalar | Function]:
         """The functions of time among the operators and rates."""
         ops = [self.H, *(channel.op for channel in self.channels), *self.superoperators]
-        ops += [coupling.X for coupling in self.couplings]
+        ops += [coupling.X for coupling in self.couplings] + [sink.loss for sink in self.sinks]
         rates = [channel.rate for channel in self.channels if isinstance(channel.rate, Scalar)]
         return list(dict.fromkeys([*rates, *(source for op in ops for source in op.sources)]))
 
@@ -108,6 +112,9 @@ def not_hermitian(when: str = "") -> ValueError:
     return ValueError(
         f"H is not Hermitian{when}. Add the missing adjoint terms, and give any decay as a "
         "channel rather than as an imaginary energy."
+        + if_it_takes(
+            "sinks", " For a loss -i c L+ L / 2 that returns nothing, pass sinks=[(L, c)]."
+        )
     )
 
 
@@ -187,13 +194,18 @@ def read_equation(
     tlist: np.ndarray | None = None,
     new_args: dict[str, Any] | None = None,
 ) -> Equation:
-    """Check and convert the inputs. `channels` maps argument names to their values."""
+    """Check and convert the inputs.
+
+    `channels` maps argument names to their values. Only with "sinks" among them may trace be lost.
+    """
     began, context = time.time(), Context(read_args(args), tlist, new_args)
     hamiltonian, space, is_super = read_operator(H, "H", context)
     equation = Equation(space, hamiltonian, approximation, context.args)
     if is_super:
         equation.H = Varying(zero(round(hamiltonian.constant.shape[0] ** 0.5)))
         equation.superoperators.append(hamiltonian)
+    equation.may_lose, channels = "sinks" in channels, dict(channels)
+    equation.sinks = read_sinks(channels.pop("sinks", None), context, space)
     read = {name: read_channels(value, name, context, space) for name, value in channels.items()}
     for given, superoperators in read.values():
         equation.channels += given

@@ -78,9 +78,9 @@ class Callback:
 
 @dataclass(frozen=True)
 class Observable:
-    """One entry of ``e_ops``.
+    """One entry of ``e_ops``, or the yield of a sink. Those come after the entries.
 
-    It is an operator with its coefficients at the output times, or else a callback.
+    An entry is an operator with its coefficients at the output times, or else a callback.
     """
 
     key: Any
@@ -90,6 +90,12 @@ class Observable:
     silent: bool = False  # a callback without values
     callback: Callback | None = None
     given: Any = None
+    sink: int | None = None  # whose yield it is
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is linear in the state, and needs no function of the user's."""
+        return self.operator is not None or self.sink is not None
 
     def row(self, index: int) -> np.ndarray:
         assert self.coefficients is not None
@@ -151,6 +157,15 @@ class Observable:
             return np.real(value) if self.real else value
 
         return rebuilt
+
+
+def yields(count: int, start: Mixture) -> list[Observable]:
+    real = not start.probabilities.imag.any()
+    return [Observable(f"yields[{j}]", real=real, sink=j) for j in range(count)]
+
+
+def count_e_ops(observables: list[Observable]) -> int:
+    return sum(o.sink is None for o in observables)
 
 
 def _constant(entries: np.ndarray, space: Space) -> complex:

@@ -82,12 +82,13 @@ class Block:
     trail: Any = None  # where the method is to leave the states on its way
     marks = np.zeros(0, np.int64)  # of a trail: the numbers of steps after which it holds them
 
-    def __init__(self, keys: np.ndarray) -> None:
-        self.count, self.keys = len(keys), keys
+    def __init__(self, keys: np.ndarray, sinks: int = 0) -> None:
+        self.count, self.keys, self.sinks = len(keys), keys, sinks
         self.clock = 0  # steps taken under earlier plans
         self.packs = -(-self.count // WIDTH)  # the last is filled up with copies
-        self.scalars = allocate(self.packs, scalars.ROWS)
+        self.scalars = allocate(self.packs, scalars.ROWS + sinks)
         self.scalars[:, scalars.WEIGHT], self.scalars[:, scalars.FIRST_TIME] = 1.0, np.inf
+        self.scalars[:, scalars.SURVIVAL] = 1.0
         self.write(scalars.KEY, keys.view(float))
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
@@ -128,6 +129,20 @@ class Block:
     def add(self, row: int, values: np.ndarray) -> None:
         self.write(row, self.read(row) + values)
 
+    def drain(self, taken: np.ndarray, kept: np.ndarray, first: int = 0) -> None:
+        """Record that sinks, from the `first` on, have taken so much trace from the states.
+
+        Those have been divided by the factors in `kept`.
+        """
+        survival = self.read(scalars.SURVIVAL)
+        for sink, trace in enumerate(taken, first):
+            self.add(scalars.ROWS + sink, survival * trace)
+        self.write(scalars.SURVIVAL, survival * kept)
+
+    def traces(self) -> np.ndarray:
+        """Return what each trajectory adds to the trace of the mean state."""
+        return self.read(scalars.WEIGHT) * self.read(scalars.SURVIVAL)
+
     def record_rate(self, t: float, least: np.ndarray, violated: np.ndarray) -> None:
         """Record each trajectory's least eigenvalue of W at the time t, and any first violation."""
         lower = least < self.read(scalars.LEAST_RATE)
@@ -140,7 +155,10 @@ class Block:
                 self.write(row, np.where(mask, value, self.read(row)))
 
     def operators(self, factorised: bool = False) -> States:
-        """Return the states, times their weights. If `factorised`, the duals are the vectors."""
+        """Return the states, times their weights but not their survival.
+
+        If `factorised`, the duals are the vectors.
+        """
         raise NotImplementedError
 
     @staticmethod
@@ -192,8 +210,8 @@ class KetBlock(Block):
 
     pure, timed = True, ("scalars", "states", "noises")
 
-    def __init__(self, keys: np.ndarray, start: Mixture) -> None:
-        super().__init__(keys)
+    def __init__(self, keys: np.ndarray, start: Mixture, sinks: int = 0) -> None:
+        super().__init__(keys, sinks)
         self.states = allocate(self.packs, start.kets.shape[1], 2)
         self.noises = allocate(self.packs, 0, 2)  # since they were last read
         if start.count > 1:

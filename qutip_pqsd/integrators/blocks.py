@@ -22,6 +22,7 @@ from ..stepping.grid import distinct
 from .full import DensityBlock, SelfStepping
 from .liouvillian import exponentials
 from .method import Plan
+from .solution import Solution
 
 _PRODUCTS = 60  # for the two exponentials of a block over a long step
 # The lengths of step whose exponentials are held. Even times have one, and irregular ones have
@@ -114,14 +115,14 @@ class Blockwise(SelfStepping):
                 self._kept[kind] = found
         return found
 
-    def solutions(self, block: DensityBlock, first: int, last: int) -> np.ndarray:
+    def solutions(self, block: DensityBlock, first: int, last: int) -> Solution:
         n, steps = self.generator.n, self.steps
         if block.progress is None:
-            block.progress = block.both().swapaxes(1, 2).reshape(2, -1).astype(complex)
+            block.progress = block.both().rho.swapaxes(1, 2).reshape(2, -1).astype(complex)
         x, out = block.progress, np.empty((last - first, 2, n * n), complex)
         for k in range(first, last):
             for members, propagators in zip(self.members, self._propagators(self.kinds[k])):
                 x[:, members] = (propagators @ x[:, members, None])[..., 0]
             elapsed = steps.starts[k] + steps.widths[k] - steps.starts[0]
             out[k - first] = x * np.exp(-1j * elapsed * self.frequencies)
-        return hermitian_part(out.reshape(-1, 2, n, n).swapaxes(2, 3))
+        return Solution.of(hermitian_part(out.reshape(-1, 2, n, n).swapaxes(2, 3)))

@@ -4,6 +4,7 @@ A trajectory is rho = V diag(signs) V+, and V is called its factor. The cut is d
 manual's method page, under "Higher ranks".
 """
 
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -122,9 +123,11 @@ class FactorBlock(Block):
 
     cuts = True
 
-    def __init__(self, keys: np.ndarray, start: Mixture, rank: int, dtype: type = complex) -> None:
+    def __init__(
+        self, keys: np.ndarray, start: Mixture, rank: int, sinks: int, dtype: type = complex
+    ) -> None:
         """Start from the whole mixture if it fits the rank, and otherwise from a draw of it."""
-        super().__init__(keys)
+        super().__init__(keys, sinks)
         self.detector: KetBlock | None = None  # where monitored channels are measured
         self.signs = np.ones((self.count, rank))
         if rank == 1:
@@ -153,7 +156,8 @@ class FactorBlock(Block):
             self.add(scalars.WEIGHT, statistics[:, 0])
             self.add(scalars.SIGN_CHANGES, statistics[:, 1])
             self.add(scalars.RANDOMISED, np.sort(np.abs(values))[:, :-rank].sum(axis=1))
-            self.write(scalars.PIECE, np.maximum(self.read(scalars.PIECE), statistics[:, 2]))
+            piece = statistics[:, 2] * np.abs(self.read(scalars.SURVIVAL))
+            self.write(scalars.PIECE, np.maximum(self.read(scalars.PIECE), piece))
         return mixing
 
     def norms(self) -> np.ndarray:
@@ -170,7 +174,7 @@ class FactorBlock(Block):
         """
         values, weights = eigensystem.values, self.read(scalars.WEIGHT)
         values = np.where(positive[:, None], np.maximum(values, 0), values)
-        # The equation keeps the trace. What the step lost of it is spread over all eigenvalues.
+        # The terms keep the trace. What the step lost of it is spread over all eigenvalues.
         sizes = np.abs(values)
         lost = weights - values.sum(axis=1)
         self.add(scalars.LOST_TRACE, lost)
@@ -179,6 +183,23 @@ class FactorBlock(Block):
             sizes > values, np.clip(lost, -0.5, 0.5)[:, None], np.maximum(lost, -0.99)[:, None]
         )
         self.vectors = eigensystem.combine(self._cut(values, self.signs.shape[1], streams))
+
+    def damp(self, sinks: Iterable[tuple[int, Callable[[np.ndarray], np.ndarray]]]) -> None:
+        """Apply the exponential of each of these sinks in turn, and record what it takes."""
+        before = first = self.norms()
+        for sink, exponential in sinks:
+            self.vectors = exponential(self.vectors)
+            after = self.norms()
+            self.drain((self.signs * (before - after)).sum(axis=1)[None], np.ones(1), sink)
+            before = after
+        kept = np.maximum(before.sum(axis=1) / first.sum(axis=1), np.finfo(self.vectors.dtype).tiny)
+        self.drain(np.zeros(0), kept)
+        factors = np.repeat(kept**-0.5, 2 * self.signs.shape[1])
+        flat = as_reals(self.vectors)
+        flat *= factors.astype(flat.dtype)
+        # Only columns of both signs can shift the trace of the rescaled state.
+        shift = (self.signs * (before / kept[:, None] - first)).sum(axis=1)
+        self.add(scalars.WEIGHT, shift * (self.signs != self.signs[:, :1]).any(axis=1))
 
     def operators(self, factorised: bool = False) -> States:
         if self.signs.shape[1] > 1:

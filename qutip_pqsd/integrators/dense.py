@@ -18,6 +18,7 @@ from ..inputs.mixture import Mixture, pure
 from ..job import Job
 from ..kernels import dense, qubit, scalars
 from ..kernels.lanes import allocate
+from ..rounding import ROUNDING
 from ..seeds import substream
 from ..stepping.features import panels
 from ..stepping.grid import Steps, inside, make_steps
@@ -45,7 +46,7 @@ _MOST_DECAYS = 1e13
 class _ByPropagators(Method):
     """The base of the methods that apply a propagator, with a draw or a cut after each."""
 
-    name = "dense"
+    name, drains = "dense", True
 
     @classmethod
     def refusal(cls, job: Job, rank: int) -> str | None:
@@ -140,7 +141,7 @@ class Dense(_ByPropagators):
         # Just after each start, to be on this step's side of a jump.
         firsts = np.unique(rows, return_index=True)[1][:tabulated]
         times = (steps.starts + INSET * steps.widths)[firsts]
-        dissipators = np.zeros((len(times), self.n**2, self.n**2))
+        dissipators = np.zeros((len(times), source.size, source.size))
         for part in source.chunks(len(times)):
             dissipators[part] = source.at(times[part], with_hamiltonian=False)
         sizes = np.abs(dissipators).max(axis=(1, 2))
@@ -160,11 +161,15 @@ class Dense(_ByPropagators):
     def estimate(generator: Generator) -> float:
         n = generator.n
         general = costs.JACOBI * n**3 + costs.SUPEROPERATOR_ENTRY * n**4
-        return costs.QUBIT_STEP if n == 2 else (1 + generator.signed / 2) * general
+        return (
+            costs.QUBIT_STEP
+            if n == 2 and not generator.sinks
+            else (1 + generator.signed / 2) * general
+        )
 
     def advance(self, block: KetBlock, first: int, last: int, strict: bool) -> bool:
         common = *block.arrays(first), self.tables, first, last, block.clock, strict
-        if self.n == 2:
+        if self.n == 2 and not block.sinks:
             finished = qubit.advance(*common)
         else:
             finished = dense.advance(*common, allocate(2, self.n, self.n, 2), allocate(self.n**2))
@@ -178,9 +183,25 @@ class Dense(_ByPropagators):
         span = np.array([t, t + self.steps.widths[np.searchsorted(self.steps.starts, t)]])
         finer, parts = copy.copy(self), make_steps(span, span, 32 / np.ptp(span))
         finer._tabulate(Superoperators(self.generator), parts, 1.0)
-        trial = KetBlock(substream(block.keys[:1], np.arange(_TRIALS)), pure(state.vectors))
+        trial = KetBlock(
+            substream(block.keys[:1], np.arange(_TRIALS)), pure(state.vectors), block.sinks
+        )
         if not finer.advance(trial, 0, len(finer.steps), True):
             vars(block).update(vars(trial))
+
+
+def _rescale(block: FactorBlock, eigensystem: Eigensystem, taken: np.ndarray) -> None:
+    """Record what the sinks took in a step, and bring the new states back to their old size."""
+    values, weights = eigensystem.values, block.read(scalars.WEIGHT)
+    gone = np.abs(values).sum(axis=1) < ROUNDING  # then any state will do
+    values[gone] = ROUNDING
+    sizes = np.abs(values).sum(axis=1) / block.norms().sum(axis=1)
+    # Positive columns keep their weight to the last digit, which tells that they have no signs.
+    plain = (block.signs > 0).all(axis=1) & (values.sum(axis=1) > sizes * weights / 2)
+    kept = np.where(plain, values.sum(axis=1) / np.where(plain, weights, 1), sizes)
+    values /= kept[:, None]
+    block.write(scalars.WEIGHT, np.where(plain, weights, values.sum(axis=1)))
+    block.drain(taken.T, kept * ~gone)
 
 
 class DenseCut(_ByPropagators):
@@ -201,17 +222,20 @@ class DenseCut(_ByPropagators):
         return 2 * (costs.eigh(n) + 4 * costs.FLOP * n**4) + 100 * costs.ENTRY * n * n
 
     def begin(self, keys: np.ndarray, start: Mixture) -> FactorBlock:
-        return FactorBlock(keys, start, self.plan.rank)
+        return FactorBlock(keys, start, self.plan.rank, self.sinks)
 
     def advance(self, block: FactorBlock, first: int, last: int, strict: bool) -> bool:
-        propagators, rows, negativity_floor, _ = self.exact
+        (propagators, rows, negativity_floor, _), n = self.exact, self.generator.n
         for step in range(first, last):
             h, x = self.steps.widths[step], to_coordinates(block.operators().matrices())
             # Products of one shape, so that a trajectory does not depend on the size of its block.
-            x = np.pad(x, ((0, -len(x) % self.batch), (0, 0))).reshape(-1, self.batch, x.shape[1])
-            after = from_coordinates(x @ propagators[rows[step]].T, self.generator.n)[: block.count]
-            eigensystem = Eigensystem.of_matrices(after)
-            lowest = eigensystem.values[:, 0]
+            x = np.pad(x, ((0, -len(x) % self.batch), (0, 0))).reshape(-1, self.batch, n * n)
+            x = (x @ propagators[rows[step], :, : n * n].T).reshape(-1, n * n + block.sinks)
+            x, taken = np.split(x[: block.count], [n * n], axis=1)
+            eigensystem = Eigensystem.of_matrices(from_coordinates(x, n))
+            lowest = eigensystem.values[:, 0].copy()
+            if block.sinks:
+                _rescale(block, eigensystem, taken)
             violated = (block.signs > 0).all(axis=1) & (lowest < -negativity_floor)
             block.record_rate(self.steps.starts[step] + h, violated * lowest / h, violated)
             block.take(

@@ -12,7 +12,8 @@ from ..generator import matrices
 from ..generator.generator import Generator
 from ..generator.local import LocalLoss
 from ..generator.matrices import as_array
-from ..generator.operators import Linear, Operator, stored, summed
+from ..generator.operators import Linear, Operator, for_damping, stored, summed
+from ..generator.tabulated import Tabulated
 from ..generator.terms import Action, actions
 from ..kernels.factors import blend
 from ..kernels.workspace import as_reals
@@ -22,7 +23,38 @@ _STACKED = 128  # up to this dimension, a call costs more than a product, so mat
 _KEPT_EXPONENTIALS = 3
 
 
-class Group:
+class Damping:
+    """An operator K at one time, with the exponentials of it that were worth forming."""
+
+    loss: Linear
+
+    def __init__(self, single: bool) -> None:
+        """If `single`, the products are in single precision."""
+        self.single, self.is_constant = single, False  # whether it serves every step
+        self._dampings: dict[float, Operator] = {}
+
+    def damp(self, duration: float, columns: np.ndarray, steps: int) -> np.ndarray:
+        """Apply exp(-duration K) to the columns, in a run of so many steps."""
+        duration = float(f"{duration:.11e}")
+        if duration not in self._dampings:
+            uses = steps if self.is_constant else 1
+            if not (formed := self.loss.damping(duration, columns[0].size, uses, self.single)):
+                return self.loss.damp(duration, columns, self.single)
+            if len(self._dampings) >= _KEPT_EXPONENTIALS:
+                del self._dampings[next(iter(self._dampings))]
+            self._dampings[duration] = formed
+        return self._dampings[duration].apply(columns)
+
+
+class Sink(Damping):
+    """A sink at one time."""
+
+    def __init__(self, op: Tabulated, row: np.ndarray, dense: bool | None, single: bool) -> None:
+        super().__init__(single)
+        self.loss, self.is_constant = for_damping(op.matrix(row), dense, single), op.constant
+
+
+class Group(Damping):
     """Some terms at one time, which take a step together.
 
     Their dissipator is D[rho] = J[rho] - K rho - rho K+, with the jump terms J[rho] = sum_j c_j L_j
@@ -31,9 +63,9 @@ class Group:
     """
 
     def __init__(self, action: Action, dense: bool | None, single: bool) -> None:
-        """If `single`, the products are in single precision."""
+        super().__init__(single)
         ops, rates, self._loss = action
-        self.rates, self.dense, self.single = np.array(rates), dense, single
+        self.rates, self.dense = np.array(rates), dense
         self.n, self.stacks = ops[0].n, ops
         self._is_local = any(op.is_local for op in ops)
         if self.n <= _STACKED and not self._is_local:
@@ -41,11 +73,9 @@ class Group:
             filled = matrices.is_filled(int(np.count_nonzero(stack)), stack.size)
             self.stacks = [stored(stack, filled if dense is None else dense)]
         self._rounded = [op.in_single() for op in self.stacks] if single else self.stacks
-        self.is_constant = False  # whether it serves every step
-        self._dampings: dict[float, Operator] = {}
 
     @cached_property
-    def loss(self) -> Linear:
+    def loss(self) -> Linear:  # type: ignore[override]
         """K, which is not written out if any operator is local."""
         if self._is_local:
             return LocalLoss(self._loss, self.single)
@@ -83,18 +113,6 @@ class Group:
             blend(flat, as_reals(L.apply(columns)), rows, math.sqrt(h * rate), streams, j, work)
         return total
 
-    def damp(self, duration: float, columns: np.ndarray, steps: int) -> np.ndarray:
-        """Apply exp(-duration K) to the columns, in a run of so many steps."""
-        duration = float(f"{duration:.11e}")
-        if duration not in self._dampings:
-            uses = steps if self.is_constant else 1
-            if not (formed := self.loss.damping(duration, columns[0].size, uses, self.single)):
-                return self.loss.damp(duration, columns, self.single)
-            if len(self._dampings) >= _KEPT_EXPONENTIALS:
-                del self._dampings[next(iter(self._dampings))]
-            self._dampings[duration] = formed
-        return self._dampings[duration].apply(columns)
-
 
 class Dissipation:
     """The groups of a generator at any time. Constant ones are made only once."""
@@ -107,6 +125,13 @@ class Dissipation:
         self.single = single and generator.n > _STACKED
         self._constant: dict[range, Group] = {}
         self._by_time: dict[tuple[float, int], list[Group]] = {}
+        self._sinks: dict[int, Sink] = {}
+
+    def sinks(self, t: float) -> list[Sink]:
+        for j, op in enumerate(self.generator.sinks):
+            if not (op.constant and j in self._sinks):
+                self._sinks[j] = Sink(op, self.generator.row(t), self.dense, self.single)
+        return list(self._sinks.values())
 
     def groups(self, t: float, size: int) -> list[Group]:
         """Return the groups at the time t, of `size` channels each where that is possible.

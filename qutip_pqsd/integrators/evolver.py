@@ -8,20 +8,21 @@ import numpy as np
 
 from .. import costs, limits
 from ..generator.generator import Generator
-from ..generator.matrices import dag, packed, unpacked
+from ..generator.matrices import dag, unpacked
 from ..job import Job
 from .full import DensityBlock, FullRank, Integrated, Propagated
 from .method import Method
+from .solution import Solution
 
 _CALLS = 50 * costs.CALL  # to start one evolution, and to collect it
 
 
-def _turned(matrices: np.ndarray, source: Generator, target: Generator) -> np.ndarray:
+def _turned(found: Solution, source: Generator, target: Generator) -> Solution:
     """Take matrices from the basis of one form of an equation to that of another."""
     if source.basis is target.basis:
-        return matrices
+        return found
     change = target.from_lab(source.to_lab(np.eye(source.n)))
-    return change @ matrices @ dag(change)
+    return found.mapped(lambda rho: change @ rho @ dag(change))
 
 
 def within(job: Job, times: np.ndarray, tolerance: float) -> Job:
@@ -56,25 +57,30 @@ class Evolver:
             job, quickest(job, count)[1].first_plan(job, job.n, None).precise(job).build(job)
         )
 
-    def each(self, both: np.ndarray) -> Iterator[np.ndarray]:
+    def each(self, both: Solution) -> Iterator[Solution]:
         """Yield the solutions at each of the distinct times after the first."""
         method, keys = self.method, np.zeros(1, np.uint64)
         stops = np.unique(method.steps.stops)
-        both = _turned(both.astype(complex), self.generator, method.generator)
-        block = DensityBlock(keys, both[0])
-        block.coarse = DensityBlock(keys, both[1])
+        both = _turned(
+            both.mapped(lambda rho: rho.astype(complex)), self.generator, method.generator
+        )
+        block = DensityBlock.of_both(keys, both)
         for first, last in method.stretches(block, 0, len(method.steps)):
             block.take(first, found := method.solutions(block, first, last))
             wanted = stops[(stops > first) & (stops <= last)]
             yield from _turned(found[wanted - first - 1], method.generator, self.generator)
 
+    def _from(self, rho: np.ndarray) -> Solution:
+        both = Solution.of(np.array([rho, rho], complex), self.method.sinks)
+        return Solution.stacked([both, *self.each(both)])
+
     def __call__(self, rho: np.ndarray) -> np.ndarray:
-        """Return both solutions from this one matrix, at all the distinct times."""
-        both = np.array([rho, rho], complex)
-        return np.array([both, *self.each(both)])
+        """Return both matrices from this one, at all the distinct times."""
+        return self._from(rho).rho
 
     def maps(self) -> np.ndarray:
-        """Return both maps up to each distinct time, as they act on `packed` matrices."""
-        n = self.generator.n
-        columns = [packed(self(unpacked(unit, n))) for unit in np.eye(n * n)]
+        """Return both maps up to each distinct time, as they act on a `packed` solution."""
+        n, size = self.generator.n, self.generator.n**2 + self.method.sinks
+        columns = [self._from(unpacked(unit, n)).packed() for unit in np.eye(n * n)]
+        columns += [np.broadcast_to(unit, columns[0].shape) for unit in np.eye(size)[n * n :]]
         return np.stack(columns, axis=-1)

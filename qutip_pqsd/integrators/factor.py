@@ -109,7 +109,9 @@ def rounding_in_single(generator: Generator, steps: Steps) -> float:
     The rounding of H acts for each radian, and that of a factor in each of a group's products.
     """
     span = float(steps.widths.sum())
-    roundings = span * generator.peak_frequency + 4 * len(steps) * generator.num_channels
+    roundings = span * generator.peak_frequency + 4 * len(steps) * (
+        generator.num_channels + len(generator.sinks)
+    )
     return single_error(generator, span) + float(np.finfo(np.float32).eps * roundings)
 
 
@@ -206,6 +208,7 @@ class Factor(Split):
         """Estimate the seconds for one trajectory and step."""
         n, size, m = generator.n, _group_size(generator, rank), generator.num_channels
         applied = sum(term.ket_cost for term in generator.terms)
+        applied += sum(sink.cost for sink in generator.sinks) / 2
         blended = _is_blended(generator, rank)
         columns = (2 if blended else size + 1) * rank
         applied += blended * m * costs.ENTRY * n
@@ -242,7 +245,7 @@ class Factor(Split):
 
     def begin(self, keys: np.ndarray, start: Mixture) -> FactorBlock:
         dtype = np.complex64 if self.dissipation.single else complex
-        return FactorBlock(keys, start, self.rank, dtype)
+        return FactorBlock(keys, start, self.rank, self.sinks, dtype)
 
     def advance(self, block: FactorBlock, first: int, last: int, strict: bool) -> bool:
         if self.detector and first == last:
@@ -254,7 +257,10 @@ class Factor(Split):
             groups = self.dissipation.groups(t, self.size)
             stages: list[Group | None] = [*[None] * bool(self.detector), *groups]
             block.vectors, left = self.unitary(2 * step, block.vectors), len(groups)
-            for k, group in list(enumerate(stages))[:: -1 if self.backwards[step] else 1]:
+            order = -1 if self.backwards[step] else 1
+            if block.sinks and order > 0:
+                self._drain(block, t, h, order)
+            for k, group in list(enumerate(stages))[::order]:
                 if group is None:
                     self._measure(block, step, step + 1)
                     continue
@@ -264,8 +270,15 @@ class Factor(Split):
                 if not self._cut(block, eigensystem, checked, t, h, substream(streams, k), strict):
                     return False
                 del eigensystem
+            if block.sinks and order < 0:
+                self._drain(block, t, h, order)
             block.vectors = self.unitary(2 * step + 1, block.vectors)
         return True
+
+    def _drain(self, block: FactorBlock, t: float, h: float, order: int) -> None:
+        """Apply the sinks for one step, forwards or backwards."""
+        each = (partial(x.damp, h / 2, steps=len(self.steps)) for x in self.dissipation.sinks(t))
+        block.damp(list(enumerate(each))[::order])
 
     def _measure(self, block: FactorBlock, first: int, last: int) -> None:
         """Apply the monitored channels to the block, for the steps first..last."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import costs, limits
-from ..generator.matrices import apply, hermitian_part, random_vectors
+from ..generator.matrices import apply, random_vectors
 from ..generator.tabulated import Tabulated
 from ..inputs.mixture import Mixture
 from ..inputs.observables import most_levels
@@ -33,6 +33,7 @@ from .liouvillian import (
 from .method import Mesh, Method, Plan, Priority, working_generator
 from .precision import Precision, single_error, suits_single
 from .runge_kutta import Solver
+from .solution import Solution
 
 FULL_RANK_AIM = 1e-5  # the error allowed without any tolerance, over an observable's scale
 _COHERENT_RADIANS = 20  # of a driven qubit, over which the error reaches the tolerance of one step
@@ -50,14 +51,31 @@ def working_bytes(n: int) -> float:
 
 
 class DensityBlock(Block):
-    """One density matrix, which `rho` holds for each of the block's times."""
+    """One density matrix, which `rho` holds for each of the block's times.
+
+    Sinks leave it unnormalised, as mesolve would, and so its survival stays 1.
+    """
 
     timed = "scalars", "rho"
 
-    def __init__(self, keys: np.ndarray, rho: np.ndarray) -> None:
-        super().__init__(keys[:1])
-        self.rho = rho[None]
+    def __init__(self, keys: np.ndarray, start: Solution) -> None:
+        super().__init__(keys[:1], len(start.yields))
+        self.rho, self.yields[:] = start.rho[None], start.yields
         self.progress: Any = None  # what the method keeps from one step to the next
+
+    @classmethod
+    def of_both(cls, keys: np.ndarray, both: Solution) -> "DensityBlock":
+        block = cls(keys, both[0])
+        block.coarse = cls(keys, both[1])
+        return block
+
+    @property
+    def yields(self) -> np.ndarray:
+        """A view of the yields, by time and sink."""
+        return self.scalars[:, scalars.ROWS :, 0]
+
+    def traces(self) -> np.ndarray:
+        return np.where(self.yields.any(axis=1), np.einsum("tii->t", self.rho).real, 1.0)
 
     def operators(self, factorised: bool = False) -> States:
         if factorised:
@@ -90,18 +108,20 @@ class DensityBlock(Block):
     def clear_step_data(self) -> None:
         self.progress = None
 
-    def both(self) -> np.ndarray:
+    def both(self) -> Solution:
         """Return the fine and the coarse solution."""
-        return np.concatenate([self.rho, self.coarse.rho])
+        return Solution.stacked(Solution(x.rho[0], x.yields[0]) for x in (self, self.coarse))
 
-    def take(self, first: int, found: np.ndarray) -> None:
+    def take(self, first: int, found: Solution) -> None:
         """Take over both solutions after each step from `first` on, and leave any trail."""
-        self.rho, self.coarse.rho = found[-1, :, None].astype(complex)
+        self.rho, self.coarse.rho = found.rho[-1, :, None].astype(complex)
+        self.yields[:], self.coarse.yields[:] = found.yields[-1]
         if trail := self.trail:
             part = slice(*np.searchsorted(trail.marks, [first, first + len(found)], "right"))
             rows = trail.marks[part] - first - 1
             picked = found if len(rows) == len(found) else found[rows]
-            trail.rho[part], trail.coarse.rho[part] = picked[:, 0], picked[:, 1]
+            for s, own in enumerate((trail, trail.coarse)):
+                own.rho[part], own.yields[part] = picked.rho[:, s], picked.yields[:, s]
 
 
 class FullRank(Method):
@@ -152,16 +172,15 @@ class FullRank(Method):
 
     def begin(self, keys: np.ndarray, start: Mixture) -> DensityBlock:
         rho = start.density_matrix()
-        block = DensityBlock(keys, rho)
         # With other last digits, it shows what the rounding of the initial state does too. The
         # diagonal spoils any interference, and the rest any other cancellation.
         kicks = random_vectors(len(rho))[0].real
         kicks = np.outer(kicks, kicks) + np.eye(len(rho))
-        block.coarse = DensityBlock(keys, rho + ROUNDING * kicks * rho)
-        return block
+        both = np.array([rho, rho + ROUNDING * kicks * rho])
+        return DensityBlock.of_both(keys, Solution.of(both, self.sinks))
 
-    def solutions(self, block: DensityBlock, first: int, last: int) -> np.ndarray:
-        """Return the fine and the coarse density matrix after each of these steps."""
+    def solutions(self, block: DensityBlock, first: int, last: int) -> Solution:
+        """Return the fine and the coarse solution after each of these steps."""
         raise NotImplementedError
 
     def stretches(self, block: Block, first: int, last: int) -> Iterator[tuple[int, int]]:
@@ -171,10 +190,10 @@ class FullRank(Method):
     def advance(self, block: DensityBlock, first: int, last: int, strict: bool) -> bool:
         found = self.solutions(block, first, last)
         watching = self.generator.signed and np.isinf(block.read(scalars.FIRST_TIME)[0])
-        if watching and (k := self._first_negative(found)) is not None:
+        if watching and (k := self._first_negative(found.rho)) is not None:
             # A state that turns negative within a time h shows a rate of about that size.
             h = self.steps.widths[first + k]
-            least = np.linalg.eigvalsh(found[k, 0].astype(complex))[:1] / h
+            least = np.linalg.eigvalsh(found.rho[k, 0].astype(complex))[:1] / h
             block.record_rate(self.steps.starts[first + k] + h, least, np.ones(1, bool))
             if strict:
                 block.take(first, found[: k + 1])
@@ -211,7 +230,7 @@ class SelfStepping(FullRank):
 class Integrated(SelfStepping):
     """The operator form, solved by a Runge-Kutta method in any dimension."""
 
-    order = 5  # or more
+    order, drains = 5, True  # the order is that or more
     eigenbasis = True  # whether it may go to the eigenbasis of H
     dense: bool | None = None  # the form of its operators, or None for the faster
 
@@ -257,8 +276,8 @@ class Integrated(SelfStepping):
         if plan.precision.single:  # both solutions share the rounding of the operators
             self.error = self.rounding = single_error(generator, span)
 
-    def solutions(self, block: DensityBlock, first: int, last: int) -> np.ndarray:
-        block.progress = block.progress or self.solver.begin(hermitian_part(block.both()))
+    def solutions(self, block: DensityBlock, first: int, last: int) -> Solution:
+        block.progress = block.progress or self.solver.begin(block.both())
         ends = self.steps.starts[first:last] + self.steps.widths[first:last]
         return self.solver.reach(block.progress, ends)
 
@@ -281,7 +300,7 @@ class Propagated(FullRank):
     No rate is too fast for it.
     """
 
-    order = 4
+    order, drains = 4, True
 
     @classmethod
     def refusal(cls, job: Job, rank: int) -> str | None:
@@ -309,9 +328,10 @@ class Propagated(FullRank):
         exact = self.generator.constant or self.plan.precision.atol < np.finfo(float).eps
         return None if exact else super().refined(steps, exponentials)
 
-    def solutions(self, block: DensityBlock, first: int, last: int) -> np.ndarray:
-        n = self.generator.n
-        x = np.empty((last - first + 1, 2, n * n))
-        x[0] = to_coordinates(block.both())
+    def solutions(self, block: DensityBlock, first: int, last: int) -> Solution:
+        n, both = self.generator.n, block.both()
+        x = np.empty((last - first + 1, 2, n * n + block.sinks))
+        x[0] = np.hstack([to_coordinates(both.rho), both.yields])
         propagate(self.pairs, self.rows[first:last], x)
-        return from_coordinates(x[1:], n).reshape(-1, 2, n, n)
+        rho = from_coordinates(x[1:, :, : n * n], n).reshape(-1, 2, n, n)
+        return Solution(rho, x[1:, :, n * n :])

@@ -1,7 +1,7 @@
 """The generator as a real superoperator, and its propagators.
 
 The coordinates are those of the dense kernel: entry (i, i), and for i < j sqrt(2) times the real
-part of entry (i, j) at (i, j) and of its imaginary part at (j, i).
+part of entry (i, j) at (i, j) and of its imaginary part at (j, i). The yields of any sinks follow.
 """
 
 import math
@@ -51,7 +51,7 @@ def from_coordinates(x: np.ndarray, n: int) -> np.ndarray:
 
 
 class Superoperators:
-    """The generator as a real n^2 x n^2 matrix, at many times at once."""
+    """The generator as a real matrix of side `size`, at many times at once."""
 
     def __init__(self, generator: Generator) -> None:
         self.generator, self.speed, n = (
@@ -59,7 +59,7 @@ class Superoperators:
             generator.speed,
             generator.n,
         )
-        groups = generator.constant_channels()
+        self.size, groups = n * n + len(generator.sinks), generator.constant_channels()
         grouped = {channel for group in groups.values() for channel in group}
         self._others = [term for term in generator.terms if term not in grouped]
         limits.require(
@@ -98,11 +98,15 @@ class Superoperators:
         if with_hamiltonian:
             factors = coefficients[:, generator.H.columns]
             out += np.tensordot(np.c_[factors.real, factors.imag], self._commutators, 1)
-        if not self._others:
-            return out
         # Only real parts are kept, so half of the generator, doubled, stands for the whole.
-        half = reduce(iadd, (term.half_elements(coefficients) for term in self._others))
-        return out + 2 * self._real(half)
+        if self._others:
+            half = reduce(iadd, (term.half_elements(coefficients) for term in self._others))
+            out += 2 * self._real(half)
+        if not (sinks := [sink.dense(coefficients) for sink in generator.sinks]):
+            return out
+        out -= self._real(kron(np.eye(generator.n), np.sum(sinks, axis=0)))
+        out = np.hstack([out, np.stack(list(map(to_coordinates, sinks)), axis=1)])
+        return np.pad(out, ((0, 0), (0, 0), (0, len(sinks))))
 
     def chunks(self, count: int) -> Iterator[slice]:
         return chunks(count, self.generator.n**4 // 2 + 1)
@@ -113,7 +117,7 @@ class Superoperators:
             return np.broadcast_to(self.decay_rates(times[:1]), (len(times), self.generator.n**2))
         out = np.zeros((len(times), self.generator.n**2))
         for part in self.chunks(len(times)):
-            D = self.at(times[part], with_hamiltonian=False)
+            D = self.at(times[part], with_hamiltonian=False)[:, : out.shape[1], : out.shape[1]]
             out[part] = np.abs(np.linalg.eigvalsh(D + D.swapaxes(1, 2))) / 2
         return out
 
@@ -267,7 +271,7 @@ def _varying_propagators(
             "substeps to follow the phases of the time-dependent H",
             "Move to a rotating frame, or shorten tlist.",
         )
-    out, places = np.tile(np.eye(generator.n**2), (len(wanted), 2, 1, 1)), np.full(len(steps), -1)
+    out, places = np.tile(np.eye(source.size), (len(wanted), 2, 1, 1)), np.full(len(steps), -1)
     places[wanted] = np.arange(len(wanted))
     for run in _smooth_runs(generator, steps, wanted) if generator.n > 2 else ():
         first, last = steps.starts[run[[0, -1]]]

@@ -85,6 +85,7 @@ class Method(ABC):
     name: str  # in the stats of a result
     block: type[Block] = KetBlock
     deterministic = False  # whether it evolves the density matrix, with a coarser one beside it
+    drains = False  # whether it takes sinks, and adds up their yields
     leaves_trail = False  # whether `advance` fills the `trail` of a block
 
     cost: float  # rough seconds for each trajectory and step
@@ -102,6 +103,8 @@ class Method(ABC):
     @classmethod
     def refusal(cls, job: Job, rank: int) -> str | None:
         """Return why it cannot serve, as the end of a sentence that begins with its name."""
+        if job.generator.sinks and not cls.drains:
+            return "takes no sinks"
         if job.monitored:
             return "has no noise for each channel, which a record and heterodyne=False need"
         return "steps only kets, at rank 1" if cls.block.pure and rank > 1 else None
@@ -157,6 +160,11 @@ class Method(ABC):
         self.plan, self.steps, self.generator = plan, plan.steps, job.generator
 
     @property
+    def sinks(self) -> int:
+        """For how many yields its blocks have room."""
+        return len(self.generator.sinks)
+
+    @property
     def error_share(self) -> float:
         """At full rank, the fine solution's error over its distance from the coarse one.
 
@@ -171,7 +179,7 @@ class Method(ABC):
 
     def begin(self, keys: np.ndarray, start: Mixture) -> Any:
         """Return a block that starts from this mixture, given in the basis of `generator`."""
-        return KetBlock(keys, start)
+        return KetBlock(keys, start, self.sinks)
 
     @abstractmethod
     def advance(self, block: Any, first: int, last: int, strict: bool) -> bool:

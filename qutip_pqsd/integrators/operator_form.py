@@ -98,6 +98,7 @@ def slope_seconds(generator: Generator, with_hamiltonian: bool = True) -> float:
     n, H, groups = generator.n, generator.H, _as_elements(generator).values()
     each = 4 * costs.KERNEL_CALL + 6 * costs.kernel_pass(n)
     each += product_seconds(H) * (with_hamiltonian and (H.size > n or not H.constant))
+    each += sum(product_seconds(sink) + costs.KERNEL_ENTRY * n**2 for sink in generator.sinks)
     for group in groups:
         each += costs.ELEMENT * min(sum(channel.op.size**2 for channel in group), n**4) / 2
     grouped = {channel for group in groups for channel in group}
@@ -275,6 +276,7 @@ class _Packer:
             np.array(self.terms),
             np.array(self.factors, complex),
             empty((4, self.n, self.n), dtype),
+            np.zeros(sum(kind == master.SINK for kind, *_ in self.terms)),
         )
 
 
@@ -307,6 +309,8 @@ class OperatorForm:
             elif term not in grouped:
                 assert isinstance(term, Pair)
                 packer.pair(term)
+        for j, sink in enumerate(generator.sinks):
+            packer.term(master.SINK, packer.matrix(sink), j)
         self.arrays = packer.form(self.dtype)
 
     def __call__(self, row: np.ndarray, rho: np.ndarray) -> np.ndarray:

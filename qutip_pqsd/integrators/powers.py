@@ -1,6 +1,6 @@
 """The fine and the coarse map of some periods, which can be squared and applied.
 
-They act on `packed` matrices, of which the two solutions are the two rows.
+They act on `packed` solutions, of which the fine and the coarse one are the two rows.
 """
 
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import costs
-from ..generator.matrices import norm, packed, product_in_time, random_vectors
+from ..generator.matrices import norm, product_in_time, random_vectors
 from ..limits import chunks
 
 # The size of the dissipator's part, up to which it changes an error by less than the turn does.
@@ -18,14 +18,19 @@ _SMALL = 0.5
 _ROUNDINGS = 10
 
 
+def _counted(n: int, size: int) -> np.ndarray:
+    """Return where the populations and the yields lie, whose sum no equation changes."""
+    return np.r_[: n * n : n + 1, n * n : size]
+
+
 def _without_trace(rows: np.ndarray, n: int, trace: np.ndarray | float = 0.0) -> None:
-    """Make the populations along the second axis add up to this. Their error would never decay.
+    """Make those along the second axis add up to this. Their error would never decay.
 
     Each takes a share in proportion to itself, so that a small rate stays right.
     """
-    populations = rows[:, :: n + 1]
+    populations = rows[:, (places := _counted(n, rows.shape[1]))]
     sizes, excess = np.abs(populations), populations.sum(axis=1, keepdims=True, dtype=float) - trace
-    populations -= sizes * (excess / (sizes.sum(axis=1, keepdims=True, dtype=float) + 1e-300))
+    rows[:, places] -= sizes * (excess / (sizes.sum(axis=1, keepdims=True, dtype=float) + 1e-300))
 
 
 class Maps:
@@ -34,7 +39,8 @@ class Maps:
     entry_bytes = 16
 
     def __init__(self, both: np.ndarray, n: int) -> None:
-        _without_trace(both, n, packed(np.eye(n)))
+        size = both.shape[1]
+        _without_trace(both, n, np.bincount(_counted(n, size), minlength=size))
         self.both, self.n = both, n
 
     @staticmethod

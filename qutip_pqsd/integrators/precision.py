@@ -30,7 +30,7 @@ def fits_single(generator: Generator, tolerance: float) -> bool:
     """Return whether the tolerance and the sizes of the operators allow single precision."""
     if tolerance < SINGLE_TOLERANCE or not generator.only_pairs:
         return False
-    peaks, ops = generator.peaks, [generator.H, *generator.operators]
+    peaks, ops = generator.peaks, [generator.H, *generator.operators, *generator.sinks]
     sizes = np.concatenate([generator.strengths(peaks)[0], *(op.bound(peaks) for op in ops)])
     return bool(np.abs(np.log10(sizes[sizes > 0])).max(initial=0.0) < 12)
 

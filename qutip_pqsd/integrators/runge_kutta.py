@@ -18,10 +18,12 @@ from scipy.integrate import DOP853, RK45
 
 from .. import limits
 from ..generator.generator import Generator
+from ..generator.matrices import hermitian_part
 from ..kernels.runge_kutta import OVERFLOW, Formula, Problem, Progress, integrate
 from ..kernels.workspace import empty
 from .operator_form import OperatorForm, slope_seconds
 from .precision import SINGLE_TOLERANCE, Precision, suits_single
+from .solution import Solution
 
 # A step of z radians errs by about (z / 5)^5 at fifth order. The bound on z is twice too high.
 _SHORT_PIECE = 10
@@ -137,11 +139,11 @@ class Solver:
             pieces = slice(-len(last.series), None)
             self._lap = self.problem._replace(breaks=last.breaks, series=series[pieces])
 
-    def begin(self, both: np.ndarray) -> Course:
+    def begin(self, both: Solution) -> Course:
         """Return the course of the fine and the coarse solution, which start as these."""
-        n, dtype, slopes = both.shape[-1], self.form.dtype, len(self.formula.C)
+        n, dtype, slopes = both.rho.shape[-1], self.form.dtype, len(self.formula.C)
         states = empty((2, 2, n, n), dtype)
-        states[:] = both[:, None]
+        states[:] = hermitian_part(both.rho)[:, None]
         progress = Progress(
             np.full((2, 2), self.problem.breaks[0]),
             np.zeros((2, 4), np.int64),
@@ -152,33 +154,37 @@ class Solver:
             np.zeros(slopes),
             np.zeros(slopes, self.form.arrays.values.dtype),
             np.zeros((2, n), dtype),
+            np.repeat(both.yields[:, None], 2, axis=1),
+            np.zeros((2, slopes, both.yields.shape[1])),
         )
         return Course(progress)
 
-    def reach(self, course: Course, times: np.ndarray) -> np.ndarray:
+    def reach(self, course: Course, times: np.ndarray) -> Solution:
         """Return both solutions at each of these times, which may not go back."""
         progress, found, end = course.progress, [], self.problem.breaks[-1]
         while True:
             problem, shift = self._lap if course.turns else self.problem, course.turns * self.period
             if not (self.period and len(times) and times[-1] > end + shift):
                 found.append(self._within(problem, course, times - shift))
-                return np.concatenate(found) if found[1:] else found[0]
+                return Solution.stacked(found, np.concatenate) if found[1:] else found[0]
             now, times = np.split(times, [np.searchsorted(times, end + shift, "right")])
             reached = self._within(problem, course, np.append(now - shift, end))
             found += [reached[:-1]] * bool(len(now))
-            progress.states[:], progress.counts[:] = reached[-1][:, None], 0
+            progress.states[:], progress.counts[:] = reached.rho[-1][:, None], 0
+            progress.yields[:] = reached.yields[-1][:, None]
             progress.spans[:] = self._lap.breaks[0]
             course.turns += 1
 
-    def _within(self, problem: Problem, course: Course, times: np.ndarray) -> np.ndarray:
+    def _within(self, problem: Problem, course: Course, times: np.ndarray) -> Solution:
         """Do as `reach` for times in the table."""
         progress = course.progress
-        out, done = np.empty((len(times), *progress.states.shape[1:]), self.form.dtype), 0
+        matrices = np.empty((len(times), *progress.states.shape[1:]), self.form.dtype)
+        out, done = Solution.of(matrices, progress.yields.shape[2]), 0
         times = times.clip(*problem.breaks[[0, -1]])
         slopes = limits.SHORT_TIME / 4 / self.seconds
         call = partial(integrate, self.form.arrays, self.formula, problem, progress)
         while done < len(times):
-            work = partial(call, times[done:], out[done:], math.ceil(slopes))
+            work = partial(call, times[done:], out.rho[done:], out.yields[done:], math.ceil(slopes))
             if (count := limits.within_time(work, self.seconds)) == OVERFLOW:
                 t = progress.spans[1, 0] + course.turns * self.period
                 raise ValueError(f"The state overflowed at t = {t:.6g}. End tlist earlier.")

@@ -88,7 +88,9 @@ class Sparse(Split):
             "Use fewer channels or fewer steps.",
         )
         self.unitary, exponentials, self.error = propagators(generator, steps, precision)
-        self.stack = pack_operators([generator.H, *generator.operators, *exponentials], n)
+        self.stack = pack_operators(
+            [generator.H, *generator.operators, *exponentials, *generator.sinks], n
+        )
         coefficients = generator.curves(times)
         diagonal = np.array([np.diff(op.places // n).all() for op in generator.operators], bool)
         self.kicks = sparse.Kicks(
@@ -100,6 +102,7 @@ class Sparse(Split):
             generator.strengths(coefficients),
             diagonal,
             tolerances(generator),
+            generator.losses(coefficients),
         )
         products = self.unitary.lengths[self.unitary.kinds].sum() if len(self.unitary.series) else 0
         propagation = products / max(len(steps), 1) * generator.H.size
@@ -114,6 +117,7 @@ class Sparse(Split):
             op.size * (20 if generator.signed or op.size > n else 2) + 10 * n
             for op in generator.operators
         )
+        work += sum(3 * sink.size + 4 * n for sink in generator.sinks)
         if generator.signed:
             work += 4 * n * m * min(n, m) + 25 * min(n, m + 1) ** 3
         return costs.SPARSE_ENTRY * (work + n * min(n, 32)) + costs.CHANNEL * m

@@ -8,6 +8,7 @@ sign. H acts by its exponential, for half a step on either side.
 """
 
 import numpy as np
+from scipy.linalg import expm
 
 from .. import costs, limits
 from ..job import Job
@@ -69,6 +70,11 @@ class Spectral(Split):
         half = (basis * np.exp(-0.5j * h * energies)) @ basis.conj().T
         return half, L, c, np.tensordot(c, L.conj().swapaxes(1, 2) @ L, 1)
 
+    def _dampings(self, step: int) -> list[np.ndarray]:
+        """At the middle of a step: exp(-A h / 2) of each sink."""
+        rows = self.generator.curves(self.steps.middles[step : step + 1])
+        return [expm(-self.steps.widths[step] / 2 * A.dense(rows)[0]) for A in self.generator.sinks]
+
     def advance(self, block: KetBlock, first: int, last: int, strict: bool) -> bool:
         psi, weights = block.kets(), block.read(scalars.WEIGHT)
         lost, mixed = block.read(scalars.LOST_TRACE), block.read(scalars.RANDOMISED)
@@ -76,8 +82,13 @@ class Spectral(Split):
             h = self.steps.widths[step]
             if step == first or not self.generator.constant or h != self.steps.widths[step - 1]:
                 half, L, c, K = self._matrices(step)
+                sinks = self._dampings(step)
             psi = psi @ half.T
-
+            for sink, damping in enumerate(sinks):
+                psi = psi @ damping.T
+                kept = (np.abs(psi) ** 2).sum(axis=1)
+                block.drain((weights * (1 - kept))[None], kept, sink)
+                psi /= np.sqrt(kept)[:, None]
             images = np.tensordot(psi, L, (1, 2))  # (trajectory, channel, component)
             l = np.einsum("ta,tja->tj", psi.conj(), images)
             v = images - l[:, :, None] * psi[:, None]

@@ -25,6 +25,7 @@ _PRODUCTS, _SUBSTEP_SEARCH = 8, 100
 class Split(Method):
     """A method whose step is half a step under H, a kick by the dissipator, and the other half."""
 
+    drains = True
     eigenbasis = False  # whether it may go to the eigenbasis of H
     # The midpoint rule errs by about the bend of the dissipator within a step.
     chord_error = AIM / 2

@@ -10,13 +10,14 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import costs, limits
 from ..generator.curves import groups, time_rounding
-from ..generator.matrices import dag, hermitian_part, packed, unpacked
+from ..generator.matrices import dag
 from ..job import Job
 from ..rounding import ROUNDING
 from .evolver import Evolver, quickest, within
@@ -24,6 +25,7 @@ from .full import DensityBlock, Integrated, SelfStepping
 from .method import Plan
 from .powers import Maps
 from .runge_kutta import Solver
+from .solution import Solution
 
 _COPIES = 8  # pairs of maps that are held while one is made, besides its powers
 _MOST_PERIODS = 1e4  # whose errors the first plan expects to add up
@@ -148,28 +150,28 @@ class Stroboscopic(SelfStepping):
             longest = 1 / job.density if job.density else math.inf
             self.solver = Solver(own.generator, own.times[[0, -1]], plan.precision, longest, None)
 
-    def _within(self, both: np.ndarray, kinds: np.ndarray) -> Iterator[np.ndarray]:
+    def _within(self, both: Solution, kinds: np.ndarray) -> Iterator[Solution]:
         """Yield the solutions at these phases, from those at the start of their period."""
         n = self.generator.n
-        if not (kinds.any() and np.isfinite(both).all()):  # the run reports an overflow
+        if not (kinds.any() and np.isfinite(both.rho).all()):  # the run reports an overflow
             yield from [both] * len(kinds)
         elif self.solver:
-            course = self.solver.begin(hermitian_part(both))
+            course = self.solver.begin(both)
             for part in limits.chunks(len(kinds), n**2):
                 yield from self.solver.reach(course, self.table.phases[kinds[part]])
         else:
             for part in limits.chunks(len(kinds), n**4):
-                images = self.partial_maps[kinds[part]] @ packed(both)[..., None]
-                yield from unpacked(images[..., 0], n)
+                images = self.partial_maps[kinds[part]] @ both.packed()[..., None]
+                yield from Solution.unpacked(images[..., 0], n)
 
-    def _outputs(self, both: np.ndarray) -> Iterator[np.ndarray]:
+    def _outputs(self, both: Solution) -> Iterator[Solution]:
         """Yield the two solutions after each step, from these at the first time."""
         table, basis, n = self.table, self.basis, self.generator.n
         if self.transient:
             for k, both in enumerate(self.transient.each(both), 1):  # noqa: B020
                 if k < len(table.early):
                     yield both
-        x = packed(both if basis is None else dag(basis) @ both @ basis)
+        x = (both if basis is None else both.mapped(lambda rho: dag(basis) @ rho @ basis)).packed()
         turns, firsts = np.unique(table.turns, return_index=True)
         last = len(self.powers) - 1
         for gap, kinds in zip(
@@ -179,18 +181,20 @@ class Stroboscopic(SelfStepping):
                 for _ in range(gap >> k if k == last else gap >> k & 1):
                     limits.check_time()
                     x = power(x)
-            both = unpacked(x, n)
-            yield from self._within(both if basis is None else basis @ both @ dag(basis), kinds)
+            both = Solution.unpacked(x, n)
+            if basis is not None:
+                both = both.mapped(lambda rho: basis @ rho @ dag(basis))
+            yield from self._within(both, kinds)
 
-    def solutions(self, block: DensityBlock, first: int, last: int) -> np.ndarray:
+    def solutions(self, block: DensityBlock, first: int, last: int) -> Solution:
         block.progress = block.progress or self._outputs(block.both())
-        return np.array([next(block.progress) for _ in range(first, last)])
+        return Solution.stacked(islice(block.progress, last - first))
 
 
 class Powered(Stroboscopic):
     """The method whose maps come from another at full rank, which evolves a basis of matrices."""
 
-    order = 4  # or more
+    order, drains = 4, True  # the order is that or more
 
     @staticmethod
     def _period(job: Job, tolerance: float) -> Job:

@@ -27,6 +27,7 @@ from .method import Plan
 from .operator_form import OperatorForm, product_seconds, slope_seconds
 from .precision import SINGLE_TOLERANCE, Precision, single_error, suits_single
 from .runge_kutta import tables
+from .solution import Solution
 
 # The first step is for this accuracy, and follows its root from there, as the rule's error does.
 _USUAL_ACCURACY = 2.5e-3
@@ -158,11 +159,11 @@ class Trapezoid(SelfStepping):
         factor = min(max(steps, exponentials, 2), 256)
         return replace(self.plan, tightening=self.plan.tightening * factor)
 
-    def solutions(self, block: DensityBlock, first: int, last: int) -> np.ndarray:
+    def solutions(self, block: DensityBlock, first: int, last: int) -> Solution:
         n, dtype = self.generator.n, self.form.dtype
         if block.progress is None:
             block.progress = empty((2, 2, n, n), dtype)
-            block.progress[:, 0] = hermitian_part(block.both())
+            block.progress[:, 0] = hermitian_part(block.both().rho)
         out = np.empty((last - first, 2, n, n), dtype)
         most = math.ceil(limits.SHORT_TIME / self._each)
         work = np.zeros(self.grids[0].series.shape[2]), np.zeros(trapezoid.ORDERS)
@@ -173,4 +174,4 @@ class Trapezoid(SelfStepping):
                     call = partial(trapezoid.advance, self.form.arrays, grid, *part, state, *work)
                     limits.within_time(call, self._each)
                 out[k - first, s] = state[0]
-        return out
+        return Solution.of(out)

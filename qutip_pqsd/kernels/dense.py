@@ -6,7 +6,8 @@ If some p_k are negative, with moduli summing to q, the weight grows by 1 + 2q, 
 probability q / (1 + 2q) the ket is drawn from those and the weight changes sign.
 
 A Hermitian matrix is n^2 real coordinates: entry (i, i), and for i < j sqrt(2) times the real
-part of entry (i, j) at (i, j) and of its imaginary part at (j, i).
+part of entry (i, j) at (i, j) and of its imaginary part at (j, i). A propagator has one more row
+for each sink, which gives its yield. The propagated state is then divided by its trace.
 """
 
 import math
@@ -44,7 +45,7 @@ from .lanes import (
     times_i,
     where,
 )
-from .scalars import KEY, RANDOMISED, WEIGHT, record_rate
+from .scalars import KEY, RANDOMISED, SURVIVAL, WEIGHT, add_yield, record_rate
 from .trail import Trail, is_mark, leave
 
 ROOT2 = math.sqrt(2.0)
@@ -104,6 +105,25 @@ def _rate_operator(dissipator: np.ndarray, x: Packs, psi: Packs, g: Packs, out: 
             out[i, j] -= g[i] * conj(psi[j]) + psi[i] * conj(g[j])
 
 
+@routine
+def _drain(propagator: np.ndarray, x: Packs, psi: Packs, matrix: Packs, scalars: Packs) -> Real:
+    """Add the yields of a step from x, and divide its image by the trace, which is returned."""
+    n, trace = len(psi), real(0.0)
+    for sink in range(len(propagator) - n * n):
+        share = real(0.0)
+        for k in range(n * n):
+            share += propagator[n * n + sink, k] * x[k]
+        add_yield(scalars, sink, share)
+    for i in range(n):
+        trace += real(matrix[i, i])
+    gone = fabs(trace) < ROUNDING  # then any ket will do
+    for i in range(n):
+        for j in range(n):
+            matrix[i, j] = where(gone, psi[i] * conj(psi[j]), matrix[i, j] * (1.0 / trace))
+    scalars[SURVIVAL] *= where(gone, 0.0, trace)
+    return trace
+
+
 @inline
 def _draw(matrix: Packs, vectors: Packs, sign: Real, stream: Real, psi: Packs) -> None:
     """Draw psi from the part of a diagonalised state that has this sign."""
@@ -120,13 +140,21 @@ def _draw(matrix: Packs, vectors: Packs, sign: Real, stream: Real, psi: Packs) -
 
 @inline
 def update_weight(
-    tables: Tables, step: int, least: Real, q: Real, lowest: Real, stream: Real, scalars: Packs
+    tables: Tables,
+    step: int,
+    least: Real,
+    q: Real,
+    lowest: Real,
+    trace: Real,
+    stream: Real,
+    scalars: Packs,
 ) -> Real:
     """Update the weight, and return the sign of the part to draw from.
 
-    `least` is the violation seen in W, and q and `lowest` describe the state's negative part.
+    `least` is the violation seen in W, and q and `lowest` describe the state's negative part
+    after it was divided by its `trace`.
     """
-    q = where((least < 0.0) | (q > tables.negativity_floor), q, 0.0)
+    q = where((least < 0.0) | (q * fabs(trace) > tables.negativity_floor), q, 0.0)
     if not any_lane(q > 0.0):
         return real(1.0)
     # If W turned negative only inside the step, the state's eigenvalue per unit time stands for it.
@@ -174,7 +202,10 @@ def advance(
                     record_rate(scalars, t, least, least < 0.0)
                     if strict and any_lane(least < 0.0):
                         return False
-            _apply(tables.propagators[tables.propagator_rows[step]], x, matrix)
+            propagator, trace = tables.propagators[tables.propagator_rows[step]], real(1.0)
+            _apply(propagator, x, matrix)
+            if len(propagator) > n * n:
+                trace = _drain(propagator, x, psi, matrix, scalars)
             diagonalise(matrix, vectors, n)
             purity = real(0.0)
             for k in range(n):
@@ -182,7 +213,7 @@ def advance(
             scalars[RANDOMISED] += 0.5 * fabs(1.0 - purity)
             if tables.signed:
                 _, q, lowest = signed_parts(matrix, n)
-                sign = update_weight(tables, step, least, q, lowest, stream, scalars)
+                sign = update_weight(tables, step, least, q, lowest, trace, stream, scalars)
                 if strict and any_lane(fabs(scalars[WEIGHT]) > 1.0):
                     return False
             _draw(matrix, vectors, sign, stream, psi)

@@ -25,7 +25,8 @@ HEIGHT, SIZE, INDPTR, INDICES, VALUES, COLUMNS, TERMS = range(7)
     TWO_VALUED,  # the same for a dense Y, where X has one value on some levels and one on the rest
     HERMITIAN,  # f X ((Y rho)+ - Y rho)
     GENERAL,  # f (X (Y rho)+ - X+ Y rho), where X+ is the operator after X
-) = range(6)
+    SINK,  # -Y rho / 2, and tr(Y rho) is written to fluxes[X]
+) = range(7)
 
 
 class Form(NamedTuple):
@@ -42,6 +43,7 @@ class Form(NamedTuple):
     terms: np.ndarray  # a row for each term: its kind, Y, X, and the place of a coefficient
     factors: np.ndarray  # which that coefficient multiplies, to give f
     work: np.ndarray  # four matrices
+    fluxes: np.ndarray  # into each sink, at the last slope
 
 
 @routine
@@ -163,6 +165,16 @@ def _add_diagonal(form: Form, op: int, factor: float, moved: np.ndarray, half: n
 
 
 @routine
+def _add_sink(form: Form, sink: int, moved: np.ndarray, half: np.ndarray) -> None:
+    form.fluxes[sink] = 0.0
+    for i in range(len(moved)):
+        form.fluxes[sink] += moved[i, i].real
+    source, target = real_rows(moved, 1, 2 * half.size)[0], real_rows(half, 1, 2 * half.size)[0]
+    for k in range(len(target)):
+        target[k] -= np.float32(0.5) * source[k]
+
+
+@routine
 def _add_block(
     form: Form,
     op: int,
@@ -217,6 +229,9 @@ def slope(form: Form, first: int, row: np.ndarray, rho: np.ndarray, out: np.ndar
             _add_block(form, Y, -gap, rest, some, rho, out)
         else:
             multiply(form, Y, rho, moved, 1.0 + 0j, False)
+            if kind == SINK:
+                _add_sink(form, X, moved, out)
+                continue
             if kind == DIAGONAL:
                 _add_diagonal(form, X, factor.real, moved, out)
                 continue

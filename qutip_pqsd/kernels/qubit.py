@@ -88,7 +88,7 @@ def advance(
             sign = real(1.0)
             if tables.signed:
                 q = where(r > 1.0, 0.5 * (r - 1.0), 0.0)
-                sign = update_weight(tables, step, least, q, -q, stream, scalars)
+                sign = update_weight(tables, step, least, q, -q, real(1.0), stream, scalars)
                 if strict and any_lane(fabs(scalars[WEIGHT]) > 1.0):
                     (c, z), stopped = before, True
                     break

@@ -64,6 +64,8 @@ class Progress(NamedTuple):
     shares: np.ndarray  # of the slopes in an interpolated state
     weights: np.ndarray  # such shares times the step, in the precision of the states
     phases: np.ndarray
+    yields: np.ndarray  # of the sinks, at the start and the end
+    fluxes: np.ndarray  # their slopes
 
 
 @inline
@@ -100,6 +102,17 @@ def _combine(progress: Progress, s: int, weights: np.ndarray, add: bool, out: np
 
 
 @routine
+def _sum_fluxes(progress: Progress, s: int, weights: np.ndarray, out: np.ndarray) -> None:
+    """Write the yields that go with the state of `_combine`."""
+    for sink in range(len(out)):
+        total = 0.0
+        for k in range(len(weights)):
+            total += weights[k] * progress.fluxes[s, k, sink]
+        h = progress.spans[s, 1] - progress.spans[s, 0]
+        out[sink] = progress.yields[s, 0, sink] + h * total
+
+
+@routine
 def _set_phases(problem: Problem, t: float, phases: np.ndarray) -> None:
     for i in range(len(problem.energies)):
         angle = (problem.breaks[0] - t) * problem.energies[i]
@@ -133,6 +146,10 @@ def _add_slope(form: Form, formula: Formula, problem: Problem, progress: Progres
         _turn(phases[1], form.work[0], phases[0], out)
     else:
         slope(form, 0, progress.row, rho, out)
+    for sink in range(len(form.fluxes)):
+        progress.fluxes[s, k, sink] = form.fluxes[sink]
+    if k == formula.stages - 1:
+        _sum_fluxes(progress, s, formula.A[k, :k], progress.yields[s, 1])
     progress.counts[s, KNOWN] += 1
 
 
@@ -173,6 +190,9 @@ def _move_on(formula: Formula, progress: Progress, s: int, piece: int) -> None:
     progress.spans[s, 0] = progress.spans[s, 1]
     _copy(progress.states[s, 1], progress.states[s, 0])
     _copy(progress.slopes[s, formula.stages - 1], progress.slopes[s, 0])
+    for sink in range(progress.yields.shape[2]):
+        progress.yields[s, 0, sink] = progress.yields[s, 1, sink]
+        progress.fluxes[s, 0, sink] = progress.fluxes[s, formula.stages - 1, sink]
 
 
 @routine
@@ -211,10 +231,14 @@ def _judge(form: Form, formula: Formula, problem: Problem, progress: Progress) -
 
 
 @routine
-def _interpolate(formula: Formula, progress: Progress, s: int, t: float, out: np.ndarray) -> None:
+def _interpolate(
+    formula: Formula, progress: Progress, s: int, t: float, out: np.ndarray, yields: np.ndarray
+) -> None:
     start, end = progress.spans[s, 0], progress.spans[s, 1]
     if t == end:
         _copy(progress.states[s, 1], out)
+        for sink in range(len(yields)):
+            yields[sink] = progress.yields[s, 1, sink]
         return
     weights = progress.shares
     for k in range(len(weights)):
@@ -222,6 +246,7 @@ def _interpolate(formula: Formula, progress: Progress, s: int, t: float, out: np
         for power in range(len(formula.interpolant) - 1, -1, -1):
             weights[k] = weights[k] * ((t - start) / (end - start)) + formula.interpolant[power, k]
     _combine(progress, s, weights, True, out)
+    _sum_fluxes(progress, s, weights, yields)
 
 
 @kernel
@@ -232,6 +257,7 @@ def integrate(
     progress: Progress,
     times: np.ndarray,
     out: np.ndarray,
+    yields: np.ndarray,
     slopes: int,
 ) -> int:
     """Write both solutions at these times, and return how many were reached, or OVERFLOW.
@@ -265,7 +291,9 @@ def integrate(
                 _set_phases(problem, t, progress.phases)
                 for s in range(2):
                     found = out[done, s]
-                    _interpolate(formula, progress, s, t, form.work[0] if turned else found)
+                    _interpolate(
+                        formula, progress, s, t, form.work[0] if turned else found, yields[done, s]
+                    )
                     if turned:
                         _turn(progress.phases[0], form.work[0], progress.phases[1], found)
                 done += 1

@@ -1,6 +1,7 @@
 """The step of kets of a large system, which evolve under H between the channels' kicks.
 
-In the stack, operator 0 is H, operators 1..m are the channels, and any after them are propagators.
+In the stack, operator 0 is H, operators 1..m are the channels, any propagators follow,
+and the sinks come last.
 """
 
 import math
@@ -8,16 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .algebra import clear, copy, normalise
+from .algebra import clear, copy, norm2, normalise
 from .compiling import kernel, routine
 from .lanes import Packs, complexes, reals, substream, times_i
 from .measure import measure, tabulate_damping
 from .operators import OperatorStack, multiply, refresh, row
-from .scalars import KEY
+from .scalars import KEY, SURVIVAL, add_yield
 from .signed import Span, kick
 from .trail import Trail, copy_pack, is_mark, leave
 
 _H = np.int64(0)
+_SERIES = 1e-6  # of a sink's first term, for the first that is left out: far below the step's error
 
 
 class Propagators(NamedTuple):
@@ -45,6 +47,7 @@ class Kicks(NamedTuple):
     bounds: np.ndarray  # on |rate| |L|^2
     diagonal: np.ndarray  # for each channel, whether it has at most one entry in a row
     tolerances: tuple[float, float]  # on W, for rounding and for the error of the step
+    losses: np.ndarray  # a bound on each sink
 
 
 @routine
@@ -77,6 +80,34 @@ def _propagate(
         normalise(psi)
 
 
+@routine
+def _drain(
+    stack: OperatorStack, kicks: Kicks, step: int, psi: Packs, scalars: Packs, work: Packs
+) -> None:
+    """Apply exp(-h A / 2) of each sink A by its series. It takes the norm that this removes."""
+    now, count = min(step, len(kicks.losses) - 1), kicks.losses.shape[1]
+    for place in range(count):
+        sink = count - 1 - place if kicks.backwards[step] else place
+        op = len(stack.indptr) - count + sink
+        refresh(stack, op, kicks.coefficients[now])
+        indptr, parts = stack.indptr[op], math.ceil(kicks.widths[step] * kicks.losses[now, sink])
+        for _ in range(parts):
+            term, following, before = work[0], work[1], norm2(psi)
+            copy(psi, term)
+            duration, left_out, order = 0.5 * kicks.widths[step] / parts, 1.0, 1
+            while left_out > _SERIES:
+                for i in range(len(psi)):
+                    entry = -duration / order * row(indptr, stack.indices, stack.values, i, term)
+                    following[i] = entry
+                    psi[i] += entry
+                term, following, order = following, term, order + 1
+                left_out *= duration * kicks.losses[now, sink] / order
+            kept = norm2(psi) / before
+            add_yield(scalars, sink, 1.0 - kept)
+            scalars[SURVIVAL] *= kept
+            normalise(psi)
+
+
 @kernel
 def advance_positive(
     states: np.ndarray,
@@ -107,6 +138,8 @@ def advance_positive(
             stream = substream(reals(all_scalars)[pack, KEY], clock + step)
             h, rates = kicks.widths[step], kicks.rates[now]
             _propagate(stack, unitary, 2 * step, psi, work)
+            if not kicks.backwards[step]:
+                _drain(stack, kicks, step, psi, reals(all_scalars)[pack], work)
             for place in range(m):
                 j = m - 1 - place if kicks.backwards[step] else place
                 varies = refresh(stack, 1 + j, kicks.coefficients[now])
@@ -128,6 +161,8 @@ def advance_positive(
                     complexes(zeros),
                     work,
                 )
+            if kicks.backwards[step]:
+                _drain(stack, kicks, step, psi, reals(all_scalars)[pack], work)
             _propagate(stack, unitary, 2 * step + 1, psi, work)
             if is_mark(trail, mark, step + 1):
                 normalise(psi)
@@ -170,6 +205,8 @@ def advance_signed(
                 refresh(stack, 1 + j, kicks.coefficients[now])
                 bound += kicks.bounds[now, j]
             _propagate(stack, unitary, 2 * step, psi, work)
+            if not kicks.backwards[step]:
+                _drain(stack, kicks, step, psi, scalars, work)
             if not kick(
                 stack,
                 kicks.rates[now],
@@ -186,6 +223,8 @@ def advance_signed(
                 work,
             ):
                 return False
+            if kicks.backwards[step]:
+                _drain(stack, kicks, step, psi, scalars, work)
             _propagate(stack, unitary, 2 * step + 1, psi, work)
             if is_mark(trail, mark, step + 1):
                 normalise(psi)

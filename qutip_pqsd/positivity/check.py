@@ -4,6 +4,7 @@ The manual's method page describes both, under "Verification".
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -159,6 +160,7 @@ def check_p_divisibility(
     *,
     c_ops: Any = None,
     ops_and_rates: Any = None,
+    sinks: Any = None,
     a_ops: Any = None,
     sec_cutoff: float | None = None,
     lamb_shift: bool = False,
@@ -178,6 +180,8 @@ def check_p_divisibility(
         With a `period` and no memory, one period from the first time on, or from 0, stands for all.
     c_ops, ops_and_rates, a_ops, sec_cutoff, lamb_shift, bath_memory, args, period
         As in `psdesolve`.
+    sinks
+        As in `psdesolve`. They keep every state positive, and so never change the verdict.
     max_step : float, optional
         As the :ref:`option <options>`: no feature that lasts this long is missed.
 
@@ -186,9 +190,9 @@ def check_p_divisibility(
     DivisibilityReport
     """
     times = None if tlist is None else read_times(tlist)
-    channels = {"sc_ops": sc_ops, "c_ops": c_ops, "ops_and_rates": ops_and_rates}
+    channels = {"sc_ops": sc_ops, "c_ops": c_ops, "ops_and_rates": ops_and_rates, "sinks": sinks}
     approximation = read_approximation(sec_cutoff, lamb_shift, bath_memory, period=period)
-    equation = read_equation(H, channels, a_ops, approximation, args, times)
+    equation = replace(read_equation(H, channels, a_ops, approximation, args, times), sinks=[])
     if times is None and equation.always_repeats:
         times = np.array([0, equation.period])
     elif times is None:

@@ -58,7 +58,12 @@ def rate_operator(
     times = None if tlist is None else read_times(tlist)
     H = 0 * psi.proj() if H is None else H
     equation = read_equation(
-        H, {"sc_ops": sc_ops}, a_ops, read_approximation(sec_cutoff, lamb_shift), args, times
+        H,
+        {"sc_ops": sc_ops, "sinks": None},
+        a_ops,
+        read_approximation(sec_cutoff, lamb_shift),
+        args,
+        times,
     )
     ket = read_state(psi, equation.space, "psi").kets[0]
     _, ops, rates = assemble(equation, np.array([t])).lab_snapshot(t)

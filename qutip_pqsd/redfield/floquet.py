@@ -66,7 +66,8 @@ class Floquet(Filter):
 
     def __init__(self, equation: Equation, stretch: Stretch) -> None:
         super().__init__(equation, stretch)
-        self.basis, self._has_channels = None, bool(equation.channels or equation.superoperators)
+        self.basis = None
+        self._has_channels = bool(equation.channels or equation.superoperators or equation.sinks)
         modes = modes_of(self.H, stretch.breaks, equation.period)
         self.harmonics = Harmonics(modes, [coupling.X for coupling in self.couplings])
         self.most, last = _FEWEST, min(_MOST, _MOST_ENTRIES / (len(self.couplings) * self.n**2))

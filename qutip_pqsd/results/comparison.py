@@ -20,13 +20,14 @@ class Comparison:
     """A run beside the direct solution of the same master equation.
 
     Each list has one array for each compared entry of ``e_ops``. If there is none, it has one array
-    for the elements of the stored density matrices.
+    for the elements of the stored density matrices. One for the yield of each sink follows.
 
     Attributes
     ----------
     reference : qutip.Result
         The solution of the master equation. Its ``solver`` is "mesolve" or "brmesolve". Where
         those cannot serve it is "psdesolve", at full rank, and ``stats["reason"]`` says why.
+        It also has ``yields``.
     deviations : list of numpy.ndarray
         The trajectories' mean minus the reference.
     z_scores : list of numpy.ndarray
@@ -48,28 +49,36 @@ class Comparison:
             raise ValueError("One trajectory has no error bar to compare within. Raise ntraj.")
         compared = {k: data.observables[k] for k in solution.values}
         self.skipped = [o.key for k, o in enumerate(data.observables) if k not in compared]
-        e_ops = {o.key: o.for_qutip(data.space, data.times) for o in compared.values()}
+        e_ops = {
+            o.key: o.for_qutip(data.space, data.times) for o in compared.values() if o.sink is None
+        }
+        values = list(solution.values.values())
         solver = solution.stats.get("solver", "mesolve")
         self.reference = qutip.Result(e_ops, data.options, solver=solver, stats=solution.stats)
         self._name = "the full rank of psdesolve" if solver == "psdesolve" else solver
         states = list(map(data.state, solution.states))
-        fill(self.reference, data.times, list(solution.values.values()), states)
+        fill(self.reference, data.times, values[: len(e_ops)], states)
+        self.reference.yields = values[len(e_ops) :]
 
-        found, self._has_e_ops = data.uncertainty, bool(compared)
+        found, places = data.uncertainty, list(compared)
         self._entries = [
             (plots.label(o.key), tally.expect[k], solution.values[k]) for k, o in compared.items()
-        ] or [("states", tally.state_moments(), solution.states)]
+        ]
+        self._has_states = not e_ops and bool(tally.stored)
+        if self._has_states:
+            self._entries.insert(0, ("states", tally.state_moments(), solution.states))
+            places.insert(0, -1)
         confidence = 1 - _FALSE_ALARM / sum(exact.size for _, _, exact in self._entries)
         freedom = 1e9 if data.stands_for else tally.count - 1
         self.threshold = float(stdtrit(freedom, (1 + confidence) / 2))
         self.deviations, self.z_scores, unresolved = [], [], []
-        for (name, moments, exact), k in zip(self._entries, list(compared) or [-1]):
+        for (name, moments, exact), k in zip(self._entries, places):
             largest, start = np.abs(exact).max(), exact[0] if len(exact) == len(data.times) else 0
             change = max(np.abs(exact - start).max(), moments.std.max())
-            size = found.sizes[k] if compared else np.ones(exact.shape)
+            size = found.sizes[k] if k >= 0 else np.ones(exact.shape)
             # What was never sampled cannot have done more than all that happens to the observable.
             unseen = np.minimum(found.unseen(size, moments, confidence), change)
-            if compared:
+            if k >= 0:
                 floor = (
                     found.capped(k, moments, confidence, unseen + found.step[k]) + found.bound[k]
                 )
@@ -91,7 +100,8 @@ class Comparison:
                 unresolved.append(name)
         effective, self._doubt = tally.effective_count.min(), ""
         if effective < min(FEWEST_EFFECTIVE, tally.count / 2):
-            self._doubt = f"signed weights have cut the sample to {effective:.2g} trajectories"
+            kind = "uneven" if self.reference.yields else "signed"
+            self._doubt = f"{kind} weights have cut the sample to {effective:.2g} trajectories"
         elif unresolved and self.agrees:
             self._doubt = f"the error bars of {', '.join(unresolved)} are as large as the values"
         self.conclusive = not self._doubt
@@ -111,13 +121,11 @@ class Comparison:
 
         Without ``e_ops`` it draws the first ten populations. Returns the figure and the axes.
         """
-        if self._has_e_ops:
-            curves = [
-                plots.Curve(name, m.mean, m.error, None, exact) for name, m, exact in self._entries
-            ]
-        else:
+        entries = self._entries[self._has_states :]
+        curves = [plots.Curve(name, m.mean, m.error, None, exact) for name, m, exact in entries]
+        if self._has_states and (not curves or len(self._entries[0][2]) == len(self._times)):
             _, moments, exact = self._entries[0]
-            curves = [
+            curves += [
                 plots.Curve(
                     f"level {i}",
                     moments.mean[:, i, i].real,

@@ -10,13 +10,13 @@ from ..assembly import assemble
 from ..control.uncertainty import Uncertainty
 from ..errors import AccuracyWarning, warn
 from ..generator.generator import Generator
-from ..generator.matrices import Snapshot, random_vectors
+from ..generator.matrices import Snapshot, largest, random_vectors
 from ..generator.polynomials import jittered
 from ..generator.space import Space
 from ..horizon import Tabulation
 from ..inputs.equation import Equation
 from ..inputs.mixture import Mixture
-from ..inputs.observables import Observable
+from ..inputs.observables import Observable, count_e_ops
 from ..positivity.report import DivisibilityReport
 from ..redfield.accuracy import Accuracy
 from ..redfield.validity import Change, Validity
@@ -93,6 +93,16 @@ class ResultData:
     def __post_init__(self) -> None:
         self.shares = self.shares or [(self.tally.count, 1.0)]
 
+    @property
+    def num_e_ops(self) -> int:
+        """How many of the observables come before the yields."""
+        return count_e_ops(self.observables)
+
+    def without_yields(self) -> "ResultData":
+        count = self.num_e_ops
+        tally, found = self.tally.first(count), self.uncertainty.first(count)
+        return replace(self, observables=self.observables[:count], tally=tally, uncertainty=found)
+
     def state(self, matrix: np.ndarray) -> Any:
         """Return one of the stored states as a Qobj."""
         return (self.space.operator if self.process is None else self.space.superoperator)(matrix)
@@ -159,6 +169,11 @@ def _same_equation(a: Generator | None, b: Generator | None, times: np.ndarray) 
         x, y = (each.for_products(t) if local else each.lab_snapshot(t) for each in (a, b))
         if _differ(x, y, a.n, (a.precision + b.precision) * (a.error_rate + b.error_rate > 0)):
             return False
+        mine, theirs = ([A @ random_vectors(a.n)[0] for A in x.lab_sinks(t)] for x in (a, b))
+        if len(mine) != len(theirs) or any(
+            largest(u - v) > _SAME_DECAY * largest(u) for u, v in zip(mine, theirs)
+        ):
+            return False
     return True
 
 
@@ -176,7 +191,9 @@ def merge(a: ResultData, b: ResultData, p: float | None) -> ResultData:
         or len(a.observables) != len(b.observables)
         or not all(x.same_as(y) for x, y in pairs)
     ):
-        raise ValueError("Results must have the same dims and e_ops to be merged.")
+        raise ValueError(
+            "Results must have the same dims and e_ops, and as many sinks, to be merged."
+        )
     if a.heterodyne != b.heterodyne:
         raise ValueError("A heterodyne result cannot be merged with a homodyne one.")
     if (

@@ -135,7 +135,7 @@ def _unsampled(data: ResultData, flips: float) -> float:
     For e_ops the error bars hold it.
     """
     tally = data.tally
-    if tally.expect or not tally.states or tally.count < 2:
+    if data.num_e_ops or not tally.states or tally.count < 2:
         return 0.0
     shift = flips * data.uncertainty.share.max()
     noticed = 3 * tally.states.error.max() + AIM / 4 * np.abs(tally.states.mean).max()

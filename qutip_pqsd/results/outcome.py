@@ -10,6 +10,7 @@ from ..control.thinning import Interpolation
 from ..errors import IncompleteWarning, warn
 from ..generator.generator import Generator
 from ..inputs.mixture import Mixture
+from ..inputs.observables import count_e_ops
 from .data import ResultData, Source, merge
 
 
@@ -32,7 +33,8 @@ def collect(
         tally = tally.after(run.abandoned)
     if (copies := run.copies(plan.rank)) > 1:
         tally, seeds = tally.repeated(copies), run.seeds.part(0, copies)
-    biases = found.bias[: reported or None]  # without e_ops, those of the test operators
+    shown = slice(reported if count_e_ops(run.asked.observables) else None)
+    biases = found.bias[shown]  # without e_ops, also those of the test operators
     tolerances = () if plan.method.deterministic else ("atol", "rtol")
     idle = [key for key in tolerances if job.options[key] is not None]
     markovian = source.equation.baths and not source.equation.approximation.bath_memory
@@ -45,7 +47,7 @@ def collect(
         "num_steps": len(plan.steps),
         "bias": max(float(np.nan_to_num(np.abs(bias).max(), nan=np.inf)) for bias in biases),
         "window": job.window.width,
-        "window error": max(float(x.max()) for x in done.assessment.windows[: reported or None]),
+        "window error": max(float(x.max()) for x in done.assessment.windows[shown]),
         "drive error": drive,
         "markov error": width,
         "num_collapse": generator.num_channels,

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import qutip
+from numpy.polynomial.legendre import leggauss
 
 from .. import costs, limits
 from ..assembly import assemble
@@ -14,10 +15,12 @@ from ..control.chooser import Chooser
 from ..control.loop import Run
 from ..control.tolerance import Goal
 from ..generator.generator import Generator
+from ..generator.polynomials import divided, points
 from ..generator.superoperators import LARGEST
 from ..horizon import PROBES
 from ..inputs.equation import Equation
 from ..inputs.observables import Observable
+from ..inputs.sinks import GivenSink
 from ..inputs.varying import Scalar
 from ..integrators.full import working_bytes
 from ..job import Job
@@ -32,9 +35,35 @@ from .process import process_maps
 _TOLERANCES = {"atol": 1e-12, "rtol": 1e-9}
 _LONGEST_WAIT = 30  # seconds that QuTiP may be expected to take, however much faster we would be
 _LONGER_MEMORY = 4  # about how many times as long as the run it follows a periodic memory
+_APART = 1e-10  # of the run, between two times at which QuTiP's integrator can stop
+_POINTS, _RADIANS = 8, 3  # in a panel of Gauss's rule for the yields, which then errs by 1e-15
 _HAS_MATRIX_FORM = "matrix_form" in qutip.MESolver.solver_options
 
 Values = tuple[dict[int, np.ndarray], np.ndarray]  # of the observables, and the stored states
+
+
+def _loss(sink: GivenSink) -> Any:
+    rate = sink.rate.function if isinstance(sink.rate, Scalar) else sink.rate
+    return sink.op.given.dag() * sink.op.given * rate
+
+
+def _anticommutator(loss: Any) -> Any:
+    return -0.5 * (qutip.spre(loss) + qutip.spost(loss))
+
+
+def _losses(data: ResultData, equation: Equation | None) -> list[Any]:
+    """Return the operator of each sink, from the user's inputs or else from constant tables."""
+    if equation:
+        return list(map(_loss, equation.sinks))
+    return list(map(data.space.operator, data.equation().lab_sinks(data.times[0])))
+
+
+def _quadrature(generator: Generator, tlist: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Gauss's points between these times, and their weights."""
+    edges, (x, weights) = divided(tlist, generator.speed / _RADIANS), leggauss(_POINTS)
+    wide = np.diff(edges) > _APART * _POINTS**2 * np.ptp(tlist)
+    starts, ends = edges[:-1][wide], edges[1:][wide]
+    return points(starts, ends, x).ravel(), np.outer(ends - starts, weights / 2).ravel()
 
 
 def _terms(equation: Equation) -> tuple[Any, list[Any]]:
@@ -47,6 +76,8 @@ def _terms(equation: Equation) -> tuple[Any, list[Any]]:
             c_ops.append(
                 op.given * rate**0.5 if rate >= 0 else qutip.lindblad_dissipator(op.given) * rate
             )
+    for sink in equation.sinks:
+        c_ops.append(_anticommutator(_loss(sink)))
     return (c_ops.pop(0), c_ops) if equation.H.given is None else (equation.H.given, c_ops)
 
 
@@ -67,14 +98,17 @@ def _couplings(equation: Equation) -> list[tuple[Any, Any]]:
 def _is_plain(equation: Equation) -> bool:
     """Return whether QuTiP can take all its channels as operators."""
     rates = [rate for _, rate in equation.channels]
-    return not equation.superoperators and all(not isinstance(c, Scalar) and c >= 0 for c in rates)
+    if equation.superoperators or equation.sinks:
+        return False
+    return all(not isinstance(c, Scalar) and c >= 0 for c in rates)
 
 
 def _saved_terms(data: ResultData) -> tuple[Any, list[Any]]:
     """Rebuild H and the channels from the matrices of a constant equation."""
     H, ops, rates = data.equation().lab_snapshot(data.times[0])
     dissipators = (qutip.lindblad_dissipator(data.space.operator(op)) for op in ops)
-    return data.space.operator(H), [D * rate for D, rate in zip(dissipators, rates)]
+    terms = [D * rate for D, rate in zip(dissipators, rates)]
+    return data.space.operator(H), terms + list(map(_anticommutator, _losses(data, None)))
 
 
 def _cost(
@@ -84,6 +118,7 @@ def _cost(
     n, ops, matrix_form = generator.n, generator.operators, False
     entries = generator.entries
     size, each, preparation = 64.0 * entries, costs.ENTRY * entries, 0.0
+    each += 10 * costs.CALL * len(generator.sinks)  # for their fluxes
     if equation and equation.baths:  # its tensor is turned to the user's basis by dense products
         size, each, preparation = 96.0 * n**4, costs.ENTRY * n**4, 32 * costs.FLOP * n**6
         each += equation.may_vary * (30 * costs.CALL + 16 * each)
@@ -104,9 +139,13 @@ def _with_qutip(
     """Solve the equation with mesolve or brmesolve, at tight tolerances."""
     # Its integrator ends a step on each time that it is given, so it cannot step over a pulse.
     wanted, stops = np.unique(data.times), panels(generator, data.times, SMOOTH, True)
-    gaps = np.diff(stops, prepend=-np.inf, append=np.inf) > 1e-10 * np.ptp(wanted)
+    gaps = np.diff(stops, prepend=-np.inf, append=np.inf) > _APART * np.ptp(wanted)
     tlist = np.union1d(wanted, stops[gaps[:-1] & (gaps[1:] | ~np.isin(np.roll(stops, -1), wanted))])
-    ops = {k: o.for_qutip(data.space, data.times) for k, o in compared.items()}
+    ops = {k: o.for_qutip(data.space, data.times) for k, o in compared.items() if o.sink is None}
+    # QuTiP has no yields, so it is asked for the flux into each sink on its way.
+    nodes, weights = _quadrature(generator, tlist if len(ops) < len(compared) else tlist[:1])
+    tlist = np.union1d(tlist, nodes)
+    fluxes: dict[float, Any] = dict.fromkeys(nodes.tolist())
     stored, found = set(data.times[len(data.times) - data.tally.stored :]), dict.fromkeys(wanted)
 
     def value(k: int, t: float, rho: qutip.Qobj) -> Any:
@@ -117,6 +156,8 @@ def _with_qutip(
         return np.real(mean) if o.real else complex(mean)
 
     def read(t: float, rho: qutip.Qobj) -> None:
+        if t in fluxes:
+            fluxes[t] = [complex(A.expect(t, rho)) for A in losses]
         if t in found:
             found[t] = [value(k, t, rho) for k in ops], rho.full() if t in stored else None
 
@@ -127,6 +168,7 @@ def _with_qutip(
     # In small units QuTiP would drop entries, and take any two operators for equal.
     with qutip.CoreOptions(auto_tidyup=False, atol=1e-12 * min(1, 1 / (span or 1))):
         H, c_ops = _terms(equation) if equation else _saved_terms(data)
+        losses = list(map(qutip.QobjEvo, _losses(data, equation)))
         first = data.start.density_matrix() if data.process is None else data.process
         rho0 = data.state(first).to("dense")
         call = {"c_ops": c_ops, "e_ops": [read], "options": options}
@@ -141,7 +183,10 @@ def _with_qutip(
             options |= {"matrix_form": True} if matrix_form and data.process is None else {}
             qutip.mesolve(H, rho0, tlist, **call)
     rows, states = zip(*(found[t] for t in data.times))
-    values = {k: np.array(column) for k, column in zip(compared, zip(*rows))}
+    values = {k: np.array(column) for k, column in zip(ops, zip(*rows))}
+    for k, o in list(compared.items())[len(ops) :]:
+        taken = np.r_[0, np.cumsum(weights * [each[o.sink] for each in fluxes.values()])]
+        values[k] = (taken.real if o.real else taken)[np.searchsorted(nodes, data.times)]
     return values, np.array(states[len(states) - data.tally.stored :])
 
 
@@ -180,7 +225,7 @@ def solve(data: ResultData) -> Reference:
     compared = {
         k: o
         for k, o in enumerate(data.observables)
-        if o.operator
+        if o.is_plain
         or (o.callback and o.callback.is_linear(float(times[-1]), data.space, generator.n))
     }
     if not (compared or data.tally.stored):

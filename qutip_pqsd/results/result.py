@@ -43,7 +43,8 @@ class PSDEResult(qutip.MultiTrajResult):
     ``std_expect / sqrt(num_trajectories)`` is the standard error. A constant in an operator is
     added after the weighting, so that it adds no noise. The values and states of single runs do not
     include their weights, which are in `runs_trace`. Above rank 1 their states are density
-    operators.
+    operators. With sinks, a single run stays normalised and its weight decays, while all averages
+    are those of the unnormalised state.
 
     Attributes
     ----------
@@ -67,7 +68,7 @@ class PSDEResult(qutip.MultiTrajResult):
 
     def __init__(self, data: ResultData) -> None:
         # The base class adds trajectories one at a time; here whole blocks arrive already reduced.
-        self._data = data
+        self._data, self._e_ops = data, data.observables[: data.num_e_ops]
         self.times = data.times.tolist()
         self.num_trajectories = data.tally.count
         self.options, self.stats, self.heterodyne = data.options, data.stats, data.heterodyne
@@ -76,13 +77,11 @@ class PSDEResult(qutip.MultiTrajResult):
     def _by_key(self, arrays: Any) -> dict[Any, list[Any]]:
         return {
             o.key: np.full(array.shape, None).tolist() if o.silent else list(array)
-            for o, array in zip(self._data.observables, arrays)
+            for o, array in zip(self._e_ops, arrays)
         }
 
     def _given_e_ops(self) -> dict[Any, Any]:
-        return {
-            o.key: o.for_qutip(self._data.space, self._data.times) for o in self._data.observables
-        }
+        return {o.key: o.for_qutip(self._data.space, self._data.times) for o in self._e_ops}
 
     @cached_property
     def e_ops(self) -> dict[Any, Any]:
@@ -106,7 +105,8 @@ class PSDEResult(qutip.MultiTrajResult):
 
     @property
     def runs_expect(self) -> list[np.ndarray]:
-        return [np.concatenate(parts) for parts in zip(*(r.values for r in self._data.tally.runs))]
+        values = (runs.values[: len(self._e_ops)] for runs in self._data.tally.runs)
+        return [np.concatenate(parts) for parts in zip(*values)]
 
     @property
     def expect(self) -> list[np.ndarray]:
@@ -185,7 +185,7 @@ class PSDEResult(qutip.MultiTrajResult):
 
     @property
     def average_trace(self) -> np.ndarray:
-        """The mean weight at each time: the trace of the averaged state, 1 within its error."""
+        """The trace of the averaged state at each time: 1 within its error, less any loss."""
         return self._data.tally.trace.mean.copy()
 
     @property
@@ -198,7 +198,9 @@ class PSDEResult(qutip.MultiTrajResult):
         """The signed weight of each kept run at each time.
 
         Above rank 1 it is the trace of the run's operator, which is divided by it. Where that
-        trace is under 0.1, the operator is left as it is, and the weight is 1.
+        trace is under 0.1, the operator is left as it is, and the weight is 1. Sinks
+        multiply it by the share that has survived. At :term:`full rank` they leave it at 1, and
+        the one run is the unnormalised density matrix.
         """
         return [weights for part in self._data.tally.runs for weights in part.weights.copy()]
 
@@ -220,6 +222,18 @@ class PSDEResult(qutip.MultiTrajResult):
         the measured errors of the step and of any window, and for events that are too rare to have
         been sampled. See :doc:`guide/errors`.
         """
+        return self._bars(confidence)[: len(self._e_ops)]
+
+    @property
+    def yields(self) -> list[np.ndarray]:
+        """For each of ``sinks``, the probability that it has taken by each time."""
+        return [moments.mean.copy() for moments in self._data.tally.expect[len(self._e_ops) :]]
+
+    def yield_error_bars(self, confidence: float = 0.6827) -> list[np.ndarray]:
+        """Return the error bars of `yields`, which are made as in `error_bars`."""
+        return self._bars(confidence)[len(self._e_ops) :]
+
+    def _bars(self, confidence: float = 0.6827) -> list[np.ndarray]:
         tally = self._data.tally
         if not 0 < confidence < 1:
             raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
@@ -238,7 +252,7 @@ class PSDEResult(qutip.MultiTrajResult):
         bias of many standard errors are run again with half the step. A function in ``e_ops`` that
         was not saved then gets NaN.
         """
-        return estimate_bias(self._data)
+        return estimate_bias(self._data.without_yields())
 
     @property
     def positivity(self) -> Positivity:
@@ -292,7 +306,7 @@ class PSDEResult(qutip.MultiTrajResult):
         return self.compare_mesolve() if self._data.solution else None
 
     def plot(self, *, show_trajectories: int = 0, axes: Any = None) -> tuple[Any, Any]:
-        """Draw each mean with the band of `error_bars`, and return the figure and the axes.
+        """Draw each mean and yield with its band of error, and return the figure and the axes.
 
         Parameters
         ----------
@@ -310,10 +324,13 @@ class PSDEResult(qutip.MultiTrajResult):
             )
         runs = self.runs_expect if show_trajectories else []
         lone = data.tally.count < 2 and not data.stands_for
-        bars = [m.error for m in data.tally.expect] if lone else self.error_bars()
+        bars = [m.error for m in data.tally.expect] if lone else self._bars()
         curves = [
             plots.Curve(
-                plots.label(o.key), m.mean, bars[k], runs[k][:show_trajectories] if runs else None
+                plots.label(o.key),
+                m.mean,
+                bars[k],
+                runs[k][:show_trajectories] if runs[k:] else None,
             )
             for k, (o, m) in enumerate(zip(data.observables, data.tally.expect))
         ]
@@ -375,7 +392,7 @@ class PSDEResult(qutip.MultiTrajResult):
             f"Solver: {self.solver}",
             *(f"  {key}: {value!r}" for key, value in self.stats.items()),
             f"Times: {len(self.times)}, from {self.times[0]:g} to {self.times[-1]:g}",
-            f"Number of e_ops: {len(self._data.observables)}",
+            f"Number of e_ops: {len(self._e_ops)}",
             f"States stored: {stored}",
             f"Trajectories: {self.num_trajectories}, "
             f"{'kept' if self._data.tally.runs else 'not kept'}",

@@ -155,10 +155,11 @@ def slow_observables(job: Job) -> list[Slow]:
 
     Over the run, the drift of such an operator cannot move it by half the gap between its
     eigenvalues. None is returned with windows, in a basis that moves, or with a secular tensor,
-    since these have no matrices at hand from which to form a drift.
+    since these have no matrices at hand from which to form a drift. Nor is any with sinks, which
+    widen the range of a drift by its mean.
     """
     generator, ends, found = job.generator, job.times[[0, -1]], []
-    if generator.windowed or generator.moves or not generator.only_pairs:
+    if generator.windowed or generator.moves or generator.sinks or not generator.only_pairs:
         return []
     if not job.span or sum(len(op.columns) - 1 for op in generator.operators) > _MOST_TERMS:
         return []

@@ -39,7 +39,6 @@ class _BlockRun(NamedTuple):
 
     table: ValueTable
     values: list[np.ndarray]
-    weights: np.ndarray
     states: list[Moments]
     kept: list[States]
     noises: list[np.ndarray]
@@ -134,7 +133,9 @@ class Recorder:
     def _batches(self, marks: np.ndarray, count: int) -> list[np.ndarray]:
         """Divide the numbers of steps after which a block is read into those of one trail each."""
         n, generator = self.method.generator.n, self.method.generator
-        size = (count + WIDTH) * (n + scalars.ROWS + generator.num_channels * bool(self.signal))
+        size = (count + WIDTH) * (
+            n + scalars.ROWS + self.method.sinks + generator.num_channels * bool(self.signal)
+        )
         size += n * n * bool(self.stored or self.method.deterministic)
         most = max(limits.CHUNK // size, 1) if self.method.leaves_trail else 1
         return [marks[:1], *(marks[k : k + most] for k in range(1, len(marks), most))]
@@ -159,7 +160,7 @@ class Recorder:
         coarse = blocks[0].coarse and ValueTable(self.readout, [block.coarse for block in blocks])
         drifts = ValueTable(self.drifts.readout, blocks) if self.drifts and with_drifts else None
         readings = self.drifts.readings if self.drifts and drifts else stops[:0]
-        out = _BlockRun(table, [], table.weights, [], [], [], [], coarse, drifts)
+        out = _BlockRun(table, [], [], [], [], [], coarse, drifts)
         marks, sampled = np.unique(np.r_[stops, readings, self.sampled]).astype(int), self.sampled
         unstored, noises = len(stops) - self.stored, []
         for some in self._batches(marks, len(keys)):
@@ -177,7 +178,7 @@ class Recorder:
                 if self.keep:
                     out.kept.append(states)
                 else:
-                    out.states.append(Moments.of_states(states, table.weights[part]))
+                    out.states.append(Moments.of_states(states, table.weights(part)))
             for part, held in picked(stops) if coarse else ():
                 coarse.read(part, [block.coarse for block in held])
             if self.signal and done:
@@ -207,7 +208,7 @@ class Recorder:
     def _checked(self, out: _BlockRun) -> _BlockRun:
         """Return the outcome, or refuse it if any of its numbers has overflowed."""
         # Its squares must still be summed and multiplied.
-        lost = ~np.isfinite(np.mean(out.weights**2, axis=1) ** 2)
+        lost = ~np.isfinite(np.mean(out.table.signed**2, axis=1) ** 2)
         for value in out.values:
             lost |= ~np.isfinite(value.reshape(len(value), -1).sum(axis=1))
         if lost.any() or not all(
@@ -224,7 +225,7 @@ class Recorder:
     def _tally(self, keys: np.ndarray, place: int) -> Tally:
         """Run one block, and sum over its trajectories."""
         out = self._checked(self._run(keys, place < ENOUGH))
-        trace = Moments.of(out.weights)
+        trace = Moments.of(out.table.traces)
         values = out.values[: self.reported]
         blocks = out.table.blocks
         weighted = out.table.weighted(values)
@@ -242,15 +243,20 @@ class Recorder:
             Moments.joined(out.states) if out.states else None,
             [self._runs(out)] if self.keep else [],
             [self._record(out)] if self.signal else [],
-            self._diagnostics(out, trace, keys, place),
+            self._diagnostics(
+                out, Moments.of(out.table.signed) if blocks[0].sinks else trace, keys, place
+            ),
         )
 
     def _diagnostics(
         self, out: _BlockRun, trace: Moments, keys: np.ndarray, place: int
     ) -> Diagnostics:
-        """Run the block's companions, and collect all that measures its errors."""
+        """Run the block's companions, and collect all that measures its errors.
+
+        `trace` leaves out the survival, since a trajectory that was not seen may have kept all.
+        """
         lost, mixed, *of_cuts = out.table.diagnostics
-        sizes = np.ones((len(lost), 1)) if _is_plain(trace) else np.abs(out.weights)
+        sizes = np.ones((len(lost), 1)) if _is_plain(trace) else np.abs(out.table.signed)
         # The weight of a ket grows at twice the rate at which it changes sign.
         flips = np.log(sizes) / 2 if self.method.block.pure else of_cuts[0]
         if self.monitored or not self.method.block.cuts:  # a draw then moves a whole trajectory
@@ -282,14 +288,14 @@ class Recorder:
 
     def _runs(self, out: _BlockRun) -> Runs:
         """Return the single runs of a block, for `keep_runs_results`."""
-        count, n = out.weights.shape[1], self.method.generator.n
+        signed, count, n = out.table.signed, out.table.count, self.method.generator.n
         # Signs can cancel to a trace of zero. Such a run is shown as it is, with a weight of 1.
-        shown = np.where(np.abs(out.weights) < _LEAST_DIVISOR, 1.0, out.weights)
-        factors = (out.weights / shown).T
+        shown = np.where(np.abs(signed) < _LEAST_DIVISOR, 1.0, signed)
+        factors = (signed / shown).T
         values = [np.moveaxis(value, -1, 0) for value in out.values[: self.reported]]
         runs = Runs(
             [(v.T * factors.T).T for v in values],
-            shown.T,
+            (shown * out.table.survival).T,
             np.zeros((count, 0, n), complex),
             np.ones(count),
         )
@@ -307,7 +313,7 @@ class Recorder:
 
     def _record(self, out: _BlockRun) -> Record:
         """Return the record as ssesolve defines it, with the quadratures L + L+ and -i(L - L+)."""
-        means, count = out.values[self.reported :], out.weights.shape[1]
+        means, count = out.values[self.reported :], out.table.count
         l = np.reshape(means, (len(means), len(self.times), count)).transpose(2, 0, 1)
         signal = 2 * (np.stack([l.real, l.imag], axis=2) if self.heterodyne else l.real)
         early = {"start": 1.0, "middle": 0.5}.get(self.signal, 0.0)

@@ -212,7 +212,8 @@ class Tally:
 
     @property
     def effective_count(self) -> np.ndarray:
-        return self.count * (self.trace.mean / self.trace.rms) ** 2
+        mean, rms = self.trace.mean, self.trace.rms
+        return self.count * np.divide(mean, rms, out=np.ones(len(rms)), where=rms > 0) ** 2
 
     @property
     def has_large_weights(self) -> bool:

@@ -6,6 +6,7 @@ the manual's method page, under "The first plan".
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -89,7 +90,7 @@ def _collect(products: np.ndarray) -> np.ndarray:
     return np.array([sum(products[i, k - i] for i in range(k + 1)) for k in range(_ORDER + 1)])
 
 
-def _derivatives(snapshot: Snapshot, psi: np.ndarray) -> np.ndarray:
+def _derivatives(snapshot: Snapshot, sinks: Sequence[Operator], psi: np.ndarray) -> np.ndarray:
     """Estimate the norms of the derivatives of exp(iHs) D[P(s)] exp(-iHs), by random elements."""
     n = len(psi)
     probes = gaussians(n, 2 * _RANDOM_VECTORS) / np.sqrt(2)
@@ -106,6 +107,8 @@ def _derivatives(snapshot: Snapshot, psi: np.ndarray) -> np.ndarray:
         )
 
     total, decayed = np.zeros(1, complex), np.zeros_like(kets)
+    for sink in sinks:
+        decayed += sink @ kets / 2
     for L, c in zip(snapshot.ops, snapshot.rates):
         images = L @ kets
         decayed += (L.T @ images.conj()).conj() * (c / 2)
@@ -117,17 +120,21 @@ def _derivatives(snapshot: Snapshot, psi: np.ndarray) -> np.ndarray:
     return sizes * [math.factorial(k) for k in range(_ORDER + 1)]
 
 
-def measure_rates(snapshot: Snapshot, kets: np.ndarray, unit: float) -> Rates:
+def measure_rates(
+    snapshot: Snapshot, kets: np.ndarray, unit: float, sinks: Sequence[Operator] = ()
+) -> Rates:
     """Return the rates, averaged over the kets.
 
     They are in multiples of `unit`, so that their powers cannot overflow.
     """
-    if not snapshot.ops:
+    if not (snapshot.ops or sinks):
         return Rates(0.0, 0.0, 0.0, 0.0)
     H, ops, _ = snapshot
     scaled, psi = Snapshot(1 / unit * H, ops, snapshot.rates / unit), np.ascontiguousarray(kets.T)
-    sizes = _derivatives(scaled, psi)
-    return Rates(_dissipative_rate(scaled, psi), sizes[0], sizes[1], sizes[4])
+    sinks = [1 / unit * sink for sink in sinks]
+    sizes, rate = _derivatives(scaled, sinks, psi), _dissipative_rate(scaled, psi) if ops else 0.0
+    # A fast sink stays almost empty, so no ket shows its rate.
+    return Rates(rate + sum(sink.norm for sink in sinks), sizes[0], sizes[1], sizes[4])
 
 
 class StepBound:
@@ -155,7 +162,7 @@ class StepBound:
     def _norms(self, times: np.ndarray) -> list[np.ndarray]:
         """Return bounds on the dissipator and on H, in multiples of `unit`."""
         rows = self.generator.curves(times[:1] if self.generator.constant else times)
-        norms = self.generator.strengths(rows).sum(axis=1), self.generator.H.bound(rows)
+        norms = self.generator.decay(rows), self.generator.H.bound(rows)
         return [np.broadcast_to(norm / self.unit + 1e-30, times.shape) for norm in norms]
 
     def _checkpoints(self, middles: np.ndarray) -> np.ndarray:
@@ -184,11 +191,12 @@ class StepBound:
         generator = self.generator
         if times is None:
             times = self.checkpoints[: len(kets)] if generator.constant else self.checkpoints
-        steady = generator.for_products(times[0]) if generator.constant else None
-        measured = [
-            measure_rates(steady or generator.for_products(t), kets[k % len(kets)], self.unit)
-            for k, t in enumerate(times)
-        ]
+        measured = []
+        for k, t in enumerate(times):
+            if not (k and generator.constant):
+                snapshot = generator.for_products(t)
+                sinks = [sink.at(generator.row(t)) for sink in generator.sinks]
+            measured.append(measure_rates(snapshot, kets[k % len(kets)], self.unit, sinks))
         decay, energy = self._norms(times)
         return Rates(
             *(np.transpose(measured) / decay / [energy**k for k in (0, 0, 1, 4)]).max(axis=1)

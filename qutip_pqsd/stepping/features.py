@@ -15,8 +15,8 @@ def _sizes(generator: Generator, with_hamiltonian: bool) -> np.ndarray:
     """Return, for each curve, the rate or frequency that a change of 1 in it stands for."""
     peaks = generator.curves.peaks
     sizes = sum((term.sensitivity(peaks) for term in generator.terms), np.zeros(len(peaks)))
-    if with_hamiltonian:
-        sizes[generator.H.columns] += generator.H.norms
+    for op in [*generator.sinks, *[generator.H] * with_hamiltonian]:
+        sizes[op.columns] += op.norms
     sizes[0] = 0
     return sizes
 
