@@ -154,10 +154,20 @@ class Mixture:
             return self.superposed(substream(keys, -1))
         return self.rows(np.searchsorted(np.cumsum(self.probabilities)[:-1], uniform(keys, -1)))
 
+    @cached_property
+    def purity(self) -> float:
+        """tr(rho^2). Random phases spread a mean by up to its root times the operator's norm."""
+        own = self.unmixed
+        if own.kind is Kets.COLUMNS:  # the height of the projector
+            return float(own.probabilities[-1] / np.abs(own.rows(slice(-1, None))).max() ** 2)
+        return float(own.probabilities @ own.probabilities)
+
     @property
     def left_to_chance(self) -> float:
-        """The probability of kets that `draw` may miss in a whole sample."""
-        return 0.0 if self.phased else float(1 - self.probabilities.max())
+        """The share of an observable's range by which a rare `draw` may differ from the others."""
+        if self.phased:
+            return min(self.purity**0.5, float(1 - self.unmixed.probabilities.max()))
+        return float(1 - self.probabilities.max())
 
 
 def pure(ket: np.ndarray) -> Mixture:

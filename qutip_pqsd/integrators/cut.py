@@ -124,30 +124,44 @@ class FactorBlock(Block):
     cuts = True
 
     def __init__(
-        self, keys: np.ndarray, start: Mixture, rank: int, sinks: int, dtype: type = complex
+        self,
+        keys: np.ndarray,
+        start: Mixture,
+        rank: int,
+        sinks: int,
+        dtype: type = complex,
+        filled: int = 0,
     ) -> None:
-        """Start from the whole mixture if it fits the rank, and otherwise from a draw of it."""
+        """Start from the whole mixture if it fits the rank, and otherwise from a draw of it.
+
+        That draw takes only so many columns, if `filled` is given.
+        """
         super().__init__(keys, sinks)
         self.detector: KetBlock | None = None  # where monitored channels are measured
-        self.signs = np.ones((self.count, rank))
+        self.vectors: np.ndarray = np.zeros((start.kets.shape[1], self.count, rank), dtype)
         if rank == 1:
-            columns = start.draw(keys).T
+            self.vectors[..., 0] = start.draw(keys).T
             self.scalars[:, scalars.RANDOMISED] = start.left_to_chance
+        elif start.count <= rank:
+            self._draw(start, rank)
         else:
-            columns = self._first_columns(start if start.count <= rank else start.unmixed, rank)
-        self.vectors: np.ndarray = np.ascontiguousarray(columns, dtype).reshape(
-            -1, self.count, rank
-        )
+            self._draw(start.unmixed, filled := filled or rank)
+            if start.phased:  # so much is the most by which the phases spread a mean
+                piece = np.minimum(self.read(scalars.PIECE), (start.purity / filled) ** 0.5)
+                self.write(scalars.PIECE, piece)
+        self.signs = np.ones((self.count, rank))
 
-    def _first_columns(self, start: Mixture, rank: int) -> np.ndarray:
+    def _draw(self, start: Mixture, width: int) -> None:
         streams = substream(self.keys, -1)
         if start.kind is Kets.COLUMNS:
-            return (
-                start.superposed(substream(streams[:, None], np.arange(rank)).ravel()).T / rank**0.5
-            )
-        order = np.argsort(start.probabilities)
-        mixing = self._cut(np.tile(start.probabilities[order], (self.count, 1)), rank, streams)
-        return start.kets[order].T @ mixing.swapaxes(0, 1).reshape(start.count, -1)
+            streams = substream(streams[:, None], np.arange(width)).ravel()
+            columns = start.superposed(streams).T / width**0.5
+            self.scalars[:, [scalars.RANDOMISED, scalars.PIECE]] = [[1], [1 / width]]
+        else:
+            order = np.argsort(start.probabilities)
+            mixing = self._cut(np.tile(start.probabilities[order], (self.count, 1)), width, streams)
+            columns = start.kets[order].T @ mixing.swapaxes(0, 1).reshape(start.count, -1)
+        self.vectors[..., :width] = columns.reshape(-1, self.count, width)
 
     def _cut(self, values: np.ndarray, rank: int, streams: np.ndarray) -> np.ndarray:
         """Cut these eigenvalues, record the statistics of that draw, and return the mixing."""

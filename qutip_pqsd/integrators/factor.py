@@ -44,6 +44,9 @@ _CACHED_ENTRIES = 2**10
 _CALL_BOUND_ENTRIES = 2**13
 _FEW_CHANNELS = 4  # beyond, one cut for each costs more than the noise of blending them
 _WITNESSES = 4  # eigenvectors that suffice where a missed violation costs only its warning
+# The variance of a mean over the phases of eight kets, over the purity and the observable's scale
+# squared. One ket of a radical pair was measured to spread by a sixth of that scale and root.
+_PHASE_NOISE = 1 / (8 * 6**2)
 _COLUMNS = 64  # in one dense product, for BLAS to run near its full rate
 
 
@@ -91,6 +94,16 @@ def _vectors(generator: Generator, rank: int) -> int:
     """Return the working memory for each trajectory, counted in kets."""
     size = 1 if _is_blended(generator, rank) else _group_size(generator, rank)
     return 4 * (size + 2) * (generator.n if generator.n <= costs.SMALL else rank)
+
+
+def _first_columns(start: Mixture, rank: int, accuracy: float | None) -> int:
+    """Return how many columns a hot state needs, for the fewest trajectories to average its phases.
+
+    The others are then free for what the channels add, which is cut into far smaller pieces.
+    """
+    if not (start.phased and accuracy):
+        return rank
+    return min(math.ceil(start.purity * _PHASE_NOISE / accuracy**2), rank)
 
 
 def _joined(parts: list[np.ndarray], factors: np.ndarray) -> np.ndarray:
@@ -163,7 +176,7 @@ class Factor(Split):
         dissipation = job.shared(
             Dissipation, generator, job.monitored, self.dense, precision.single
         )
-        self.dissipation, self.rank = dissipation, rank
+        self.dissipation, self.rank, self._accuracy = dissipation, rank, job.accuracy
         self.size, n = _group_size(generator, rank), generator.n
         self.blended = _is_blended(generator, rank)
         # Whether one group's negative rates may be made up for by another's positive ones.
@@ -245,7 +258,8 @@ class Factor(Split):
 
     def begin(self, keys: np.ndarray, start: Mixture) -> FactorBlock:
         dtype = np.complex64 if self.dissipation.single else complex
-        return FactorBlock(keys, start, self.rank, self.sinks, dtype)
+        filled = _first_columns(start, self.rank, self._accuracy)
+        return FactorBlock(keys, start, self.rank, self.sinks, dtype, filled)
 
     def advance(self, block: FactorBlock, first: int, last: int, strict: bool) -> bool:
         if self.detector and first == last:
