@@ -19,6 +19,7 @@ from .matrices import Matrix, apply, compact, dag, diagonal, identity, in_single
 
 _SERIES = 1e-8  # the first term of an exponential that is left out
 _NARROW = 32  # columns, below which a large product waits for memory, and gets no cheaper
+_SPARSE_USES = 200  # columns, on which a series costs as much as SciPy takes to sum it once
 _NO_OFFSETS, _ONE_ORIGIN = np.zeros(0, np.int64), np.zeros(1, np.int64)
 Loss = Sequence[tuple["Operator", "Operator", complex]]  # the sum of c X+ Y, for each (X, Y, c)
 
@@ -180,6 +181,21 @@ class SparseOperator(_Written):
         product(rows_of(self._matrix), _NO_OFFSETS, _ONE_ORIGIN, x, x, as_reals(out), False)
         return out
 
+    def damping(self, duration: float, width: int, uses: int, single: bool) -> Operator | None:
+        """Form it if the matrix only connects levels within blocks, as a projector does."""
+        parts, order = _taylor(duration * self.norm, single)
+        if width * uses < _SPARSE_USES or parts > 1:
+            return None
+        K, one = self._matrix, identity(self.n)
+        links = abs(K) + one.real
+        if np.diff(K.indptr).max() > _NARROW or (links @ links).nnz > links.nnz:
+            return None
+        out = one
+        for k in range(order, 0, -1):
+            out = one - duration / k * (K @ out)
+        found = stored(out, False)
+        return found.in_single() if single else found
+
     def is_nilpotent(self) -> bool:
         return not (self._matrix @ self._matrix).count_nonzero()
 
@@ -220,7 +236,9 @@ class DiagonalOperator(_Written):
         return self.mapped(np.conj)
 
     def damping(self, duration: float, width: int, uses: int, single: bool) -> Operator:
-        return DiagonalOperator(np.exp(-duration * self._matrix))
+        found = DiagonalOperator(np.exp(-duration * self._matrix))
+        # NumPy starts its inner loop anew for each row, where the kernel does not.
+        return stored(found.matrix(), False) if width < _NARROW < self.n // _NARROW else found
 
 
 def stored(matrix: Matrix, dense: bool | None = None) -> Operator:

@@ -21,6 +21,14 @@ from ..kernels.workspace import as_reals
 BasisChange = Callable[[np.ndarray], np.ndarray]  # a change of basis, acting on columns
 
 
+def overlaps(bras: np.ndarray, kets: np.ndarray) -> np.ndarray:
+    """Return the inner product of each pair of columns, in double precision."""
+    dtype, total = np.result_type(bras, kets), np.zeros(kets.shape[1:], complex)
+    left, right = (as_reals(np.ascontiguousarray(x, dtype)) for x in (bras, kets))
+    add_overlaps(left, right, np.empty((2, left.shape[1]), left.dtype), total.view(float).ravel())
+    return total
+
+
 class States(NamedTuple):
     """The states of a block, in a form that does not depend on its method.
 
@@ -56,11 +64,7 @@ class States(NamedTuple):
 
     def traces(self, images: np.ndarray) -> np.ndarray:
         """Return tr(O rho) for each trajectory, given O applied to `vectors`."""
-        overlaps = np.zeros(2 * self.coefficients.size)
-        add_overlaps(*(as_reals(np.ascontiguousarray(x)) for x in (self.duals, images)), overlaps)
-        return (overlaps.view(complex).reshape(self.coefficients.shape) * self.coefficients).sum(
-            axis=1
-        )
+        return (overlaps(self.duals, images) * self.coefficients).sum(axis=1)
 
     def matrices(self, part: slice = slice(None)) -> np.ndarray:
         left = (self.vectors[:, part] * self.coefficients[part]).transpose(1, 0, 2)

@@ -16,7 +16,7 @@ from ..kernels.factors import cut as cut_kernel
 from ..kernels.workspace import as_reals, empty
 from ..rounding import DERIVED_ROUNDING, ROUNDING
 from ..seeds import substream
-from .block import Block, KetBlock, States
+from .block import Block, KetBlock, States, overlaps
 
 _SUMMED_ROWS = 2**14  # that BLAS adds up at once. Beyond, the sum goes on in double precision.
 
@@ -176,9 +176,7 @@ class FactorBlock(Block):
 
     def norms(self) -> np.ndarray:
         """Return the squared length of each column."""
-        flat = as_reals(self.vectors)
-        squares = np.einsum("ij,ij->j", flat, flat, dtype=float)
-        return squares.reshape(*self.signs.shape, 2).sum(axis=2)
+        return overlaps(self.vectors, self.vectors).real
 
     def take(self, eigensystem: Eigensystem, positive: np.ndarray, streams: np.ndarray) -> None:
         """Replace the states by a random cut of these operators.

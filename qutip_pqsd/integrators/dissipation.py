@@ -31,19 +31,20 @@ class Damping:
     def __init__(self, single: bool) -> None:
         """If `single`, the products are in single precision."""
         self.single, self.is_constant = single, False  # whether it serves every step
-        self._dampings: dict[float, Operator] = {}
+        self._dampings: dict[float, Operator | None] = {}  # None where it is not worth forming
 
     def damp(self, duration: float, columns: np.ndarray, steps: int) -> np.ndarray:
         """Apply exp(-duration K) to the columns, in a run of so many steps."""
         duration = float(f"{duration:.11e}")
         if duration not in self._dampings:
             uses = steps if self.is_constant else 1
-            if not (formed := self.loss.damping(duration, columns[0].size, uses, self.single)):
-                return self.loss.damp(duration, columns, self.single)
             if len(self._dampings) >= _KEPT_EXPONENTIALS:
                 del self._dampings[next(iter(self._dampings))]
-            self._dampings[duration] = formed
-        return self._dampings[duration].apply(columns)
+            self._dampings[duration] = self.loss.damping(
+                duration, columns[0].size, uses, self.single
+            )
+        formed = self._dampings[duration]
+        return formed.apply(columns) if formed else self.loss.damp(duration, columns, self.single)
 
 
 class Sink(Damping):
@@ -108,9 +109,9 @@ class Group(Damping):
         be negative.
         """
         flat = as_reals(total)
-        work = np.empty((3, flat.shape[1]), flat.dtype)
+        memory = np.empty((2, flat.shape[1]), flat.dtype), np.empty(flat.shape[1])
         for j, ((rows, L), rate) in enumerate(zip(self._compact, self.rates)):
-            blend(flat, as_reals(L.apply(columns)), rows, math.sqrt(h * rate), streams, j, work)
+            blend(flat, as_reals(L.apply(columns)), rows, math.sqrt(h * rate), streams, j, *memory)
         return total
 
 

@@ -1,6 +1,7 @@
 """The kernels for higher ranks: the random cut, and passes over a factor."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from .registers import Strip, add_product, length, load, store, times_i, zeros
 _GOLDEN = np.uint64(GOLDEN)
 _SHIFTS = tuple(np.uint64(shift) for shift, _ in MIXING)
 _FACTORS = tuple(np.uint64(factor) for _, factor in MIXING)
+_TILE = 128  # rows that all strips go through before the next, so that they stay in the cache
 
 
 @inline
@@ -89,14 +91,45 @@ def cut(
         _cut(values[b], streams[b], mixing[b], signs[b], statistics[b])
 
 
+@inline
+def _overlap_strips(
+    zero: Strip, column: int, end: int, shift: int, arrays: tuple[np.ndarray, ...], rows: Any
+) -> int:
+    """Multiply and sum as many strips of this length as fit before `end`. Returns the next column.
+
+    `arrays` are the kets, of which these rows count, the bras, and two rows for the sums.
+    """
+    kets, bras, work = arrays
+    while column + length(zero) <= end:
+        along = across = zero
+        for i, row in enumerate(rows):
+            x, y = load(zero, bras, i, column + shift), load(zero, kets, row, column)
+            along, across = add_product(along, x, y), add_product(across, times_i(x), y)
+        store(along, work, 0, column)
+        store(across, work, 1, column)
+        column += length(zero)
+    return column
+
+
+@inline
+def _add_sums(work: np.ndarray, total: np.ndarray) -> None:
+    """Add the sums of `_overlap_strips` to the inner products, in double precision."""
+    for c in range(0, len(total), 2):
+        total[c] += work[0, c] + work[0, c + 1]
+        total[c + 1] += work[1, c] + work[1, c + 1]
+
+
 @kernel
-def add_overlaps(bras: np.ndarray, kets: np.ndarray, total: np.ndarray) -> None:
-    """Add to `total` the inner product of each pair of columns. All three are real views."""
-    for i in range(len(bras)):
-        x, y = bras[i], kets[i]
-        for c in range(len(total) // 2):
-            total[2 * c] += x[2 * c] * y[2 * c] + x[2 * c + 1] * y[2 * c + 1]
-            total[2 * c + 1] += x[2 * c] * y[2 * c + 1] - x[2 * c + 1] * y[2 * c]
+def add_overlaps(bras: np.ndarray, kets: np.ndarray, work: np.ndarray, total: np.ndarray) -> None:
+    """Add to `total` the inner product of each pair of columns. All are real views.
+
+    `work` is two rows like theirs.
+    """
+    for top in range(0, len(bras), _TILE):
+        arrays, rows = (kets, bras[top:], work), range(top, min(top + _TILE, len(bras)))
+        c = _overlap_strips(zeros(kets, 64), 0, len(total), 0, arrays, rows)
+        _overlap_strips(zeros(kets, 0), c, len(total), 0, arrays, rows)
+        _add_sums(work, total)
 
 
 @kernel
@@ -112,33 +145,11 @@ def join(part: np.ndarray, factor: float, out: np.ndarray, start: int) -> None:
 
 @inline
 def _blend_strips(
-    zero: Strip,
-    column: int,
-    end: int,
-    shift: int,
-    arrays: tuple[np.ndarray, ...],
-    rows: np.ndarray,
-    work: np.ndarray,
+    zero: Strip, column: int, end: int, shift: int, arrays: tuple[np.ndarray, ...], rows: np.ndarray
 ) -> int:
-    """Blend as many strips of this length as fit before `end`, and return the next column."""
-    total, term = arrays
+    """Do as `_overlap_strips`, but add the bras to the kets, times the factors in those rows."""
+    total, term, work = arrays
     while column + length(zero) <= end:
-        along = across = zero
-        for i in range(len(rows)):
-            x, y = load(zero, term, i, column + shift), load(zero, total, rows[i], column)
-            along, across = add_product(along, x, y), add_product(across, times_i(x), y)
-        store(along, work, 0, column)
-        store(across, work, 1, column)
-        for c in range(column, column + length(zero), 2):
-            re, im = float(work[0, c] + work[0, c + 1]), float(work[1, c] + work[1, c + 1])
-            size, u, overlap = work[2, c], work[2, c + 1], math.hypot(re, im)
-            if overlap > 1e-150:
-                factor = math.copysign(size, u - 0.5) / overlap
-                re, im = -factor * im, factor * re
-            else:
-                re, im = size * math.cos(2 * math.pi * u), size * math.sin(2 * math.pi * u)
-            work[0, c] = work[0, c + 1] = re
-            work[1, c] = work[1, c + 1] = im
         along, across = load(zero, work, 0, column), load(zero, work, 1, column)
         for i in range(len(rows)):
             x, y = load(zero, term, i, column + shift), load(zero, total, rows[i], column)
@@ -146,6 +157,12 @@ def _blend_strips(
             store(y, total, rows[i], column)
         column += length(zero)
     return column
+
+
+@inline
+def _runs(first: int, width: int, moved: int) -> tuple[tuple[int, int, int], ...]:
+    """Return the two runs of a trajectory's columns, each with the shift to those of the term."""
+    return (first, first + moved, width - moved), (first + moved, first + width, -moved)
 
 
 @kernel
@@ -157,6 +174,7 @@ def blend(
     streams: np.ndarray,
     index: int,
     work: np.ndarray,
+    overlaps: np.ndarray,
 ) -> None:
     """Add each column of size * term to one of total, so that V V+ gains the term's on average.
 
@@ -166,18 +184,36 @@ def blend(
 
     The arrays are real views, with the columns of all trajectories side by side. Each is added at
     right angles, which keeps the trace exact, and with a random sign, which cancels cross terms.
+    `work` is two rows like theirs, and `overlaps` is one in double precision.
     """
-    width, arrays = total.shape[1] // len(streams), (total, term)
+    width = total.shape[1] // len(streams)
     rank, moved = width // 2, 2 * index % width
-    for c in range(total.shape[1] // 2):
-        work[2, 2 * c] = size
-        work[2, 2 * c + 1] = _uniform(streams[c // rank], index * rank + c % rank)
-    for first in range(0, total.shape[1], width):
-        for c, end, shift in (
-            (first, first + moved, width - moved),
-            (first + moved, first + width, -moved),
-        ):
-            c = _blend_strips(zeros(total, 64), c, end, shift, arrays, rows, work)
-            c = _blend_strips(zeros(total, 32), c, end, shift, arrays, rows, work)
-            c = _blend_strips(zeros(total, 16), c, end, shift, arrays, rows, work)
-            _blend_strips(zeros(total, 0), c, end, shift, arrays, rows, work)
+    for c in range(len(overlaps)):
+        overlaps[c] = 0.0
+    for top in range(0, len(rows), _TILE):
+        arrays, some = (total, term[top:], work), rows[top : top + _TILE]
+        for first in range(0, total.shape[1], width):
+            for c, end, shift in _runs(first, width, moved):
+                c = _overlap_strips(zeros(total, 64), c, end, shift, arrays, some)
+                c = _overlap_strips(zeros(total, 32), c, end, shift, arrays, some)
+                c = _overlap_strips(zeros(total, 16), c, end, shift, arrays, some)
+                _overlap_strips(zeros(total, 0), c, end, shift, arrays, some)
+        _add_sums(work, overlaps)
+    for c in range(0, len(overlaps), 2):
+        u = _uniform(streams[c // width], index * rank + c % width // 2)
+        overlap = math.hypot(overlaps[c], overlaps[c + 1])
+        if overlap > 1e-150:
+            factor = math.copysign(size, u - 0.5) / overlap
+            re, im = -factor * overlaps[c + 1], factor * overlaps[c]
+        else:
+            re, im = size * math.cos(2 * math.pi * u), size * math.sin(2 * math.pi * u)
+        work[0, c] = work[0, c + 1] = re
+        work[1, c] = work[1, c + 1] = im
+    for top in range(0, len(rows), _TILE):
+        arrays, some = (total, term[top:], work), rows[top : top + _TILE]
+        for first in range(0, total.shape[1], width):
+            for c, end, shift in _runs(first, width, moved):
+                c = _blend_strips(zeros(total, 64), c, end, shift, arrays, some)
+                c = _blend_strips(zeros(total, 32), c, end, shift, arrays, some)
+                c = _blend_strips(zeros(total, 16), c, end, shift, arrays, some)
+                _blend_strips(zeros(total, 0), c, end, shift, arrays, some)
