@@ -13,9 +13,9 @@ from .generator.curves import Signal, choose_breaks, first_pole, probe_times, ti
 from .generator.matrices import (
     random_vectors,
 )
-from .inputs.baths import Spectrum
 from .inputs.equation import Equation
 from .inputs.period import require_periodic
+from .inputs.spectra import Spectrum
 from .inputs.varying import Function, Scalar
 from .limits import MOST_STEPS
 from .redfield import filter_for

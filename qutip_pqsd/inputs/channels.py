@@ -9,7 +9,7 @@ import qutip
 from ..errors import if_it_takes
 from ..generator.space import Space
 from ..rounding import INPUT_ROUNDING
-from .baths import is_spectrum
+from .spectra import is_spectrum
 from .varying import Context, Function, Scalar, Varying, read_operator, read_scalar
 
 

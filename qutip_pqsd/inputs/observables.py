@@ -14,8 +14,8 @@ from ..generator.matrices import largest, norm_bound, random_vectors, traceless
 from ..generator.space import Space
 from ..generator.tabulated import Tabulated
 from ..plots import label
-from .baths import parameters
 from .mixture import Mixture
+from .spectra import parameters
 from .table import Table
 from .varying import Context, read_operator
 

@@ -14,7 +14,8 @@ from qutip.core.cy.coefficient import InterCoefficient
 
 from ..errors import Callee, InputWarning, warn
 from ..qutip_private import knots
-from .baths import as_coefficient, is_spectrum, may_be_spectrum, misshapen
+from .baths import misshapen
+from .spectra import as_coefficient, is_spectrum, may_be_spectrum
 from .varying import is_flag
 
 _OPERATORS = qutip.Qobj, qutip.QobjEvo

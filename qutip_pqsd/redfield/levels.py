@@ -16,8 +16,8 @@ from ..generator.matrices import (
     norm_bound,
 )
 from ..generator.polynomials import ORDER, jittered, nodes
-from ..inputs.baths import Spectrum
 from ..inputs.equation import not_hermitian
+from ..inputs.spectra import Spectrum
 from ..inputs.varying import Varying
 from ..limits import in_chunks
 from ..rounding import DERIVED_ROUNDING

@@ -13,9 +13,10 @@ from ..generator.dissipator import Pairs
 from ..generator.matrices import Matrix, as_array, dag, diagonal, diagonalised, is_diagonal
 from ..generator.polynomials import nodes
 from ..generator.tabulated import Tabulated
-from ..inputs.baths import Coupling, Spectrum
+from ..inputs.baths import Coupling
 from ..inputs.environments import Vectorised
 from ..inputs.equation import Equation
+from ..inputs.spectra import Spectrum
 from ..inputs.table import Table
 from ..inputs.varying import Varying
 from ..limits import chunks, in_chunks

@@ -7,8 +7,8 @@ import numpy as np
 import qutip
 
 from ..generator.polynomials import ORDER, nodes
-from ..inputs.baths import parameters
 from ..inputs.equation import Equation
+from ..inputs.spectra import parameters
 from ..limits import CHUNK
 from . import filter_for, secular
 from .filter import Stretch

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..errors import BathWarning, require_numbers, warn
 from ..generator.polynomials import MOST_PIECES, jittered
-from ..inputs.baths import Spectrum
 from ..inputs.environments import WARNING_LEVEL, Profile, missing_below
+from ..inputs.spectra import Spectrum
 from .accuracy import Accuracy
 from .correlation import Correlation, FromCorrelation, Response, Wanted, response
 from .frame import Frame

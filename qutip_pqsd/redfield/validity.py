@@ -19,7 +19,7 @@ from ..generator.curves import Curves
 from ..generator.matrices import gaussians
 from ..generator.polynomials import jittered
 from ..generator.tabulated import Tabulated, pack_operators
-from ..inputs.baths import Spectrum
+from ..inputs.spectra import Spectrum
 from ..kernels.history import filter_twice
 from ..kernels.lanes import WIDTH, allocate
 from ..rounding import DERIVED_ROUNDING
