@@ -24,6 +24,7 @@ from .errors import (
     ValidityWarning,
 )
 from .family import __version__
+from .inputs.entries import correlated, rotating_wave
 from .positivity.check import check_p_divisibility
 from .positivity.rate_operator import rate_operator
 from .results.result import PSDEResult
@@ -56,10 +57,12 @@ __all__ = [
     "__version__",
     "bath_currents",
     "check_p_divisibility",
+    "correlated",
     "lindblad_form",
     "models",
     "psdesolve",
     "rate_operator",
     "redfield_to_lindblad",
+    "rotating_wave",
     "steadystate",
 ]

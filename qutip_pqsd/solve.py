@@ -95,7 +95,7 @@ def psdesolve(
         unnormalised state, and `PSDEResult.yields` has what each sink took. See :doc:`guide/loss`.
     a_ops : list of (operator, spectrum)
         Bloch-Redfield couplings, as in ``brmesolve``. A spectrum is a function of ``w``, a string,
-        a coefficient or an environment.
+        a coefficient or an environment. `correlated` and `rotating_wave` make more general entries.
     sec_cutoff : float, optional
         As in ``brmesolve``, and by default 0.1. -1 makes no secular approximation, and builds no
         superoperator.

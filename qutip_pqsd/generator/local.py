@@ -189,6 +189,15 @@ class LocalTabulated(Tabulated):
         self.dims, self.sites, self.parts, self.n = dims, sites, parts, math.prod(dims)
         self.columns = np.unique(np.concatenate([part.columns for part in parts]))
 
+    @staticmethod
+    def sum(ops: Sequence[Any], factors: Sequence[complex] | np.ndarray) -> "LocalTabulated":
+        found: dict[Sites, list[tuple[Tabulated, complex]]] = {}
+        for op, factor in zip(ops, factors):
+            for sites, part in zip(op.sites, op.parts) if factor else ():
+                found.setdefault(tuple(sites), []).append((part, factor))
+        parts = [Tabulated.sum(*zip(*each)) for each in found.values()]
+        return LocalTabulated(ops[0].dims, list(map(list, found)), parts)
+
     @cached_property
     def _entries(self) -> tuple[np.ndarray, np.ndarray]:
         _require_room(64.0 * self.size * len(self.columns), self.n)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -51,6 +52,13 @@ class Tabulated:
             return cls(n, keys, values, np.array(list(sums)))
         full = [matrices.as_array(matrix).reshape(1, -1) for matrix in sums.values()]
         return cls(n, None, np.vstack(full) if full[1:] else full[0], np.array(list(sums)))
+
+    @staticmethod
+    def sum(ops: Sequence[Any], factors: Sequence[complex] | np.ndarray) -> "Tabulated":
+        """Return the sum of these operators of its own kind, each times its factor."""
+        real = [c if c.imag else c.real for c in map(complex, factors)]
+        each = ((op, c) for op, c in zip(ops, real) if c)
+        return Tabulated.of([(c * x, k) for op, c in each for x, k in zip(op.terms(), op.columns)])
 
     def __deepcopy__(self, memo: object) -> "Tabulated":
         return self  # it never changes, and may be large

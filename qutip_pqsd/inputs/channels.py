@@ -9,6 +9,7 @@ import qutip
 from ..errors import if_it_takes
 from ..generator.space import Space
 from ..rounding import INPUT_ROUNDING
+from .baths import is_entry
 from .spectra import is_spectrum
 from .varying import Context, Function, Scalar, Varying, read_operator, read_scalar
 
@@ -92,6 +93,8 @@ def read_channels(
     channels, superoperators = [], []
     for k, entry in enumerate(_entries(value, context)):
         name = f"{argument}[{k}]"
+        if is_entry(entry):
+            raise TypeError(f"{name} is a bath, and no channel. Pass it in a_ops.")
         rate: Any = 1.0
         is_pair = isinstance(entry, tuple | list if argument == "sinks" else tuple)
         if is_pair or argument == "ops_and_rates":

@@ -49,6 +49,9 @@ class Profile:
     user_defined: bool = False
     in_time: bool = False
     density: "Profile | None" = None  # the spectral density, if the spectrum is made from one
+    whole: Vectorised | None = (
+        None  # a larger spectrum, if it is a part that has that one's rounding
+    )
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         out = np.zeros(len(x), complex if self.in_time else float)
@@ -115,7 +118,7 @@ def _end(bath: Any, attribute: str, name: str) -> float:
     return math.inf if end is None else float(end)
 
 
-def _around(centre: float, width: float) -> np.ndarray:
+def around(centre: float, width: float) -> np.ndarray:
     """Return knots that close in on a peak or a step, however narrow it is."""
     count = math.ceil(math.log2(2 + abs(centre / width))) if width else 0
     return centre + np.r_[0, np.outer([-width, width], 2.0 ** np.arange(count)).ravel()]
@@ -224,7 +227,7 @@ def read_bosonic(bath: Any, name: str) -> Exponents | Profile:
     if method is qutip.ExponentialBosonicEnvironment.power_spectrum:
         return _exponents(bath)
     if any(method is kind.power_spectrum for kind in _ANALYTIC):
-        peak = _around(bath.w0, bath.gamma / 2) if hasattr(bath, "w0") else np.zeros(0)
+        peak = around(bath.w0, bath.gamma / 2) if hasattr(bath, "w0") else np.zeros(0)
         J = Profile(bath.spectral_density, knots=peak, user_defined=type(bath) not in _ANALYTIC)
         return _thermal(J, bath.T, name, bath.power_spectrum(0.0) if bath.T else None)
     kind, function, knots = given_function(bath) or ("power spectrum", bath.power_spectrum, None)
@@ -248,8 +251,8 @@ def read_fermionic(bath: Any, name: str) -> list[Exponents | Profile]:
         vectorised(function, name)
         for function in (bath.power_spectrum_minus, bath.power_spectrum_plus)
     )
-    knots, known = _around(bath.mu or 0.0, bath.T or 0.0), type(bath) is qutip.LorentzianEnvironment
-    knots = np.r_[knots, _around(bath.omega0, bath.W)] if known else knots
+    knots, known = around(bath.mu or 0.0, bath.T or 0.0), type(bath) is qutip.LorentzianEnvironment
+    knots = np.r_[knots, around(bath.omega0, bath.W)] if known else knots
     return [
         Profile(leaving, knots=knots, user_defined=not known),
         Profile(lambda w: entering(-w), knots=-knots, user_defined=not known),

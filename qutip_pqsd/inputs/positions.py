@@ -14,7 +14,7 @@ from qutip.core.cy.coefficient import InterCoefficient
 
 from ..errors import Callee, InputWarning, warn
 from ..qutip_private import knots
-from .baths import misshapen
+from .baths import is_entry, misshapen
 from .spectra import as_coefficient, is_spectrum, may_be_spectrum
 from .varying import is_flag
 
@@ -59,6 +59,7 @@ def _names(given: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[str, ...]:
     if (
         any(is_spectrum(spectrum, _args(keywords)) for _, spectrum in _pairs(first))
         or (isinstance(first, list | tuple) and any(map(misshapen, [first, *first])))
+        or any(map(is_entry, first if isinstance(first, list | tuple) else [first]))
         or (cutoff and not first)
         or ((cutoff or _has_bath_keyword(keywords)) and _may_be_baths(first, keywords))
     ):

@@ -3,7 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,8 @@ from .elementwise import at_once
 from .environments import (
     Exponents,
     Profile,
+    Vectorised,
+    around,
     read_bosonic,
     require_finite,
     vectorised,
@@ -24,6 +26,7 @@ from .environments import (
 from .varying import Context, build
 
 ENVIRONMENTS = (qutip.BosonicEnvironment, qutip.FermionicEnvironment)
+_NEAR_EDGE = 1e-9  # of a frame's frequency: far below any temperature that a bath is given at
 _FREQUENCIES = {"w", "omega", "ω", "freq", "frequency", "nu", "energy"}
 
 
@@ -40,6 +43,7 @@ class Spectrum:
     timed: bool = False  # whether its form allows it to depend on time
     form: Exponents | Profile | None = None  # of an environment
     place: int = 0  # among the spectra of that environment
+    whole: Vectorised | None = None  # as in a `Profile`
 
     @classmethod
     def of(cls, form: Exponents | Profile, name: str, source: Any, place: int = 0) -> "Spectrum":
@@ -73,7 +77,27 @@ class Spectrum:
         def function(w: Any) -> np.ndarray:
             return np.array(self.function(t, np.atleast_1d(w)))
 
-        return Profile(vectorised(function, self.name), user_defined=True)
+        return Profile(vectorised(function, self.name), user_defined=True, whole=self.whole)
+
+    def seen_from(self, frame: float, side: int, name: str, place: int) -> "Spectrum":
+        """Return S(w + frame). A `side` of 1 or -1 keeps it only where w + frame has that sign."""
+
+        def moved(function: Callable[[np.ndarray], Any], w: np.ndarray) -> np.ndarray:
+            out, used = np.zeros(len(w)), (side * (w + frame) > 0) | (not side)
+            if used.any():
+                out[used] = np.real(function(w[used] + frame))
+            return out
+
+        if self.form is None:
+            return replace(self, function=lambda t, w: moved(partial(self.function, t), w))
+        form = self.form if isinstance(self.form, Profile) else Profile(partial(self.function, 0.0))
+        # A cold bath has all of one side next to its edge, far from the frame's own zero.
+        knots = np.r_[self.knots - frame, around(-frame, _NEAR_EDGE * abs(frame))]
+        found = Profile(partial(moved, form), form.low - frame, form.high - frame, knots)
+        found = replace(
+            found, user_defined=form.user_defined, density=None if frame else form.density
+        )
+        return Spectrum.of(found, name, self.source, place)
 
     def __call__(self, t: float, frequencies: np.ndarray) -> np.ndarray:
         values = np.real(self.function(t, frequencies)).astype(float)
@@ -148,6 +172,15 @@ def _at_each(function: Callable[[float], Any], frequencies: np.ndarray) -> np.nd
     return np.array(list(map(function, distinct.tolist())))[places]
 
 
+def _one_each(values: np.ndarray, name: str) -> np.ndarray:
+    if values.ndim > 2:
+        raise TypeError(
+            f"The spectrum of {name} returns a matrix. Pass it as correlated(operators, function), "
+            "without correlations."
+        )
+    return values
+
+
 def _of_string(text: str, name: str, args: dict[str, Any]) -> Spectrum:
     """Read a spectrum that is a string.
 
@@ -177,6 +210,13 @@ def _with_new_args(value: qutip.Coefficient, name: str, context: Context) -> qut
         return value
 
 
+def with_args(function: Callable[..., Any], args: dict[str, Any]) -> Callable[[float], Any]:
+    """Return it as a function of its first parameter, with the others taken from the args."""
+    names = parameters(function)[1:]
+    given = {"args": args} if names == ["args"] else args
+    return partial(function, **{key: given[key] for key in names if key in given})
+
+
 def read_spectrum(value: Any, name: str, context: Context) -> Spectrum:
     """Read a bosonic spectrum in any of its forms, by the rules of brmesolve."""
     args = {key: item for key, item in context.args.items() if key != "w"}
@@ -193,9 +233,8 @@ def read_spectrum(value: Any, name: str, context: Context) -> Spectrum:
         return Spectrum(name, lambda t, ws: value(ws), lambda w: float(value(w)))
     names = [] if isinstance(value, qutip.Coefficient) else parameters(value)
     if isinstance(value, InterCoefficient) or names[:1] == ["w"]:
-        given = {"args": args} if names[1:] == ["args"] else args
-        of_w = partial(value, **{key: given[key] for key in names[1:] if key in given})
-        return Spectrum(name, lambda t, ws: _at_each(of_w, ws), value)
+        of_w = with_args(value, args)
+        return Spectrum(name, lambda t, ws: _one_each(_at_each(of_w, ws), name), value)
     of_time = names[:1] == ["t"] or (names[1:] == ["args"] and names[0] not in _FREQUENCIES)
     if names and "w" not in names and (len(names) == 1 or not of_time):
         raise ValueError(

@@ -18,7 +18,7 @@ from ..generator.modes import Modes
 from ..generator.polynomials import nodes
 from ..generator.tabulated import Tabulated
 from ..generator.terms import Pair, Term
-from ..inputs.baths import Coupling
+from ..inputs.baths import Bath, Coupling
 from ..inputs.environments import WARNING_LEVEL, Vectorised
 from ..inputs.equation import Equation
 from ..inputs.table import Table
@@ -65,6 +65,21 @@ def cleaned(X: np.ndarray) -> np.ndarray:
     return np.where(sizes > ROUNDING * sizes.max(axis=(-1, -2), keepdims=True), X, 0)
 
 
+def gathered(baths: list[Bath], pairs: list[Pair]) -> list[Pair]:
+    """Return the pairs of these baths, with one for each operator of a matrix of spectra.
+
+    A term is linear in Y and antilinear in X, so all that share an X can add up their Y.
+    """
+    found, rest = [], iter(pairs)
+    for bath in baths:
+        own, rows = [next(rest) for _ in bath.couplings], bath.combinations
+        Ys = [pair.Y for pair in own]
+        found += (
+            own if rows is None else [Pair(x.X, x.Y.sum(Ys, c.conj())) for x, c in zip(own, rows.T)]
+        )
+    return found
+
+
 def _squared_bounds(matrices: np.ndarray) -> np.ndarray:
     """Return the square of `norm_bound` for each of these matrices."""
     moduli = np.abs(matrices)
@@ -86,6 +101,7 @@ class Filter(ABC):
     def __init__(self, equation: Equation, stretch: Stretch) -> None:
         """Diagonalise H, and check the baths."""
         self.H, self.approximation, self.stretch = equation.H, equation.approximation, stretch
+        self.baths = equation.baths
         self.n, self.tlist = self.H.constant.shape[0], stretch.tlist
         self.span, shifted = float(np.ptp(self.tlist)), self.approximation.lamb_shift
         limits.require(
@@ -167,7 +183,7 @@ class Filter(ABC):
         return BathTerms([self.term(pair.X, pair.Y) for pair in pairs])
 
     def terms(self, table: Table) -> BathTerms:
-        return self.combined(self.pairs(table))
+        return self.combined(gathered(self.baths, self.pairs(table)))
 
     def inspect(self, H: Tabulated, curves: Curves) -> None:  # noqa: B027
         """Note what shows whether the equation holds. H is needed only if it depends on time."""
@@ -218,6 +234,7 @@ class Filter(ABC):
         if coupling.must_be_hermitian and X.first_non_hermitian(values) is not None:
             raise ValueError(
                 f"The coupling of {coupling.name} is not Hermitian. Give the whole of it, such as "
-                "a + a.dag()."
+                "a + a.dag(). For the coupling A B+ + A+ B use rotating_wave(A, environment), and "
+                "for several operators in one bath use correlated(operators, ...)."
             )
         return X if basis is None else X.mapped(lambda x: cleaned(rotated(x, basis)))

@@ -25,6 +25,8 @@ def why_not_brmesolve(equation: Equation, tlist: np.ndarray, breaks: np.ndarray)
     sources = [coupling.spectrum.source for coupling in equation.couplings]
     if equation.approximation.bath_memory or equation.approximation.lamb_shift:
         return "brmesolve has neither the Lamb shift nor the bath's memory"
+    if not all(bath.is_pair for bath in equation.baths):
+        return "brmesolve has neither correlated baths nor rotating-wave couplings"
     if (kind := filter_for(equation)) is Floquet:
         return (
             "QuTiP has no such Floquet-Redfield equation: brmesolve freezes H, and fmmesolve has "

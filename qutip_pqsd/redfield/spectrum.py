@@ -13,6 +13,7 @@ from numpy.polynomial.legendre import legvander
 from ..generator.polynomials import ORDER, Measured, Piecewise, Sampler, jittered, points, refine
 from ..inputs.environments import WARNING_LEVEL, Profile, finite_with_memory, require_finite
 from ..limits import chunks
+from ..rounding import ROUNDING
 from .quadrature import DEGREES, GAUSS, WEIGHTS
 
 # Frequencies from 1e-100 to 1e100, which hold a bath in any units, and its tails.
@@ -119,8 +120,8 @@ def _inner_end(profile: Profile, survey: _Octaves, name: str) -> tuple[float, fl
 
 def _probes(profile: Profile, frequency: float) -> np.ndarray:
     """Return where to look for lines: in the octaves about a frequency, and any finite range."""
-    low, high = _PROBED
-    found = frequency * 2 ** (low + (high - low) * jittered((high - low) * _PROBES))
+    # Every octave has the same places, so that the entries of a matrix share most of theirs.
+    found = np.outer(2.0 ** np.arange(*_PROBED), frequency * 2 ** jittered(_PROBES)).ravel()
     if np.isfinite(profile.high):
         found = np.r_[found, profile.high * jittered(16 * _PROBES)]
     return np.r_[-found, found]
@@ -167,6 +168,8 @@ class SpectrumTable:
             w, widths = np.abs(starts + ends) / 2, ends - starts
             floors = _PRECISION * np.interp(w, frequencies, scales)
             floors += _INTEGRAL_ROUNDING * np.interp(w.clip(centre), frequencies, weights) / widths
+            if profile.whole:
+                floors += ROUNDING * np.nan_to_num(profile.whole((starts + ends) / 2))
             # The rounding of w itself shows where S is steep.
             floors += np.abs(series[:, 1, 0]) * np.spacing(w) * ORDER / widths
             return Measured(series, errors * widths, errors > floors)

@@ -26,7 +26,7 @@ from ..inputs.table import Table
 from ..inputs.varying import Varying
 from . import filter_for
 from .accuracy import TOLERANCE, Accuracy
-from .filter import BathTerms, Filter, Stretch, cleaned, exact_bytes
+from .filter import BathTerms, Filter, Stretch, cleaned, exact_bytes, gathered
 
 
 def _local_terms(coupling: Varying, dims: list[int]) -> dict[Sites, Varying]:
@@ -96,7 +96,7 @@ class Windowed:
         self, equation: Equation, stretch: Stretch, layout: Layout, widths: tuple[int, ...]
     ) -> None:
         self.layout, self.breaks, self.kind = layout, stretch.breaks, filter_for(equation)
-        self.precision = self.kind.precision
+        self.precision, self._baths = self.kind.precision, equation.baths * len(widths)
         self.pairs: list[Pair] = []  # X and Y of each term, once those are made
         parts = sum(len(terms) ** 2 for terms in layout.terms)
         share = min(stretch.accuracy.tolerance, TOLERANCE) / parts
@@ -139,7 +139,7 @@ class Windowed:
             X = LocalTabulated(dims, list(map(list, terms)), Xs)
             Y = LocalTabulated(dims, [list(w) for w, _ in parts], [filtered(f) for _, f in parts])
             self.pairs.append(Pair(X, Y))
-        return BathTerms([self.kind.term(pair.X, pair.Y) for pair in self.pairs])
+        return BathTerms([self.kind.term(x.X, x.Y) for x in gathered(self._baths, self.pairs)])
 
     def inspect(self, H: Tabulated, curves: Curves) -> None:
         for _, parts in self._parts:
