@@ -43,7 +43,8 @@ class Tabulated:
         if all(map(sp.issparse, sums.values())):
             # `matrices.stack` would do, but making its sparse matrix takes longer than all this.
             own = [matrices.keys_of(matrix) for matrix in sums.values()]
-            keys = np.unique(np.concatenate(own))
+            keys = np.sort(np.concatenate(own), kind="stable")  # it finds the sorted runs
+            keys = keys[np.diff(keys, prepend=-1) > 0]
             values = np.zeros(
                 (len(own), len(keys)), np.result_type(*(m.dtype for m in sums.values()))
             )
