@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import costs, limits
+from ..rounding import ROUNDING
 
 Matrix: TypeAlias = Any  # a csr_array or an ndarray
 SPARSE_COST = 8  # of an entry in a sparse product, over one in BLAS, as measured
@@ -113,6 +114,12 @@ def rotated(matrix: Matrix, basis: np.ndarray) -> np.ndarray:
     if sp.issparse(matrix) and not matrix.data.imag.any():
         matrix = matrix.real
     return apply(dag(basis), apply(matrix, basis))
+
+
+def cleaned(X: np.ndarray) -> np.ndarray:
+    """Return the matrix with the entries that are only rounding set to zero."""
+    sizes = np.abs(X)
+    return np.where(sizes > ROUNDING * sizes.max(axis=(-1, -2), keepdims=True), X, 0)
 
 
 def diagonalised(solver: Callable[[np.ndarray], Any], hermitian: np.ndarray) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from .. import limits
 from ..errors import if_it_takes
 from ..generator.curves import Curves
-from ..generator.matrices import Snapshot, dag, norm_bound, rotated
+from ..generator.matrices import Snapshot, cleaned, dag, norm_bound, rotated
 from ..generator.modes import Modes
 from ..generator.polynomials import nodes
 from ..generator.tabulated import Tabulated
@@ -24,7 +24,6 @@ from ..inputs.equation import Equation
 from ..inputs.table import Table
 from ..inputs.varying import Varying
 from ..limits import in_chunks
-from ..rounding import ROUNDING
 from .accuracy import TOLERANCE, Accuracy
 from .levels import Levels
 from .readings import History, Reading
@@ -57,12 +56,6 @@ class BathTerms(NamedTuple):
 def exact_bytes(n: int, couplings: int) -> float:
     """Return the memory needed for the eigenvectors of H, and for X and Y in that basis."""
     return 24.0 * (3 + 2 * couplings) * n**2
-
-
-def cleaned(X: np.ndarray) -> np.ndarray:
-    """Return the matrix with the entries that are only rounding set to zero."""
-    sizes = np.abs(X)
-    return np.where(sizes > ROUNDING * sizes.max(axis=(-1, -2), keepdims=True), X, 0)
 
 
 def gathered(baths: list[Bath], pairs: list[Pair]) -> list[Pair]:

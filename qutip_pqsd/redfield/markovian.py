@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..generator.curves import Curves, probe_times
 from ..generator.dissipator import Pairs
-from ..generator.matrices import Matrix, as_array, dag, diagonal, diagonalised, is_diagonal
+from ..generator.matrices import Matrix, as_array, cleaned, dag, diagonal, diagonalised, is_diagonal
 from ..generator.polynomials import nodes
 from ..generator.tabulated import Tabulated
 from ..inputs.baths import Coupling
@@ -20,7 +20,7 @@ from ..inputs.spectra import Spectrum
 from ..inputs.table import Table
 from ..inputs.varying import Varying
 from ..limits import chunks, in_chunks
-from .filter import BathTerms, Filter, cleaned
+from .filter import BathTerms, Filter
 from .moving import MovingTable
 from .readings import Reading
 from .validity import Lines, by_history, looks

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import dijkstra
 from .. import limits
 from ..generator.curves import Curves
 from ..generator.local import LocalTabulated, Sites, embedded
-from ..generator.matrices import dag, largest, rotated
+from ..generator.matrices import cleaned, dag, largest, rotated
 from ..generator.space import Space
 from ..generator.strings import Strings
 from ..generator.tabulated import Tabulated
@@ -26,7 +26,7 @@ from ..inputs.table import Table
 from ..inputs.varying import Varying
 from . import filter_for
 from .accuracy import TOLERANCE, Accuracy
-from .filter import BathTerms, Filter, Stretch, cleaned, exact_bytes, gathered
+from .filter import BathTerms, Filter, Stretch, exact_bytes, gathered
 
 
 def _local_terms(coupling: Varying, dims: list[int]) -> dict[Sites, Varying]:
