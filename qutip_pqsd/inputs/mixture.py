@@ -5,6 +5,7 @@ amplitudes sqrt(p) exp(i theta) and random phases. The mean is the same, but the
 second falls with the number of kets.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum
@@ -46,7 +47,7 @@ class Mixture:
     """
 
     probabilities: np.ndarray
-    kets: Matrix  # one in each row. Many large ones are a sparse matrix.
+    kets: Matrix  # one in each row. If they are large, it may be a sparse matrix.
     kind: Kets = Kets.ANY
     phased: bool = False  # whether a ket starts from all of them at once
 
@@ -175,9 +176,8 @@ def pure(ket: np.ndarray) -> Mixture:
 
 
 def _held(kets: sp.csr_array) -> Matrix:
-    """Return kets as an array, unless they are many and sparse."""
-    few = kets.shape[0] <= QUICK_EIGH and 16 * np.prod(kets.shape) <= limits.SPARE_BYTES
-    return kets.toarray() if few or is_dense(kets) else kets
+    """Return kets as an array, unless that would be large and nearly empty."""
+    return kets.toarray() if math.prod(kets.shape) <= limits.CHUNK or is_dense(kets) else kets
 
 
 def _diagonalised(matrix: sp.csr_array, scale: float, name: str) -> tuple[np.ndarray, sp.csr_array]:
