@@ -6,9 +6,10 @@
     psdesolve(m.H, m.psi0, m.tlist, m.ops_and_rates, e_ops=m.e_ops)
 """
 
+import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,13 @@ from scipy.linalg import schur
 from .conversion import lindblad_form
 
 __all__ = [
+    "AggregateModel",
     "AnnealModel",
     "DrivenModel",
+    "RadicalPairModel",
     "RedfieldModel",
     "WireModel",
+    "aggregate",
     "anneal",
     "cold_chain",
     "fmo",
@@ -35,6 +39,7 @@ __all__ = [
     "dimer_tensor",
     "eternal",
     "qubit",
+    "radical_pair",
     "transmon",
     "wire",
 ]
@@ -152,12 +157,12 @@ def cavity(n: int = 16) -> Model:
     )
 
 
-def _placed(op: qutip.Qobj, first: int, spins: int) -> qutip.Qobj:
-    """Embed an operator on neighbouring spins, from `first` on, in the whole chain."""
-    before, after = (
-        qutip.qeye(2**k, dtype="csr") for k in (first, spins - first - len(op.dims[0]))
-    )
-    return qutip.Qobj((before & op.to("csr") & after).data, dims=[[2] * spins] * 2, copy=False)
+def _placed(op: qutip.Qobj, first: int, dims: int | list[int]) -> qutip.Qobj:
+    """Embed an operator on neighbouring sites, from `first` on, among these or so many qubits."""
+    dims = dims if isinstance(dims, list) else [2] * dims
+    sides = dims[:first], dims[first + len(op.dims[0]) :]
+    before, after = (qutip.qeye(math.prod(side), dtype="csr") for side in sides)
+    return qutip.Qobj((before & op.to("csr") & after).data, dims=[dims] * 2, copy=False)
 
 
 def chain(spins: int = 10) -> Model:
@@ -252,6 +257,56 @@ def fmo(kelvin: float = 300.0) -> RedfieldModel:
     sites = [qutip.projection(7, k, k) for k in range(7)]
     tlist = np.linspace(0, 5 * picosecond, 51)
     return RedfieldModel(qutip.Qobj(H), qutip.basis(7, 0), tlist, [(s, bath) for s in sites], sites)
+
+
+@dataclass
+class AggregateModel(RedfieldModel):
+    """A `RedfieldModel` with a real H, and one and the same kind of bath on each site."""
+
+    def by_sites(self, rtol: float = 1e-3) -> np.ndarray:
+        """Return the same values as `exact`, with four products of matrices for all the baths.
+
+        With the site k as a row u of the eigenvectors, Y rho X is (u * (Gamma (u * rho u))) u.
+        At its default tolerance it is the peer of the benchmark.
+        """
+        levels, sites = np.linalg.eigh(self.H.full().real)
+        n, released = len(levels), levels - levels[:, None]
+        gamma = 0.5 * self.a_ops[0][1].power_spectrum(released.ravel()).reshape(n, n)
+        columns = sites.T.copy()
+        K = columns @ (sites**2 @ gamma * sites)
+
+        def rotation(t: float) -> np.ndarray:
+            phase = np.exp(1j * (self.tlist[0] - t) * levels)
+            return np.outer(phase, phase.conj())
+
+        def change(t: float, y: np.ndarray) -> np.ndarray:
+            there = rotation(t)
+            rho = there * y.reshape(n, n)
+            total = columns * (gamma @ (columns * (rho @ columns))) @ sites - K @ rho
+            return np.ravel((total + total.conj().T) * there.conj())
+
+        ket, ends = columns @ self.psi0.full(), (self.tlist[0], self.tlist[-1])
+        rho0 = np.ravel(ket * ket.conj().T)
+        path = solve_ivp(change, ends, rho0, t_eval=self.tlist, rtol=rtol, atol=rtol / n)
+        states = np.array([rotation(t).ravel() * y for t, y in zip(self.tlist, path.y.T)])
+        return np.array(
+            [(states @ (columns @ op.full().T @ sites).ravel()).real for op in self.e_ops]
+        )
+
+
+def aggregate(sites: int = 100, seed: int = 1) -> AggregateModel:
+    """Return a chain of pigments for 1 ps, excited in its middle, with a Drude bath on each.
+
+    Energies are in 1/cm, and the sites' own are drawn from the `seed`. The observables are the
+    populations of the middle site, and of the eleven about it.
+    """
+    hopping = np.diag(np.full(sites - 1, -200.0), 1)
+    H = hopping + hopping.T + np.diag(np.random.default_rng(seed).normal(0, 50, sites))
+    bath, middle = qutip.DrudeLorentzEnvironment(T=208, lam=10, gamma=200), sites // 2
+    each = [qutip.projection(sites, k, k) for k in range(sites)]
+    e_ops = [each[middle], sum(each[max(middle - 5, 0) : middle + 6])]
+    a_ops, tlist = [(site, bath) for site in each], np.linspace(0, 0.18837, 21)
+    return AggregateModel(qutip.Qobj(H), qutip.basis(sites, middle), tlist, a_ops, e_ops)
 
 
 def _bathed_chain(spins: int, temperature: float, duration: float) -> RedfieldModel:
@@ -513,3 +568,100 @@ def transmon(
     return DrivenModel(
         2 * np.pi * H0, 2 * np.pi * drive * charge, period, psi0, tlist, a_ops, numbers
     )
+
+
+@dataclass
+class RadicalPairModel:
+    """Two electrons, born in their singlet, each of which feels its own unpolarised nuclei.
+
+    The arguments of a run are its attributes ``H``, ``rho0``, ``tlist``, ``ops_and_rates``,
+    ``a_ops``, ``sinks`` and ``e_ops``, with ``sec_cutoff=-1``. Frequencies are in rad/µs. The
+    observable is the singlet's population, and the sinks are the singlet and the triplet.
+    """
+
+    spins: tuple[tuple[float, ...], tuple[float, ...]]  #: of the nuclei of each radical
+    hyperfine: tuple[float, float] = (60.0, 25.0)  #: the coupling of each electron to its nuclei
+    rates: tuple[float, float] = (3.0, 1.0)  #: of recombination, from the singlet and the triplet
+    relaxation: float = 1.0  #: the rate of a channel for each component of each electron's spin
+    field: float = 20.0  #: the electrons' Zeeman frequency
+    bath: Any = None  #: if given, each of those components has this environment and no channel
+
+    def __post_init__(self) -> None:
+        every = [0.5, 0.5, *self.spins[0], *self.spins[1]]
+        dims = [round(2 * spin + 1) for spin in every]
+
+        def vector(k: int) -> list[qutip.Qobj]:
+            return [_placed(op, k, dims) for op in qutip.jmat(every[k])]
+
+        def dot(first: list[qutip.Qobj], second: list[qutip.Qobj]) -> qutip.Qobj:
+            return sum(map(qutip.Qobj.__matmul__, first, second))
+
+        electrons = vector(0), vector(1)
+        exchange, owners = dot(*electrons), [0] * len(self.spins[0]) + [1] * len(self.spins[1])
+        self.H = self.field * (electrons[0][2] + electrons[1][2]) - 10 * exchange
+        for k, owner in enumerate(owners, 2):
+            self.H += self.hyperfine[owner] * dot(electrons[owner], vector(k))
+        singlet, components = 0.25 - exchange, electrons[0] + electrons[1]
+        self.rho0, self.e_ops, self.tlist = singlet / singlet.tr(), [singlet], np.linspace(0, 1, 51)
+        self.sinks = [(singlet, self.rates[0]), (1 - singlet, self.rates[1])]
+        self.ops_and_rates = [(op, self.relaxation) for op in components if self.bath is None]
+        self.a_ops = [(op, self.bath) for op in components if self.bath is not None]
+
+    def by_density_matrix(self, rtol: float = 1e-8) -> np.ndarray:
+        """Return the singlet's population and then the two yields, from SciPy's ODE solver.
+
+        It shares no code with `psdesolve`, and is the peer of the benchmark.
+        """
+        n, losses = self.H.shape[0], [rate * projector for projector, rate in self.sinks]
+        L = qutip.liouvillian(self.H, [rate**0.5 * op for op, rate in self.ops_and_rates])
+        L = (L - (qutip.spre(sum(losses)) + qutip.spost(sum(losses))) / 2).to("csr").data_as()
+        readers, baths = np.array([op.full().ravel() for op in [*self.e_ops, *losses]]), []
+        if self.a_ops:
+            levels, vectors = np.linalg.eigh(self.H.full())
+            gamma = 0.5 * self.bath.power_spectrum((levels - levels[:, None]).ravel()).reshape(n, n)
+            for X in (op.to("csr").data_as() for op, _ in self.a_ops):
+                baths.append(
+                    (X, vectors @ (vectors.conj().T @ (X @ vectors) * gamma) @ vectors.conj().T)
+                )
+
+        def change(t: float, y: np.ndarray) -> np.ndarray:
+            out = np.concatenate([L @ y[:-2], readers[1:] @ y[:-2]])
+            for X, Y in baths:
+                moved = Y @ y[:-2].reshape(n, n).T
+                half = X @ (moved.conj().T - moved)
+                out[:-2] += np.ravel(half.T + half.conj())
+            return out
+
+        start, ends = np.append(self.rho0.full().T, [0, 0]), (self.tlist[0], self.tlist[-1])
+        y = solve_ivp(change, ends, start, "DOP853", self.tlist, rtol=rtol, atol=rtol / 1e3).y
+        return np.vstack([readers[0] @ y[:-2], y[-2:]]).real
+
+    def exact(self, rtol: float = 1e-8) -> np.ndarray:
+        """Return the same values for any number of nuclei.
+
+        An electron feels only the total spin of its nuclei, which is conserved. So they are a mean
+        over pairs that have one nucleus on each radical.
+        """
+
+        def totals(spins: tuple[float, ...]) -> list[tuple[float, float]]:
+            """Each total spin, with the share of the nuclear states that it has."""
+            shares = np.ones(1)  # of each projection, from the highest down
+            for size in (round(2 * spin + 1) for spin in spins):
+                shares = np.convolve(shares, np.full(size, 1 / size))
+            each = zip(np.arange(sum(spins), -0.25, -1), np.diff(shares, prepend=0))
+            return [(spin, (2 * spin + 1) * share) for spin, share in each if share > 1e-15]
+
+        found = np.zeros((3, len(self.tlist)))
+        for (first, p), (second, q) in itertools.product(*map(totals, self.spins)):
+            sector = replace(self, spins=((first,) * bool(first), (second,) * bool(second)))
+            sector.tlist = self.tlist
+            found += p * q * sector.by_density_matrix(rtol)
+        return found
+
+
+def radical_pair(nuclei: int = 12, **changes: Any) -> RadicalPairModel:
+    """Return a radical pair with so many protons, half of them on each radical, for 1 µs.
+
+    Its dimension is 2^(nuclei + 2). The keywords are the other fields of `RadicalPairModel`.
+    """
+    return RadicalPairModel(((0.5,) * (nuclei // 2), (0.5,) * (nuclei - nuclei // 2)), **changes)

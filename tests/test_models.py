@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import qutip
-from support import TIGHT, assert_agrees, run, weighted
+from loss import bars, values, with_sinks
+from support import TIGHT, assert_agrees, redfield_liouvillian, run, solve, weighted
 
 from qutip_pqsd import models
 
@@ -49,3 +50,25 @@ def test_the_anneal_in_numpy_is_that_of_brmesolve():
     found = qutip.brmesolve(model.H, model.psi0, model.tlist, model.a_ops, -1, e_ops=model.e_ops)
     np.testing.assert_allclose(model.exact(), found.expect, atol=3e-5)
     assert model.final.groundstate()[1].proj() == model.e_ops[0]
+
+
+@pytest.mark.parametrize("bath", [None, qutip.DrudeLorentzEnvironment(1e3, 0.05, 200)])
+def test_a_radical_pair_is_the_mean_of_its_sectors_and_what_qutip_gives(bath):
+    m = models.RadicalPairModel(((0.5, 1.0), ()), field=7.0, bath=bath)
+    m.tlist = m.tlist[:10]
+    L = qutip.liouvillian(m.H, [rate**0.5 * op for op, rate in m.ops_and_rates])
+    if bath:
+        L = redfield_liouvillian(m.H, m.a_ops)
+    np.testing.assert_allclose(
+        m.exact(), with_sinks(L, m.sinks, m.rho0, m.tlist, m.e_ops)[0], atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("rank", [1, 4])
+def test_a_radical_pair_from_its_hot_state(rank):
+    m = models.radical_pair(4)
+    m.tlist = m.tlist[:16]
+    call = {"sinks": m.sinks, "e_ops": m.e_ops, "target_tol": 0.02, "options": {"rank": rank}}
+    result = solve(m.H, m.rho0, m.tlist, m.ops_and_rates, **call)
+    np.testing.assert_array_less(abs(values(result) - m.exact(1e-6)), bars(result, 1 - 7e-6) + 1e-9)
+    assert bars(result).max() <= 0.02 and result.num_trajectories < 100 / rank
