@@ -12,6 +12,7 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
+from .. import limits
 from . import matrices, superoperators
 from .canonical import canonical
 from .curves import Curves
@@ -173,6 +174,14 @@ class Generator:
         one_sided = sum(op.size for op in [self.H, *self.sinks])
         return superoperators.total_entries(self.n, one_sided, (x.entries for x in self.terms))
 
+    def require_room(self) -> None:
+        """Refuse to write out operators that are held as factors, if they would not fit."""
+        limits.require(
+            2 * sum(op.nbytes for op in self.operators if op.is_factored),
+            "Writing out the operators of these baths",
+            "Only the mean at full rank does without them: use options={'rank': 'auto'}.",
+        )
+
     # The equation at one time.
 
     def row(self, t: float) -> np.ndarray:
@@ -189,11 +198,13 @@ class Generator:
 
     def snapshot(self, t: float) -> Snapshot:
         """Return the equation at the time t as H and channels, in `basis`, without its sinks."""
+        self.require_room()
         row = self.row(t)
         return lindblad(self.terms, row, self.H.sparse(row))
 
     def for_products(self, t: float) -> Snapshot:
         """Do the same with each matrix as an `Operator`, and without the terms' shift of H."""
+        self.require_room()
         row = self.row(t)
         ops, rates, _ = actions(self.terms, row)
         return Snapshot(self.H.at(row), ops, np.array(rates))
@@ -201,6 +212,7 @@ class Generator:
     def liouvillian(self, t: float = 0.0) -> sp.csr_array:
         """Return the sparse superoperator at the time t."""
         assert not self.sinks
+        self.require_room()
         row = self.row(t)
         whole = [x.superoperator.matrix(row) for x in self.terms if isinstance(x, Tensor)]
         return sum(whole, superoperators.join(lindblad(self.pairs, row, self.H.sparse(row))))
@@ -242,6 +254,7 @@ class Generator:
         """The same generator with its pairs as canonical channels, if it has `fixed_channels`."""
         if self.only_channels or not self.fixed_channels:
             return self
+        self.require_room()
         others = lindblad(self.terms[len(self.channels) :], np.ones(1), matrices.zero(self.n))
         return replace(self, terms=list(self.channels)).plus(canonical(others))
 

@@ -22,6 +22,7 @@ class Tabulated:
     """
 
     is_local = False  # as for an `Operator`
+    is_factored = False  # whether its entries are formed anew each time that they are asked for
 
     def __init__(
         self, n: int, keys: np.ndarray | None, values: np.ndarray, columns: np.ndarray

@@ -99,7 +99,7 @@ class Equation:
                 found.append(
                     [np.abs(source(t).data).sum() + source(t).data.sum() for t in times[::3]]
                 )
-        spectra = dict.fromkeys(c.spectrum for c in self.couplings if self.may_vary)
+        spectra = dict.fromkeys(c.spectrum for c in self.couplings) if self.may_vary else {}
         frequencies = self.trial_frequencies(times[0]) if spectra else np.zeros(0)
         for spectrum in spectra:
             with np.errstate(all="ignore"), suppress(Exception):

@@ -122,6 +122,7 @@ class Dissipation:
         self, generator: Generator, skipped: int, dense: bool | None, single: bool
     ) -> None:
         """The first `skipped` channels are left out."""
+        generator.require_room()
         self.generator, self.skipped, self.dense = generator, skipped, dense
         self.single = single and generator.n > _STACKED
         self._constant: dict[range, Group] = {}

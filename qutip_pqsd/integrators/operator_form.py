@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from .. import costs, limits
 from ..generator import superoperators
 from ..generator.generator import Generator
+from ..generator.low_rank import LowRank, Weighted
 from ..generator.tabulated import Tabulated
 from ..generator.terms import Channel, Pair, Tensor
 from ..kernels import master
@@ -93,6 +94,25 @@ def _as_elements(generator: Generator) -> dict[int, list[Channel]]:
     return {column: group for column, group in generator.constant_channels().items() if pays(group)}
 
 
+def _of_low_rank(generator: Generator) -> list[list[Weighted]]:
+    """Return the Y of the pairs that are applied through their factors, by their weights."""
+    groups: dict[int, list[Weighted]] = {}
+    for pair in filter(_is_low_rank, generator.pairs):
+        assert isinstance(pair.Y, Weighted)
+        groups.setdefault(id(pair.Y.weights), []).append(pair.Y)
+    return list(groups.values())
+
+
+def _is_low_rank(pair: Pair) -> bool:
+    return isinstance(pair.Y, Weighted) and isinstance(pair.X, LowRank)
+
+
+def _low_rank_seconds(groups: list[list[Weighted]]) -> float:
+    """Estimate the time for K, for three products with all the columns, and to read the weights."""
+    Y, columns = groups[0][0], sum(Y.X.rank**2 for group in groups for Y in group)
+    return product_seconds(Y, 1 + 3 * columns / Y.n) + len(groups) * costs.KERNEL_ENTRY * Y.n**2
+
+
 def slope_seconds(generator: Generator, with_hamiltonian: bool = True) -> float:
     """Estimate the time to apply the generator once, with the passes of a solver around that."""
     n, H, groups = generator.n, generator.H, _as_elements(generator).values()
@@ -106,9 +126,9 @@ def slope_seconds(generator: Generator, with_hamiltonian: bool = True) -> float:
         if isinstance(term, Tensor):
             table = term.superoperator
             each += table.size / 2 * (costs.ELEMENT + costs.KERNEL_ENTRY * len(table.columns) / 2)
-        elif isinstance(term, Pair) and term not in grouped:
+        elif isinstance(term, Pair) and not (term in grouped or _is_low_rank(term)):
             each += _pair_seconds(term)
-    return each
+    return each + (_low_rank_seconds(found) if (found := _of_low_rank(generator)) else 0.0)
 
 
 def _adjoint(op: Tabulated) -> tuple[np.ndarray, np.ndarray]:
@@ -242,6 +262,38 @@ class _Packer:
             self.matrix(pair.X, adjoint=True)
         self.term(kind, Y, X, pair.column, pair.factor)
 
+    def _plain(self, matrix: np.ndarray) -> int:
+        """Enter a constant and dense matrix of any shape."""
+        parts = [matrix.real, matrix.imag][: 1 + bool(matrix.imag.any())]
+        return self._add(_Packed(np.reshape(parts, (1, -1)), _NONE, len(parts) * len(matrix)))
+
+    def low_rank(self, groups: list[list[Weighted]]) -> None:
+        """Enter pairs of low rank, with one column for each two of an X's parts of rank one.
+
+        For X = sum_i l_i r_i+, the jump Y rho X+ is the sum of diag(l_j) W diag(r_j*) rho r_i l_i+.
+        """
+        found, owners, K = [], [], np.zeros((self.n, self.n))
+        for group in groups:
+            own = [
+                (X.right[:, i], X.left[:, i], X.right[:, j].conj(), X.left[:, j])
+                for X in (Y.X for Y in group)
+                for i, j in np.ndindex(X.rank, X.rank)
+            ]
+            (sources, targets, inner, outer), W = np.swapaxes(own, 0, 1), group[0].weights
+            K = K + sources.T @ ((targets.conj() * outer) @ W * inner)
+            found += own
+            owners += [self._plain(W)] * len(own)
+        self.term(master.PRODUCT, self._plain(K), factor=-1)
+        for first in range(0, len(found), self.n):  # so many fit into the working memory
+            sources, targets, *factors = np.swapaxes(found[first : first + self.n], 0, 1)
+            weights, counts = np.unique(owners[first : first + self.n], return_counts=True)
+            runs = np.c_[weights, np.cumsum(counts)].ravel()
+            self.term(master.LOW_RANK, self._plain(sources.conj()))
+            self._plain(targets.T)
+            for rows in factors:
+                values = np.ascontiguousarray(rows, complex).view(float).reshape(1, -1)
+                self._add(_Packed(values, _NONE, len(weights), indices=runs))
+
     def form(self, dtype: np.dtype) -> master.Form:
         ops, real = self.operators, np.finfo(dtype).dtype
 
@@ -267,6 +319,7 @@ class _Packer:
             starts(list(map(len, columns)))[:-1],
             list(map(len, columns)),
         ]
+        kinds = [kind for kind, *_ in self.terms]
         return master.Form(
             np.array(layout).T.copy(),
             np.concatenate(indptr, dtype=np.uint32, casting="unsafe"),
@@ -275,8 +328,8 @@ class _Packer:
             np.concatenate(columns, dtype=np.int64, casting="unsafe"),
             np.array(self.terms),
             np.array(self.factors, complex),
-            empty((4, self.n, self.n), dtype),
-            np.zeros(sum(kind == master.SINK for kind, *_ in self.terms)),
+            empty((4 + 2 * (master.LOW_RANK in kinds), self.n, self.n), dtype),
+            np.zeros(kinds.count(master.SINK)),
         )
 
 
@@ -308,7 +361,10 @@ class OperatorForm:
                 packer.elements((a, b, c, d), table.values, table.columns, 0)
             elif term not in grouped:
                 assert isinstance(term, Pair)
-                packer.pair(term)
+                if not _is_low_rank(term):
+                    packer.pair(term)
+        if factored := _of_low_rank(generator):
+            packer.low_rank(factored)
         for j, sink in enumerate(generator.sinks):
             packer.term(master.SINK, packer.matrix(sink), j)
         self.arrays = packer.form(self.dtype)

@@ -26,7 +26,8 @@ HEIGHT, SIZE, INDPTR, INDICES, VALUES, COLUMNS, TERMS = range(7)
     HERMITIAN,  # f X ((Y rho)+ - Y rho)
     GENERAL,  # f (X (Y rho)+ - X+ Y rho), where X+ is the operator after X
     SINK,  # -Y rho / 2, and tr(Y rho) is written to fluxes[X]
-) = range(7)
+    LOW_RANK,  # the jumps of many pairs of low rank, from four operators: see `_add_low_rank`
+) = range(8)
 
 
 class Form(NamedTuple):
@@ -42,7 +43,7 @@ class Form(NamedTuple):
     columns: np.ndarray  # for each of those, the place of its coefficient in a row
     terms: np.ndarray  # a row for each term: its kind, Y, X, and the place of a coefficient
     factors: np.ndarray  # which that coefficient multiplies, to give f
-    work: np.ndarray  # four matrices
+    work: np.ndarray  # four matrices, and two more for LOW_RANK
     fluxes: np.ndarray  # into each sink, at the last slope
 
 
@@ -96,10 +97,13 @@ def _sparse_strips(
 def multiply(
     form: Form, op: int, x: np.ndarray, out: np.ndarray, factor: complex, add: bool
 ) -> None:
-    """out = factor A x, or if `add` out += factor A x. It uses the last two matrices of `work`."""
+    """out = factor A x, or if `add` out += factor A x. It uses work[2] and work[3].
+
+    A dense A need not be square.
+    """
     (n, width), layout = x.shape, form.layout[op]
     height, values = layout[HEIGHT], form.values[layout[VALUES] : layout[VALUES] + layout[SIZE]]
-    source, target = real_rows(x, n, 2 * width), real_rows(out, n, 2 * width)
+    source, target = real_rows(x, n, 2 * width), real_rows(out, len(out), 2 * width)
     if layout[INDPTR] >= 0:
         indptr = form.indptr[layout[INDPTR] : layout[INDPTR] + height + 1]
         matrix = indptr, form.indices[layout[INDICES] :], values
@@ -107,12 +111,12 @@ def multiply(
         c = _sparse_strips(zeros(source, 32), c, matrix, source, target, factor, add)
         _sparse_strips(zeros(source, 0), c, matrix, source, target, factor, add)
         return
-    direct = height == n and factor == 1 and not add
+    direct = height == len(out) and factor == 1 and not add
     images = target if direct else real_rows(form.work[2], height, 2 * width)
     matrix_product(real_rows(values, height, n), source, images)
-    for part in range(0 if direct else height // n):
+    for part in range(0 if direct else height // len(out)):
         scale, sums = out.dtype.type(1j * factor if part else factor), flat(out)
-        image = flat(form.work[2:])[part * x.size :]
+        image = flat(form.work[2:])[part * out.size :]
         if add or part:
             for k in range(len(sums)):
                 sums[k] += scale * image[k]
@@ -206,6 +210,38 @@ def _add_block(
 
 
 @routine
+def _add_low_rank(form: Form, op: int, rho: np.ndarray, half: np.ndarray) -> None:
+    """Add the adjoint of the sum over c of diag(outer_c) W diag(inner_c) rho source_c target_c+.
+
+    From `op` on, the operators hold the bras of the sources, the targets, and by rows the inner and
+    the outer vectors. The indices of the last list each W, and then the c at which the next begins.
+    """
+    n, count = len(rho), form.layout[op + 3, SIZE] // (2 * len(rho))
+    inner = real_rows(form.values[form.layout[op + 2, VALUES] :], count, 2 * n)
+    outer = real_rows(form.values[form.layout[op + 3, VALUES] :], count, 2 * n)
+    runs, bras, first = (
+        form.indices[form.layout[op + 3, INDICES] :],
+        shaped(form.work[1], count, n),
+        0,
+    )
+    multiply(form, op, rho, bras, 1.0 + 0j, False)
+    for run in range(form.layout[op + 3, HEIGHT]):
+        width = int(runs[2 * run + 1]) - first
+        kets, images = shaped(form.work[4], n, width), shaped(form.work[5], n, width)
+        for c in range(width):
+            factors, bra = inner[first + c], bras[first + c]
+            for i in range(n):
+                kets[i, c] = complex(factors[2 * i], factors[2 * i + 1]) * bra[i].conjugate()
+        multiply(form, np.int64(runs[2 * run]), kets, images, 1.0 + 0j, False)
+        for c in range(width):
+            factors, bra = outer[first + c], bras[first + c]
+            for i in range(n):
+                bra[i] = (complex(factors[2 * i], factors[2 * i + 1]) * images[i, c]).conjugate()
+        first += width
+    multiply(form, op + 1, bras, half, 1.0 + 0j, True)
+
+
+@routine
 def slope(form: Form, first: int, row: np.ndarray, rho: np.ndarray, out: np.ndarray) -> None:
     """Write G[rho] to `out`, with the terms from `first` on. It leaves work[0] as it is."""
     moved, sums = form.work[1], flat(out)
@@ -221,6 +257,8 @@ def slope(form: Form, first: int, row: np.ndarray, rho: np.ndarray, out: np.ndar
             multiply(form, Y, rho, out, factor, True)
         elif kind == ELEMENTS:
             _add_elements(form, Y, factor.real, rho, out)
+        elif kind == LOW_RANK:
+            _add_low_rank(form, Y, rho, out)
         elif kind == TWO_VALUED:  # the commutator with X vanishes between levels of the same value
             levels, count = form.indices[form.layout[X, INDICES] :], form.layout[X, HEIGHT]
             some, rest = levels[:count], levels[count : len(rho)]

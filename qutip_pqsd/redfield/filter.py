@@ -5,7 +5,7 @@ Y is linear in X. If H is constant, everything is worked out in its eigenbasis, 
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ import numpy as np
 from .. import limits
 from ..errors import if_it_takes
 from ..generator.curves import Curves
-from ..generator.matrices import Snapshot, cleaned, dag, norm_bound, rotated
+from ..generator.low_rank import LowRank
+from ..generator.matrices import Snapshot, apply, cleaned, dag, is_diagonal, norm_bound, rotated
 from ..generator.modes import Modes
 from ..generator.polynomials import nodes
 from ..generator.tabulated import Tabulated
@@ -88,6 +89,7 @@ class Filter(ABC):
 
     remembers = False  # whether Y depends on the time since the baths were switched on
     stationary = False  # whether it needs a spectrum that is constant in time, even without a shift
+    takes_factors = False  # whether `filtered` may be given a `LowRank`, and keeps its factors
     precision = 0.0  # what its tables leave unknown of a rate, relative to the largest
     Xs: list[Tabulated]  # the couplings in `basis`, once they have been read
 
@@ -97,8 +99,11 @@ class Filter(ABC):
         self.baths = equation.baths
         self.n, self.tlist = self.H.constant.shape[0], stretch.tlist
         self.span, shifted = float(np.ptp(self.tlist)), self.approximation.lamb_shift
+        self._low_rank = self._factors(equation.couplings)
+        # Those of one spectrum share one matrix.
+        each = enumerate(zip(equation.couplings, self._low_rank))
         limits.require(
-            exact_bytes(self.n, len(equation.couplings)),
+            exact_bytes(self.n, len({x.spectrum if found else k for k, (x, found) in each})),
             "Diagonalising H for a_ops",
             if_it_takes(
                 "window",
@@ -133,6 +138,15 @@ class Filter(ABC):
                 )
         self.varies = self.H.varies or any(self.timed.values())  # whether the filter itself does
         self.constant = not (self.varies or any(each.X.varies for each in self.couplings))
+
+    def _factors(self, couplings: list[Coupling]) -> list[LowRank | None]:
+        """Return each constant coupling of low rank as its factors, unless it is sparse anyway."""
+        varies = self.H.varies or any(each.spectrum.timed for each in couplings)
+        wanted = self.takes_factors and not (varies or is_diagonal(self.H.constant))
+        return [
+            LowRank.found_in(each.X.constant) if wanted and not each.X.varies else None
+            for each in couplings
+        ]
 
     @staticmethod
     @abstractmethod
@@ -219,10 +233,14 @@ class Filter(ABC):
 
     def read_couplings(self, table: Table) -> list[Tabulated]:
         """Enter each X into the table, and return it in `basis`."""
-        self.Xs = [self._read_coupling(coupling, table) for coupling in self.couplings]
+        self.Xs = [
+            self._read_coupling(*each, table) for each in zip(self.couplings, self._low_rank)
+        ]
         return self.Xs
 
-    def _read_coupling(self, coupling: Coupling, table: Table) -> Tabulated:
+    def _read_coupling(
+        self, coupling: Coupling, factors: LowRank | None, table: Table
+    ) -> Tabulated:
         X, values, basis = Tabulated.of(table.read(coupling.X)), table.values, self.basis
         if coupling.must_be_hermitian and X.first_non_hermitian(values) is not None:
             raise ValueError(
@@ -230,4 +248,6 @@ class Filter(ABC):
                 "a + a.dag(). For the coupling A B+ + A+ B use rotating_wave(A, environment), and "
                 "for several operators in one bath use correlated(operators, ...)."
             )
+        if factors:
+            return factors.changed(partial(apply, dag(basis)))
         return X if basis is None else X.mapped(lambda x: cleaned(rotated(x, basis)))

@@ -3,6 +3,7 @@
 The real part of Gamma is half the spectrum, and its imaginary part gives the Lamb shift.
 """
 
+from collections.abc import Callable
 from functools import cached_property, partial, reduce
 
 import numpy as np
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 
 from ..generator.curves import Curves, probe_times
 from ..generator.dissipator import Pairs
+from ..generator.low_rank import LowRank, Weighted
 from ..generator.matrices import Matrix, as_array, cleaned, dag, diagonal, diagonalised, is_diagonal
 from ..generator.polynomials import nodes
 from ..generator.tabulated import Tabulated
@@ -36,6 +38,8 @@ _SURVEYED = 32  # levels in all, at the times of a survey. A large H averages ov
 class Markovian(Filter):
     """The filter of the Redfield equation. A subclass may put another `factor` for Gamma."""
 
+    takes_factors = True
+
     @staticmethod
     def serves(equation: Equation) -> bool:
         return True
@@ -50,10 +54,19 @@ class Markovian(Filter):
         return partial(cls.factor, reading, float(reading.levels.tlist[0]))
 
     def filtered(self, Xs: list[Tabulated], table: Table) -> list[Tabulated]:
-        if not self.varies:
-            spectra = [coupling.spectrum for coupling in self.couplings]
-            return [X.mapped(partial(self._filtered, spectrum=S)) for X, S in zip(Xs, spectra)]
-        return self._table.entered(table)
+        if self.varies:
+            return self._table.entered(table)
+        spectra, used = [each.spectrum for each in self.couplings], dict[Spectrum, np.ndarray]()
+        for X, S in zip(Xs, spectra):
+            if isinstance(X, LowRank):
+                used[S] = used.get(S, False) | (X.entries() != 0)
+        weights = {S: self._filtered(1.0 * mask, S) for S, mask in used.items()}
+        return [
+            Weighted(X, weights[S])
+            if isinstance(X, LowRank)
+            else X.mapped(partial(self._filtered, spectrum=S))
+            for X, S in zip(Xs, spectra)
+        ]
 
     def terms(self, table: Table) -> BathTerms:
         found = super().terms(table)
@@ -95,18 +108,18 @@ class Markovian(Filter):
         return np.unique(np.concatenate(probes))
 
     @cached_property
-    def _survey(self) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        """A few times, and at each of them the energies and each X in the eigenbasis."""
+    def _survey(self) -> tuple[np.ndarray, np.ndarray, Callable[[int], np.ndarray]]:
+        """A few times, the energies at each, and what gives any X in the eigenbasis at each."""
         if self.constant:
             return (
                 self.tlist[:1],
                 self.levels.energies,
-                [as_array(X.terms()[0])[None] for X in self.Xs],
+                lambda k: as_array(self.Xs[k].terms()[0])[None],
             )
         count = int(np.clip(max(_SURVEYED // self.n, len(self.stretch.breaks) // 2), 2, 8))
         times = looks(self.stretch.breaks, count)[0] if self.span else self.tlist[:1]
         energies, _, Xs = self._diagonalised(times)
-        return times, energies, Xs
+        return times, energies, Xs.__getitem__
 
     def _typical(self) -> tuple[np.ndarray, np.ndarray]:
         """Return for each coupling Frobenius' norm of X, and about the height of its spectrum."""
@@ -129,10 +142,11 @@ class Markovian(Filter):
     def inspect(self, H: Tabulated, curves: Curves) -> None:
         if (validity := self.stretch.validity) is None:
             return
-        (times, energies, Xs), lines = self._survey, {}
+        (times, energies, surveyed), lines = self._survey, {}
         middle, gaps = float(times[len(times) // 2]), self.levels.gaps(energies)[:, None]
         for spectrum in self.readings:
-            own = [X[:, None] for X, each in zip(Xs, self.couplings) if each.spectrum is spectrum]
+            places = [k for k, each in enumerate(self.couplings) if each.spectrum is spectrum]
+            own = (surveyed(k)[:, None] for k in places)
             lines[spectrum] = Lines.of(spectrum, middle, own, gaps, float(np.ptp(energies)))
         key = self.tlist[0], *(coupling.name for coupling in self.couplings)
         validity.lines[key] = list(lines.values()), self.span * (not self.constant)

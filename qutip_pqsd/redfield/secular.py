@@ -129,6 +129,8 @@ def changes(
 class Secular(Markovian):
     """The Markovian filter, followed by the secular approximation."""
 
+    takes_factors = False
+
     @staticmethod
     def serves(equation: Equation) -> bool:
         return equation.approximation.secular

@@ -6,7 +6,7 @@ width of a transition. The manual's page on validity has the calibration.
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
@@ -53,7 +53,7 @@ class Lines(NamedTuple):
         cls,
         spectrum: Spectrum,
         time: float,
-        Xs: list[np.ndarray],
+        Xs: Iterable[np.ndarray],
         gaps: np.ndarray,
         band: float,
         emphasis: np.ndarray | float = 1.0,
