@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import qutip
+import scipy.sparse as sp
 
 from ..control.uncertainty import Integral, Uncertainty
 from ..generator.curves import Curves
 from ..generator.generator import Generator
 from ..generator.local import LocalTabulated
+from ..generator.low_rank import LowRank, Weighted
 from ..generator.modes import Modes
 from ..generator.space import Space
 from ..generator.tabulated import Tabulated
@@ -29,7 +31,7 @@ from ..run.tally import Moments, Positivity, Record, Runs, Tally
 from ..seeds import Seeds, Siblings
 from .data import Reference, ResultData
 
-FORMAT = 6
+FORMAT = 7
 
 
 def _with_rank(data: dict[str, Any]) -> dict[str, Any]:
@@ -88,6 +90,11 @@ def _with_periods(data: dict[str, Any]) -> dict[str, Any]:
     return data | {"process": None}
 
 
+def _with_sinks(data: dict[str, Any]) -> dict[str, Any]:
+    """Up to format 6 there were no sinks, and no sparse kets or factors. The defaults say so."""
+    return data
+
+
 # From each format to the next.
 _MIGRATIONS: dict[int, Callable[[Any], Any]] = {
     1: _with_rank,
@@ -95,6 +102,7 @@ _MIGRATIONS: dict[int, Callable[[Any], Any]] = {
     3: _with_window,
     4: _with_integrals,
     5: _with_periods,
+    6: _with_sinks,
 }
 
 
@@ -124,6 +132,7 @@ def _of_generator(generator: Generator) -> tuple[Any, ...]:
         tensors[0] if tensors else None,
         generator.basis,
         generator.modes,
+        list(generator.sinks),
     )
 
 
@@ -133,7 +142,7 @@ def _generator(**saved: Any) -> Generator:
     terms = [*(Channel(*each, saved["curves"]) for each in channels), *saved.get("couplings", [])]
     terms += [Tensor(saved["tensor"])] if saved.get("tensor") else []
     parts = saved["H"], terms, saved["curves"], saved["precision"], saved.get("basis")
-    return Generator(*parts, modes=saved.get("modes"))
+    return Generator(*parts, modes=saved.get("modes"), sinks=saved.get("sinks", []))
 
 
 _SCHEMA = {
@@ -145,16 +154,17 @@ _SCHEMA = {
     ),
     "Generator": _Kind(
         Generator,
-        "H channels rate_factors rate_columns curves precision couplings tensor basis modes",
+        "H channels rate_factors rate_columns curves precision couplings tensor basis modes sinks",
         _of_generator,
         _generator,
     ),
     "Integral": _Kind(Integral, "moments step size"),
     "LocalOperator": _Kind(LocalTabulated, "dims sites parts"),
+    "LowRank": _Kind(LowRank, "left right"),
     "Mixture": _Kind(Mixture, "probabilities kets"),
     "Modes": _Kind(Modes, "H curves vectors energies"),
     "Moments": _Kind(Moments, "count mean squares"),
-    "Observable": _Kind(Observable, "key operator coefficients real silent"),
+    "Observable": _Kind(Observable, "key operator coefficients real silent sink"),
     "Operator": _Kind(Tabulated, "n keys values columns"),
     "Positivity": _Kind(Positivity, "min_eigenvalue time first_time affected_fraction"),
     "Record": _Kind(Record, "dW measurement"),
@@ -170,7 +180,13 @@ _SCHEMA = {
     "Space": _Kind(Space, "dims excitations"),
     "Tally": _Kind(Tally, "expect reaches trace positivity stored states runs records"),
     "Uncertainty": _Kind(Uncertainty, "bias step bound sizes share mixed integrals"),
+    "Weighted": _Kind(Weighted, "X weights"),
     "Witness": _Kind(Witness, "t psi phi"),
+    "csr": _Kind(
+        sp.csr_array,
+        "data indices indptr shape",
+        build=lambda data, indices, indptr, shape: sp.csr_array((data, indices, indptr), shape),
+    ),
     "ket": _Kind(
         qutip.Qobj,
         "space vector",

@@ -58,9 +58,20 @@ def periodic_run():
     return solve(H, (2 * up + 1j * sx * up).unit(), 10 * T, **call, ntraj=6, options=options)
 
 
+def lossy_run():
+    """Its couplings have low rank, and its initial kets are held as a sparse matrix."""
+    m, rho0 = models.aggregate(12), qutip.thermal_dm(12, 1.0)
+    options = {"keep_runs_results": True, "store_states": True, "verify": "before", "rank": 2}
+    call = {"a_ops": m.a_ops[:2], "sec_cutoff": -1, "sinks": [(m.a_ops[1][0], 50.0)]}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("qutip_pqsd.inputs.mixture._held", lambda kets: kets)
+        return solve(m.H, rho0, T / 100, **call, e_ops=m.e_ops, ntraj=6, options=options)
+
+
 def contents(result):
     """What a user can read off a result, as plain numbers."""
     final, report = result.average_final_state, result.p_divisibility
+    yields = {"yields": result.yields, "their bars": result.yield_error_bars()}
     return {
         "times": result.times,
         "mean": result.average_expect,
@@ -76,10 +87,12 @@ def contents(result):
         "witness": report.witness.psi.full() if report.witness else [],
         "reference": result.compare_mesolve().reference.expect[:2],
         "dt": result.stats["dt"],
-    }
+    } | (yields if result.yields else {})
 
 
-@pytest.mark.parametrize("make", [signed_run, measured_run, leaking_run, ranked_run, periodic_run])
+@pytest.mark.parametrize(
+    "make", [signed_run, measured_run, leaking_run, ranked_run, periodic_run, lossy_run]
+)
 def test_a_result_survives_qsave(make, tmp_path):
     result = make()
     result.note = "mine"
@@ -106,9 +119,10 @@ def test_a_loaded_result_keeps_its_window_and_says_that_the_reference_shares_it(
     assert "shares the error of the window" in str(loaded.compare_mesolve())
 
 
-def test_a_file_names_one_class_of_ours_and_none_of_qutips():
+@pytest.mark.parametrize("make", [signed_run, lossy_run])
+def test_a_file_names_one_class_of_ours_and_none_of_qutips(make):
     strings = {
-        arg for _, arg, _ in pickletools.genops(pickle.dumps(signed_run())) if isinstance(arg, str)
+        arg for _, arg, _ in pickletools.genops(pickle.dumps(make())) if isinstance(arg, str)
     }
     assert {s for s in strings if s.startswith(("qutip", "scipy"))} == {"qutip_pqsd.results.result"}
 
@@ -123,6 +137,7 @@ def test_a_file_names_one_class_of_ours_and_none_of_qutips():
         "format4_windowed",
         "format5_leaking",
         "format6_periodic",
+        "format7_lossy",
     ],
 )
 def test_files_of_released_formats_open(name):
@@ -177,9 +192,9 @@ def test_results_are_saved_with_the_keys_of_the_files_of_this_format():
             ours = module.startswith("qutip_pqsd")
             return type(name, (), {}) if ours else super().find_class(module, name)
 
-    with (SAVED / "format6_periodic.qu").open("rb") as file:
+    with (SAVED / "format7_lossy.qu").open("rb") as file:
         released = Raw(file).load()
-    today = qutip.qload(SAVED / "format6_periodic").__getstate__()
+    today = qutip.qload(SAVED / "format7_lossy").__getstate__()
     assert today["format"] == released.format
     assert layout(today["data"]) == layout(released.data)
 
