@@ -60,7 +60,7 @@ def assert_within(result, exact, widest):
         (4, "sparse", 1, True, False),
         (4, "blas", 1, False, False),
         (5, "sparse", 2, True, True),
-        (3, "spectral", 1, False, False),
+        (2, "spectral", 1, False, False),
     ],
 )
 def test_trajectories(n, method, rank, signed, moving):

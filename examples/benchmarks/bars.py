@@ -1,6 +1,6 @@
-"""How often the 95% error bars hold QuTiP's value, on random problems from `families`.
+"""How often the 95% error bars hold the true value, on random problems from `families`.
 
-``python bars.py [first seed] [problems in each family]``
+``python bars.py [first seed] [problems in each family] [family ...]``
 """
 
 import sys
@@ -35,8 +35,8 @@ def misses(call, right, rank, rng):
         more = settings(rng, rank) | {"options": QUIET | {"rank": rank}}
         result = psdesolve(**call, **more, seeds=int(rng.integers(2**32)))
     warned = any(w.category in DOUBTS for w in seen)
-    bars = np.array(result.error_bars(0.95))[:, 1:]
-    deviations = np.abs(np.array(result.average_expect) - right)[:, 1:]
+    bars = np.array(result.error_bars(0.95) + result.yield_error_bars(0.95))[:, 1:]
+    deviations = np.abs(np.array(result.average_expect + result.yields) - right)[:, 1:]
     bars += REFERENCE_ERROR
     widths = bars.max(axis=1) / np.maximum(deviations.max(axis=1), REFERENCE_ERROR)
     return deviations / bars, widths, warned
@@ -61,10 +61,11 @@ def measure(family, seeds):
 
 
 if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:]) if sys.argv[1:] else (FIRST_SEED, PROBLEMS)
+    first, count = map(int, sys.argv[1:3]) if sys.argv[1:] else (FIRST_SEED, PROBLEMS)
     print(f"\nCoverage of the 95% bars, on {count} problems in each family from seed {first}.")
     print("Worst is the largest unwarned deviation, in bars. The median and the 90th percentile")
     print("are those of an observable's largest bar over its largest true error.")
     print("family            rank  covered   worst   median      90%  warned")
     for family in FAMILIES:
-        measure(family, range(first, first + count))
+        if family.__name__ in sys.argv[3:] or not sys.argv[3:]:
+            measure(family, range(first, first + count))

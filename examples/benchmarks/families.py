@@ -3,9 +3,14 @@
 Each family draws the keywords of `psdesolve` from a generator of random numbers.
 """
 
+from functools import partial
+
 import numpy as np
 import qutip
 from measuring import dissipators
+from scipy.integrate import solve_ivp
+
+from qutip_pqsd import correlated
 
 sx, sy, sz, sm = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz(), qutip.sigmam()
 
@@ -140,6 +145,52 @@ def shelving(rng):
     return problem(rng, H, qutip.basis([n, 4], [0, 0]), rng.uniform(3, 12), channels, e_ops)
 
 
+def hot_loss(rng):
+    """Electrons among unequal nuclei, or a warm chain with a trap, each from a mixed state."""
+    count = int(rng.integers(3, 7))
+    H, _, x, z, _ = _spins(rng, count)
+    y, frequency = [-1j * b * a for a, b in zip(x, z)], rng.uniform(1, 6)
+    rate = spread(rng, 0.05, 3)
+    rate = rate if rng.random() < 0.6 else partial(_pulsed, rate, frequency)
+    if rng.random() < 0.6:
+        singlet = (1 - x[0] * x[1] - y[0] * y[1] - z[0] * z[1]) / 4
+        H = rng.uniform(0, 2) * (z[0] + z[1])
+        for k in range(2, count):
+            H += sum(rng.uniform(0.2, 1.5) * s[k % 2] * s[k] for s in (x, y, z))
+        rho0, sinks = singlet.unit(), [(singlet, rate), (1 - singlet, spread(rng, 0.01, 1))]
+        channels = [(s[k], spread(rng, 0.002, 0.2)) for s in (x, y, z) for k in (0, 1)]
+        e_ops = [singlet, z[0] * z[1]]
+    else:
+        rho0 = (-sum(z) * spread(rng, 0.1, 2) - rng.uniform(0, 1) * x[0]).expm().unit()
+        sinks, e_ops = [(x[-1] - 1j * y[-1], rate)], [z[0], x[0] + 1j * y[1]]
+        channels = [(x[0] + 1j * y[0], spread(rng, 0.002, 0.3))]
+    channels = channels if rng.random() < 0.8 else []
+    return problem(rng, H, rho0, rng.uniform(1, 5), channels, e_ops, sinks=sinks)
+
+
+def _pulsed(rate, frequency, t):
+    return 2 * rate * np.sin(frequency * t) ** 2
+
+
+def correlated_baths(rng):
+    """Noise that reaches two or three spins with delays, or with constant complex correlations."""
+    H, psi0, x, z, _ = _spins(rng, int(rng.integers(3, 6)))
+    count = int(rng.integers(2, 4))
+    ops = x[:count] if rng.random() < 0.5 else [a + b * a / 2 for a, b in zip(x[:count], z)]
+    bath = qutip.OhmicEnvironment(spread(rng, 0.2, 4), spread(rng, 0.003, 0.04), 20.0, 1.0)
+    share, delays = rng.uniform(0.3, 1), rng.uniform(0, 1, count)
+
+    def matrix(w):
+        phases = np.exp(1j * w * delays)
+        return share * np.outer(phases, phases.conj()) + (1 - share) * np.eye(count)
+
+    entry = correlated(ops, bath, matrix(3.0))
+    if rng.random() < 0.5:
+        entry = correlated(ops, lambda w: bath.power_spectrum(w) * matrix(w))
+    more = {"a_ops": [entry], "sec_cutoff": -1}
+    return problem(rng, H, psi0, rng.uniform(2, 8), [], [z[0], x[0] * x[1]], **more)
+
+
 FAMILIES = (
     kerr,
     jaynes_cummings,
@@ -150,11 +201,50 @@ FAMILIES = (
     signed_rates,
     redfield,
     shelving,
+    hot_loss,
+    correlated_baths,
 )
 
 
+def _pairs(H, entry):
+    """X and Y of each operator of a correlated bath, from the definition."""
+    levels, vectors = np.linalg.eigh(H.full())
+
+    def spectra(w):
+        constant = entry.correlations is not None
+        return (
+            entry.spectrum.power_spectrum(w) * entry.correlations if constant else entry.spectrum(w)
+        )
+
+    S = np.array([[spectra(b - a) for b in levels] for a in levels])
+    Xs = np.array([op.full() for op in entry.operators])
+    Ys = np.einsum("ijab,bij->aij", S / 2, vectors.conj().T @ Xs @ vectors)
+    return list(zip(Xs, vectors @ Ys @ vectors.conj().T))
+
+
+def by_ode(call):
+    """The expectation values and the yields from SciPy, where QuTiP has no such equation."""
+    H, start, tlist = call["H"], call["psi0"], call["tlist"]
+    pairs = [(op.full(), rate / 2 * op.full()) for op, rate in call["ops_and_rates"]]
+    pairs += [pair for entry in call.get("a_ops", ()) for pair in _pairs(H, entry)]
+    K = 1j * H.full() + sum(X.conj().T @ Y for X, Y in pairs)
+    sinks, n = [((op.dag() * op).full(), rate) for op, rate in call.get("sinks", ())], len(K)
+
+    def change(t, y):
+        rho = y[: n * n].reshape(n, n)
+        lost = [(rate(t) if callable(rate) else rate) * A @ rho for A, rate in sinks]
+        half = sum(Y @ rho @ X.conj().T for X, Y in pairs) - K @ rho - sum(lost) / 2
+        return np.append(half + half.conj().T, [np.trace(each) for each in lost])
+
+    first = np.append(qutip.ket2dm(start).full() if start.isket else start.full(), [0] * len(sinks))
+    y = solve_ivp(change, tlist[[0, -1]], first, "DOP853", tlist, rtol=1e-12, atol=1e-14).y
+    return [*(op.full().T.ravel() @ y[: n * n] for op in call["e_ops"]), *y[n * n :]]
+
+
 def exact(call):
-    """The expectation values from QuTiP."""
+    """The expectation values from QuTiP, or else `by_ode`."""
+    if "sinks" in call or not all(isinstance(x, tuple) for x in call.get("a_ops", ())):
+        return by_ode(call)
     common = call["H"], call["psi0"], call["tlist"]
     options = {"atol": 1e-14, "rtol": 1e-12, "nsteps": 10**7, "method": "dop853"}
     more = {"e_ops": call["e_ops"], "options": options}

@@ -20,6 +20,8 @@ SECTIONS = [
     "driven",
     "periodic",
     "redfield",
+    "aggregates",
+    "radicals",
     "validity",
     "steady",
     "peers",
