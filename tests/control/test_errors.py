@@ -159,7 +159,8 @@ def test_target_tol_does_not_stop_before_a_rare_event_could_show(as_function):
 
 @pytest.mark.parametrize("e_op", [up.proj(), lambda t, psi: abs(psi[0, 0]) ** 2])
 def test_a_part_of_the_initial_state_that_no_trajectory_drew(e_op):
-    result = solve(sz, qutip.Qobj(np.diag([1e-3, 1 - 1e-3])), [0, 1], e_ops=[e_op], ntraj=20)
+    rho0, kept = qutip.Qobj(np.diag([1e-3, 1 - 1e-3])), {"keep_runs_results": True}
+    result = solve(sz, rho0, [0, 1], e_ops=[e_op], ntraj=20, options=kept)
     assert not result.expect[0].any() and (result.error_bars(0.95)[0] > 1e-4).all()
     assert result.error_bars(0.95)[0].max() < 1.01e-3  # no more than that part can be missing
 
