@@ -72,3 +72,10 @@ def test_a_radical_pair_from_its_hot_state(rank):
     result = solve(m.H, m.rho0, m.tlist, m.ops_and_rates, **call)
     np.testing.assert_array_less(abs(values(result) - m.exact(1e-6)), bars(result, 1 - 7e-6) + 1e-9)
     assert bars(result).max() <= 0.02 and result.num_trajectories < 100 / rank
+
+
+def test_a_hot_state_leaves_columns_free_and_so_needs_few_trajectories():
+    """With all four filled from the start, the bound on unseen events asks for over thirty."""
+    m = models.radical_pair(6)
+    call = {"sinks": m.sinks, "e_ops": m.e_ops, "target_tol": 0.01, "options": {"rank": 4}}
+    assert solve(m.H, m.rho0, m.tlist, m.ops_and_rates, **call).num_trajectories <= 20

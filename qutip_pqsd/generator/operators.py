@@ -19,7 +19,7 @@ from .matrices import Matrix, apply, compact, dag, diagonal, identity, in_single
 
 _SERIES = 1e-8  # the first term of an exponential that is left out
 _NARROW = 32  # columns, below which a large product waits for memory, and gets no cheaper
-_SPARSE_USES = 200  # columns, on which a series costs as much as SciPy takes to sum it once
+_SPARSE_USES = 200  # about the columns on which a series costs as much as SciPy takes to sum it
 _NO_OFFSETS, _ONE_ORIGIN = np.zeros(0, np.int64), np.zeros(1, np.int64)
 Loss = Sequence[tuple["Operator", "Operator", complex]]  # the sum of c X+ Y, for each (X, Y, c)
 
