@@ -213,7 +213,7 @@ def test_the_function_takes_args_and_is_read_anew_in_each_run():
         return rate * size[0] * np.eye(2)
 
     solver = pq.PSDESolver(
-        [sz, [sz, np.cos]],
+        [sz, [sz, lambda t: np.cos(t)]],
         a_ops=[pq.correlated([sm, sm], spectra)],
         sec_cutoff=-1,
         args={"rate": 0.1},
