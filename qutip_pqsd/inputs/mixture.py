@@ -95,8 +95,12 @@ class Mixture:
         return self.probabilities @ (self.kets.conj() * (op @ self.kets.T).T).sum(axis=1)
 
     def superposition(self) -> np.ndarray:
-        """Return one vector in which each of the kets has its share."""
-        return np.sqrt(np.abs(self.probabilities)) @ self.kets
+        """Return one vector in which each of the kets has its share.
+
+        Their phases are irregular, since kets that overlap could otherwise cancel.
+        """
+        phases = np.exp(2j * np.pi * uniform(np.zeros(1, np.uint64), np.arange(self.count)))
+        return phases / phases[0] * np.sqrt(np.abs(self.probabilities)) @ self.kets
 
     def unsigned(self) -> "Mixture":
         """Return the state that has the moduli of the probabilities."""

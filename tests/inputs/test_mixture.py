@@ -6,6 +6,7 @@ import qutip
 import scipy.sparse as sp
 from support import SIGMAS, TIGHT, errors, random_hermitian, random_operator, sm, solve, sx, sz
 
+from qutip_pqsd import models
 from qutip_pqsd.generator.space import to_csr
 from qutip_pqsd.inputs import mixture
 from qutip_pqsd.inputs.mixture import Kets, decomposed
@@ -86,6 +87,17 @@ def test_a_large_sparse_state_stays_sparse(make):
         abs(result.expect[0][0] - qutip.expect(seen, state))
         <= result.error_bars(0.999)[0][0] + 1e-12
     )
+
+
+def test_a_window_is_measured_on_a_projector_whose_columns_add_up_to_zero(monkeypatch):
+    monkeypatch.setattr(mixture, "QUICK_EIGH", 2)
+    m = models.radical_pair(2, bath=qutip.DrudeLorentzEnvironment(1e4, 0.025, 1e3))
+    m.tlist = m.tlist[:4]
+    call = {"a_ops": m.a_ops, "sec_cutoff": -1, "window": 3, "sinks": m.sinks, "e_ops": m.e_ops}
+    result = solve(m.H, m.rho0, m.tlist, **call, options={"method": "full"})
+    assert result._data.start.kind is Kets.COLUMNS and 0 < result.stats["window error"] < 0.01
+    misses = abs(np.array(result.expect + result.yields) - m.exact())
+    assert (misses <= np.array(result.error_bars() + result.yield_error_bars()) + 1e-9).all()
 
 
 def test_the_purity_of_a_projector_and_what_only_looks_like_one():
