@@ -22,17 +22,17 @@ from ..generator.generator import Generator
 from ..generator.matrices import as_csr, dag, zero
 from ..generator.tabulated import Tabulated
 from ..inputs.mixture import Mixture, pure
+from ..inputs.observables import most_levels
 from ..job import Job
 from ..kernels import scalars
 from ..kernels.factors import join
 from ..kernels.workspace import empty
 from ..seeds import substream
-from ..stepping.grid import Steps
 from .block import KetBlock
 from .cut import Eigensystem, FactorBlock, cut
 from .dissipation import Dissipation, Group
 from .method import COARSER, Method, Plan, Priority, working_generator
-from .precision import AIM, Precision, fits_single, single_error
+from .precision import AIM, ROUNDING_SHARE, Precision, fits_single, single_error
 from .propagators import UnitarySteps
 from .sparse import Sparse, alternate, unitary_precision
 from .split import Split
@@ -116,15 +116,16 @@ def _joined(parts: list[np.ndarray], factors: np.ndarray) -> np.ndarray:
     return out
 
 
-def rounding_in_single(generator: Generator, steps: Steps) -> float:
-    """Return what factors in single precision may add to a state over these steps.
+def rounding_in_single(generator: Generator, plan: Plan) -> float:
+    """Return what factors in single precision may add to a state over the plan's steps.
 
-    The rounding of H acts for each radian, and that of a factor in each of a group's products.
+    The rounding of H acts for each radian. A factor is rounded four times for each channel and
+    twice for each sink. Blended channels count as one, since they meet the factor as one term.
     """
-    span = float(steps.widths.sum())
-    roundings = span * generator.peak_frequency + 4 * len(steps) * (
-        generator.num_channels + len(generator.sinks)
-    )
+    span = float(plan.steps.widths.sum())
+    channels = 1 if _is_blended(generator, plan.rank) else generator.num_channels
+    passes = len(plan.steps) * (4 * channels + 2 * len(generator.sinks))
+    roundings = span * generator.peak_frequency + passes
     return single_error(generator, span) + float(np.finfo(np.float32).eps * roundings)
 
 
@@ -162,11 +163,14 @@ class Factor(Split):
 
     @classmethod
     def precision(cls, job: Job, plan: Plan) -> Precision:
-        """Allow single precision if it rounds no more than the series leave out."""
+        """Allow single precision if it rounds by less than its share of the tolerance.
+
+        That share holds for an observable's whole range. The series' own share is allowed anyway.
+        """
         found, generator = unitary_precision(job, plan), working_generator(job, cls.eigenbasis)
-        single = (
-            cls._may_be_single(job) and rounding_in_single(generator, plan.steps) <= found.series
-        )
+        wanted = (job.accuracy or 0.0) / most_levels(job.observables) / plan.tightening
+        allowed = max(ROUNDING_SHARE * wanted, found.series)
+        single = cls._may_be_single(job) and rounding_in_single(generator, plan) <= allowed
         return found._replace(single=single)
 
     def __init__(self, job: Job, plan: Plan) -> None:
@@ -201,7 +205,7 @@ class Factor(Split):
         )
         self.error, self.order = self.unitary.error, 0 if generator.closed else 2
         if dissipation.single:
-            self.rounding = rounding_in_single(generator, steps)
+            self.rounding = rounding_in_single(generator, plan)
             self.error += self.rounding
         self.backwards = alternate(steps.widths)
         self.detector = self._detector(job) if job.monitored else None

@@ -10,6 +10,7 @@ from ..generator.generator import Generator
 # From this tolerance on, single precision rounds a thousand times less than is allowed. Products
 # are twice as fast in it.
 SINGLE_TOLERANCE = 1e-4
+ROUNDING_SHARE = 0.15  # of the tolerance, for single precision. A long run needs double.
 AIM = 2e-3  # the step's error that is allowed without target_tol, over an observable's scale
 
 

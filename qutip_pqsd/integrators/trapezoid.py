@@ -25,7 +25,7 @@ from ..stepping.features import with_breaks
 from .full import DensityBlock, SelfStepping
 from .method import Plan
 from .operator_form import OperatorForm, product_seconds, slope_seconds
-from .precision import SINGLE_TOLERANCE, Precision, single_error, suits_single
+from .precision import ROUNDING_SHARE, SINGLE_TOLERANCE, Precision, single_error, suits_single
 from .runge_kutta import tables
 from .solution import Solution
 
@@ -38,7 +38,6 @@ _DECAY = 0.5  # the fine step times the rates. The coarse one has twice that, an
 _FEWEST_LEVELS = 8  # below which D costs no more than H
 _LOOKS = 3  # times at which the frequencies are measured
 _SERIES_SHARE = 0.02  # of the tolerance, for the series of U
-_ROUNDING_SHARE = 0.15  # of the tolerance, for single precision. A long run needs double.
 _CAUTION = 2  # on its time, since the first guess does not see how fast H itself changes
 
 
@@ -121,7 +120,7 @@ class Trapezoid(SelfStepping):
     @classmethod
     def _is_single(cls, job: Job, tightening: float, tolerance: float) -> bool:
         # `tolerances` is for the coarse solution, and is three times what the call allows.
-        allowed = _ROUNDING_SHARE * float(cls.tolerances(job)[0]) / 3
+        allowed = ROUNDING_SHARE * float(cls.tolerances(job)[0]) / 3
         return suits_single(job.generator, tolerance) and cls._rounding(job, tightening) < allowed
 
     @classmethod

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import qutip
+from loss import values
 from support import random_hermitian, solve, sx, sy, sz
 
-from qutip_pqsd import ToleranceWarning
+from qutip_pqsd import ToleranceWarning, models
+from qutip_pqsd.integrators import factor
 
 pytestmark = pytest.mark.filterwarnings("ignore::qutip_pqsd.ToleranceWarning")
 T = np.linspace(0, 60, 4)
@@ -48,6 +50,24 @@ def test_a_large_constant_in_single_precision():
     call, options = (H, qutip.rand_ket(40, seed=1), [0, 0.5, 1], [0.3 * L]), {"method": "full"}
     right = qutip.mesolve(*call, e_ops=Q).expect[0] + 1e7
     assert_covered(solve(*call, e_ops=Q + 1e7, target_tol=0.01, options=options), right, 0.01)
+
+
+def test_blended_factors_round_by_less_than_is_counted(monkeypatch):
+    """The channels are too weak to add noise, so the same seeds differ only by the precision."""
+    m, built, build = models.radical_pair(6, relaxation=1e-9), [], factor.Factor.__init__
+    monkeypatch.setattr(factor.Factor, "__init__", lambda *x: built.append(x[0]) or build(*x))
+
+    def solved():
+        built.clear()
+        options = {"rank": 4, "dt": 0.005}
+        call = {"sinks": m.sinks, "e_ops": m.e_ops, "target_tol": 0.01, "options": options}
+        result = solve(m.H, m.rho0, m.tlist, m.ops_and_rates, ntraj=8, **call)
+        return values(result), max(built, key=lambda method: len(method.steps)).rounding
+
+    single, counted = solved()
+    monkeypatch.setattr(factor, "ROUNDING_SHARE", 0)
+    double, none = solved()
+    assert none == 0 < np.abs(single - double).max() < counted < 0.001
 
 
 def test_an_error_that_is_nan_is_an_infinite_bar_and_meets_no_tolerance(monkeypatch):
