@@ -1,5 +1,6 @@
 """The full rank: its tolerances, and the error that it reports."""
 
+import numba
 import numpy as np
 import pytest
 import qutip
@@ -17,6 +18,7 @@ from support import (
 )
 
 from qutip_pqsd import PSDESolver, ToleranceWarning, models
+from qutip_pqsd.integrators import runge_kutta
 
 EXACT = {"atol": 1e-20, "rtol": 1e-13, "nsteps": 10**8, "method": "dop853"}
 DRIVEN = [2 * sz, [sx, lambda t: np.cos(4 * t)]], up, np.linspace(0, 30, 7), [0.1 * sm]
@@ -164,3 +166,18 @@ def test_every_kind_of_operator_at_once(n, method, tolerance):
     result = solve(*call, e_ops=[A, B], target_tol=tolerance, options=options)
     bars = np.array(result.error_bars())
     assert (miss(result, master(*call, [A, B])) <= bars + 2e-8).all() and bars.max() <= tolerance
+
+
+def test_a_zero_hamiltonian_needs_no_kernel_of_its_own(monkeypatch):
+    kernel, signatures = runge_kutta.integrate, set()
+
+    def noted(*args):
+        signatures.add(tuple(map(numba.typeof, args)))
+        return kernel(*args)
+
+    monkeypatch.setattr(runge_kutta, "integrate", noted)
+    options = {"rank": 2, "method": "sparse"}
+    for H in sz, qutip.qzero(2):
+        result = solve(H, up, [0, 1], [sm], e_ops=up.proj(), options=options)
+        assert result.expect[0][-1] == pytest.approx(np.exp(-1), abs=1e-5)
+    assert len(signatures) == 1
