@@ -34,6 +34,11 @@ def uniform(streams: np.ndarray, index: int | np.ndarray) -> np.ndarray:
     return ((substream(streams, index) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
+def random_phases(streams: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """Return numbers of modulus 1, with one row for each stream and one column for each index."""
+    return np.exp(2j * np.pi * uniform(streams[:, None], index))
+
+
 def complex_normal(streams: np.ndarray, count: int) -> np.ndarray:
     """Return `count` standard complex Gaussians for each stream."""
     u = uniform(streams[:, None], np.arange(2 * count))

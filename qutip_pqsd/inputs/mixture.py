@@ -31,7 +31,7 @@ from ..generator.matrices import (
     row_norms,
 )
 from ..rounding import INPUT_ROUNDING, ROUNDING
-from ..seeds import complex_normal, substream, uniform
+from ..seeds import complex_normal, random_phases, substream, uniform
 
 # A state may be this far from normalised and from positive, as those of QuTiP's solvers are.
 NORMALISED, NEGATIVE = 1e-6, 1e-7
@@ -97,9 +97,10 @@ class Mixture:
     def superposition(self) -> np.ndarray:
         """Return one vector in which each of the kets has its share.
 
-        Their phases are irregular, since kets that overlap could otherwise cancel.
+        Their phases are irregular, since kets that overlap could otherwise cancel. The first ket
+        keeps its own, so a pure state is returned as it is.
         """
-        phases = np.exp(2j * np.pi * uniform(np.zeros(1, np.uint64), np.arange(self.count)))
+        phases = random_phases(np.zeros(1, np.uint64), np.arange(self.count))[0]
         return phases / phases[0] * np.sqrt(np.abs(self.probabilities)) @ self.kets
 
     def unsigned(self) -> "Mixture":
@@ -149,7 +150,7 @@ class Mixture:
         if own.kind is Kets.COLUMNS:
             amplitudes = complex_normal(streams, own.count)
         else:
-            amplitudes = np.exp(2j * np.pi * uniform(streams[:, None], np.arange(own.count)))
+            amplitudes = random_phases(streams, np.arange(own.count))
         kets = np.ascontiguousarray(amplitudes * np.sqrt(own.probabilities) @ own.kets)
         return kets / row_norms(kets)[:, None]
 

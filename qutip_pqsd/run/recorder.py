@@ -17,7 +17,7 @@ from ..job import Job
 from ..kernels import scalars
 from ..kernels.lanes import WIDTH
 from ..kernels.workspace import recycling
-from ..seeds import substream, uniform
+from ..seeds import random_phases, substream
 from ..stepping.grid import Steps
 from .advance import StopRules, advance_block, positivity_of, trail_of
 from .companion import Extrapolation, companion_of
@@ -333,5 +333,5 @@ def _superpositions(block: Block) -> np.ndarray:
     Every part of the mean state is present in it, with its own share.
     """
     vectors = block.operators().vectors
-    phases = np.exp(2j * np.pi * uniform(block.keys[:, None], -9 - np.arange(vectors.shape[2])))
+    phases = random_phases(block.keys, -9 - np.arange(vectors.shape[2]))
     return (vectors.reshape(len(vectors), block.times, -1) @ phases.ravel()).T
