@@ -17,7 +17,7 @@ from .generator.space import Space
 from .generator.tabulated import Tabulated
 from .inputs.equation import Equation
 from .inputs.mixture import Mixture
-from .inputs.observables import Observable
+from .inputs.observables import Observable, most_levels
 
 Made = TypeVar("Made")
 
@@ -123,6 +123,11 @@ class Job(Request):
     def laps(self) -> float:
         """By what factor the run is longer than a table that repeats, and otherwise 1."""
         return self.generator.curves.laps(self.span)
+
+    @property
+    def state_accuracy(self) -> float:
+        """The error of the state at which every mean still has its `accuracy`, or 0 without one."""
+        return self.accuracy / most_levels(self.observables) if self.accuracy else 0.0
 
     @property
     def offsets(self) -> list[np.ndarray]:

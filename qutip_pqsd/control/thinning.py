@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from .. import costs
-from ..inputs.observables import most_levels
 from ..integrators.full import FULL_RANK_AIM
 from ..integrators.precision import AIM
 from ..job import Job
@@ -54,7 +53,7 @@ def grid_for(job: Job, rank: int, goal: Goal) -> np.ndarray:
         if rank < costs.SMALL or relative or job.options["atol"] or job.options["rtol"]:
             return job.times
     usual, points = FULL_RANK_AIM if full else AIM, _POINTS[full]
-    aim = min(job.accuracy / most_levels(job.observables), AIM) if job.accuracy else usual
+    aim = min(job.state_accuracy, AIM) if job.accuracy else usual
     radians = (_SHARE * aim / _remainder(np.linspace(0, 1), points).max()) ** (1 / points)
     count = max(job.span * _speed(job) / radians, _FEWEST)
     if _GAIN * count > len(job.times) or job.options["dt"]:

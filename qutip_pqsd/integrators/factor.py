@@ -22,7 +22,6 @@ from ..generator.generator import Generator
 from ..generator.matrices import as_csr, dag, zero
 from ..generator.tabulated import Tabulated
 from ..inputs.mixture import Mixture, pure
-from ..inputs.observables import most_levels
 from ..job import Job
 from ..kernels import scalars
 from ..kernels.factors import join
@@ -120,7 +119,7 @@ def rounding_in_single(generator: Generator, plan: Plan) -> float:
     """Return what factors in single precision may add to a state over the plan's steps.
 
     The rounding of H acts for each radian. A factor is rounded four times for each channel and
-    twice for each sink. Blended channels count as one, since they meet the factor as one term.
+    twice for each sink. Channels whose jumps are first merged count as one.
     """
     span = float(plan.steps.widths.sum())
     channels = 1 if _is_blended(generator, plan.rank) else generator.num_channels
@@ -163,13 +162,12 @@ class Factor(Split):
 
     @classmethod
     def precision(cls, job: Job, plan: Plan) -> Precision:
-        """Allow single precision if it rounds by less than its share of the tolerance.
+        """Allow single precision if it rounds by no more than its share of the tolerance.
 
-        That share holds for an observable's whole range. The series' own share is allowed anyway.
+        It is also allowed if it rounds by no more than the series for H leave out.
         """
         found, generator = unitary_precision(job, plan), working_generator(job, cls.eigenbasis)
-        wanted = (job.accuracy or 0.0) / most_levels(job.observables) / plan.tightening
-        allowed = max(ROUNDING_SHARE * wanted, found.series)
+        allowed = max(ROUNDING_SHARE * (job.state_accuracy / plan.tightening), found.series)
         single = cls._may_be_single(job) and rounding_in_single(generator, plan) <= allowed
         return found._replace(single=single)
 

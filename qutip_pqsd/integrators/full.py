@@ -14,7 +14,6 @@ from .. import costs, limits
 from ..generator.matrices import apply, random_vectors
 from ..generator.tabulated import Tabulated
 from ..inputs.mixture import Mixture
-from ..inputs.observables import most_levels
 from ..job import Job
 from ..kernels import scalars
 from ..kernels.master import propagate
@@ -153,7 +152,7 @@ class FullRank(Method):
         atol, rtol = job.options["atol"], job.options["rtol"]
         if not job.sets_step_tolerances:
             # The fine solution has a few per cent of the coarse one's error.
-            wanted = job.accuracy and job.accuracy / most_levels(job.observables)
+            wanted = job.state_accuracy
             return np.full(2, 3 * min(wanted, 1e-2) if wanted else FULL_RANK_AIM / 10)
         given = [1e-8 if atol is None else atol, 1e-6 if rtol is None else rtol]  # as in mesolve
         return np.minimum(np.array(given) + 1e-300, job.accuracy or 1)
