@@ -81,10 +81,10 @@ def seconds(generator: Generator, span: float, tolerance: float) -> float:
 def _frame(generator: Generator) -> np.ndarray:
     """Return the diagonal of the constant part of H, if that is over half of its norm."""
     H, n = generator.H, generator.n
-    if H.columns.all() or not H.places.size:  # sums over no entries would be integers
+    if H.columns.all():
         return np.zeros(n)
     (rows, columns), values = np.divmod(H.places, n), H.values[H.columns.argmin()]
-    energies = np.bincount(rows, values.real * (rows == columns), n)
+    energies = np.bincount(rows, values.real * (rows == columns), n).astype(float)  # even if H = 0
     rest = np.bincount(rows, np.abs(values) * (rows != columns), n)
     return energies * (2 * rest.max() < (rest + np.abs(energies)).max())
 
