@@ -126,7 +126,7 @@ class Job(Request):
 
     @property
     def state_accuracy(self) -> float:
-        """The error of the state at which every mean still has its `accuracy`, or 0 without one."""
+        """Roughly the error of the state that leaves each mean its `accuracy`, or 0 without one."""
         return self.accuracy / most_levels(self.observables) if self.accuracy else 0.0
 
     @property
