@@ -164,8 +164,9 @@ class Mixture:
     def purity(self) -> float:
         """tr(rho^2). Random phases spread a mean by up to its root times the operator's norm."""
         own = self.unmixed
-        if own.kind is Kets.COLUMNS:  # the height of the projector
-            return float(own.probabilities[-1] / np.abs(own.rows(slice(-1, None))).max() ** 2)
+        if own.kind is Kets.COLUMNS:  # each is an eigenstate, and the eigenvalue is the purity
+            overlaps = own.kets @ own.rows(slice(-1, None))[0].conj()
+            return float(own.probabilities @ np.abs(overlaps) ** 2)
         return float(own.probabilities @ own.probabilities)
 
     @property

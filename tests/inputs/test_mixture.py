@@ -100,6 +100,17 @@ def test_a_window_is_measured_on_a_projector_whose_columns_add_up_to_zero(monkey
     assert (misses <= np.array(result.error_bars() + result.yield_error_bars()) + 1e-9).all()
 
 
+@pytest.mark.parametrize("last", [0.6, 0.8])
+def test_the_purity_of_a_projector_in_any_basis(last):
+    """The largest entry of a column need not lie on the diagonal."""
+    ket = np.array([1j * np.sqrt(1 - last**2), last])
+    rho = sp.csr_array(sp.block_diag([np.outer(ket, ket.conj())] * 550) / 550)
+    found = decomposed(rho, "rho", whole=False)
+    assert found.kind is Kets.COLUMNS and found.purity == pytest.approx(1 / 550)
+    turned = found.transformed(lambda kets: np.fft.fft(kets, norm="ortho"))
+    assert turned.purity == pytest.approx(1 / 550)
+
+
 def test_the_purity_of_a_projector_and_what_only_looks_like_one():
     rho = to_csr(banded_projector(1100))
     found = decomposed(rho, "rho", whole=False)
