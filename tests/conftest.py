@@ -15,6 +15,14 @@ settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def same_draws(request):
+    """Rewind a module's `rng` after each test, so that no input depends on what ran before."""
+    if rng := getattr(request.module, "rng", None):
+        state = rng.bit_generator.state
+        request.addfinalizer(lambda: setattr(rng.bit_generator, "state", state))
+
+
 @pytest.fixture
 def clock(monkeypatch):
     """A clock for the solver that a test can set, and that ticks at each reading."""
